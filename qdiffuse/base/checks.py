@@ -1,0 +1,75 @@
+"""Argument checks. Each error names the argument, what it must be and what it was."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return ``value`` as an int between ``least`` and ``most``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {int(value):,}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return ``value`` as a finite float above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def as_double(name: str, value: Any) -> Tensor:
+    """Convert an array, tensor or nested list to float64 or complex128. Gradients pass through."""
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+        if len({item.shape for item in value}) > 1:
+            raise ValueError(f"{name} must be a rectangular array, but its items differ in shape")
+        value = torch.stack(list(value))
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} must be a rectangular array, but its rows differ in length") from None
+        if array.dtype.kind not in "biufc":
+            raise ValueError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype.name}")
+        value = torch.from_numpy(np.array(array, complex if array.dtype.kind == "c" else float, order="C"))
+    return value.to(torch.complex128 if value.is_complex() else torch.float64)
+
+
+def finite_array(name: str, value: Any, shape: tuple[int, ...] | None = None, real: bool = True) -> Tensor:
+    """Convert ``value`` to double precision, and refuse it if it is empty, not finite or misshapen."""
+    array = as_double(name, value)
+    if real and array.is_complex():
+        raise ValueError(f"{name} must be real, got complex numbers")
+    if shape is not None and tuple(array.shape) != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(array.shape)}")
+    if array.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(array.shape)}")
+    bad = ~array.isfinite()
+    if bad.any():
+        where = bad.nonzero()[0].tolist()
+        cause = "NaN" if array[tuple(where)].isnan() else "an infinite value"
+        raise ValueError(f"{name} must be finite, but holds {cause}" + (f" at index {where}" if where else ""))
+    return array
+
+
+def require_memory(what: str, size: float, advice: str) -> None:
+    """Refuse work that needs ``size`` bytes when the machine does not have them free."""
+    free = psutil.virtual_memory().available
+    if size > free:
+        raise ValueError(
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is free: {advice}"
+        )

@@ -1,0 +1,48 @@
+"""Random numbers addressed by row, so that row i depends on the seed and i alone."""
+
+import math
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import whole_number
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Rows ``start`` to ``stop`` of a family of random streams.
+
+    A stream is named by a word and a step. Every number takes one 64-bit word of a PCG64 stream, which
+    can jump to any row at once: no batch size or worker count changes a draw.
+    """
+
+    seed: int
+    start: int
+    stop: int
+
+    def __post_init__(self) -> None:
+        whole_number("seed", self.seed, least=0)
+
+    def uniform(self, stream: str, step: int = 0, shape: tuple[int, ...] = ()) -> Tensor:
+        """Return ``(rows, *shape)`` numbers strictly between 0 and 1."""
+        key = np.random.SeedSequence(int(self.seed), spawn_key=(zlib.crc32(stream.encode()), step))
+        bits = np.random.PCG64(key).advance(self.start * math.prod(shape))
+        values = np.random.Generator(bits).random((self.stop - self.start, *shape))
+        return torch.from_numpy(values).clamp_(min=2.0**-54)
+
+    def normal(self, stream: str, step: int = 0, shape: tuple[int, ...] = ()) -> Tensor:
+        """Return ``(rows, *shape)`` standard normal numbers."""
+        return torch.special.ndtri(self.uniform(stream, step, shape))
+
+    def choice(self, stream: str, weights: Tensor) -> Tensor:
+        """Return an index for each row. ``weights`` is ``(choices,)`` or ``(rows, choices)``."""
+        edges = weights.detach().cpu().cumsum(-1)
+        return (self.uniform(stream)[:, None] * edges[..., -1:] > edges[..., :-1]).sum(-1)
+
+
+def torch_generator(seed: int) -> torch.Generator:
+    """Return a private generator, for work such as training that is not addressed by row."""
+    return torch.Generator().manual_seed(whole_number("seed", seed, least=0) % 2**63)

@@ -1,0 +1,1 @@
+"""The PennyLane operations of a step, and the circuits made of them."""

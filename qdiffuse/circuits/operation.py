@@ -1,0 +1,61 @@
+"""What the operations of a step have in common."""
+
+from abc import abstractmethod
+from typing import Any
+
+import pennylane as qp
+from pennylane.wires import Wires
+from torch import Tensor
+
+from qdiffuse.base.checks import as_double
+from qdiffuse.circuits.blocks import BlockGate
+
+
+class StepOperation(qp.operation.Operation):
+    """An operation with two forms: it decomposes into gates and measurements, and it has projector gates."""
+
+    grad_method = None
+
+    @abstractmethod
+    def projector_gates(self) -> list[BlockGate]:
+        """The operation's action on the branch in which every postselection succeeds."""
+
+    def tensors(self) -> list[Tensor]:
+        """The parameters as double-precision tensors."""
+        return [as_double(self.name, value) for value in self.data]
+
+    def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+
+def parameter(name: str, value: Any, ndim: int) -> Any:
+    """Return an array with ``ndim`` axes, or one more for a batch. Lists become NumPy arrays."""
+    array = value if hasattr(value, "shape") else as_double(name, value).numpy()
+    if len(array.shape) not in (ndim, ndim + 1):
+        raise ValueError(f"{name} must have {ndim} axes, or one more for a batch; got shape {tuple(array.shape)}")
+    return array
+
+
+def qubits_for(name: str, size: int) -> int:
+    """Return log₂ of a dimension that must be a power of two."""
+    if size < 1 or size & (size - 1):
+        raise ValueError(f"{name} must be a power of two, got {size}: pad it with zeros")
+    return size.bit_length() - 1
+
+
+def counted_wires(owner: str, wires: Any, **registers: int) -> Wires:
+    """Return ``wires``, once their number matches the registers that they must cover."""
+    wires = Wires(wires)
+    if len(wires) != sum(registers.values()):
+        parts = ", ".join(f"{count} {name}" for name, count in registers.items() if count)
+        raise ValueError(f"{owner} needs {sum(registers.values())} wires ({parts}), got {len(wires)}")
+    return wires
+
+
+def apply_unitary(gate: BlockGate) -> None:
+    qp.QubitUnitary(gate.dense().detach().numpy(), gate.wires)
+
+
+def postselect_zero(wires: Wires) -> None:
+    for wire in wires:
+        qp.measure(wire, postselect=0, reset=True)

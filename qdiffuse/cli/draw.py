@@ -1,0 +1,17 @@
+"""``qdiffuse draw``."""
+
+import click
+
+from qdiffuse.cli import options
+
+
+@click.command()
+@options.model_argument
+@options.steps_option
+@options.tolerance_option
+def draw(model: str, steps: int | None, tolerance: float | None) -> None:
+    """Show the layout of one step of a model's circuit."""
+    import qdiffuse as qd
+    from qdiffuse.diffusion.drawing import draw_step
+
+    click.echo(draw_step(qd.load(model), steps, tolerance))

@@ -1,0 +1,69 @@
+"""``qdiffuse evaluate``."""
+
+from typing import Any
+
+import click
+
+from qdiffuse.cli import options
+from qdiffuse.cli.report import print_rows
+
+
+@click.command()
+@click.argument("model")
+@click.argument("data")
+@click.option("--train", "train_source", help="The model's training data, to look for copies in.")
+@click.option("-n", type=int, help="The number of samples.  [default: as many as DATA has, up to 1,000]")
+@options.steps_option
+@options.seed_option
+@options.device_option
+@options.tolerance_option
+@click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
+@options.quiet_option
+def evaluate(model: str, data: str, train_source: str | None, n: int | None, quiet: bool, **settings: Any) -> None:
+    """Compare a model's samples with held-out data.
+
+    DATA is a file of items that the model was not trained on. The name digits stands for the 500 held-out
+    digits, and brings the training digits with it. Samples take DATA's labels, if it has any.
+    """
+    import numpy as np
+
+    import qdiffuse as qd
+    from qdiffuse.base.checks import whole_number
+    from qdiffuse.io.datasets import NAMED
+    from qdiffuse.io.reading import read_data
+
+    loaded, real = qd.load(model), read_data(data, held_out=True)
+    count = len(loaded.space.items(data, real.data))
+    train_source = train_source or (data if data in NAMED else None)
+    train = None if train_source is None else read_data(train_source)
+    if train is not None:
+        loaded.space.items(str(train_source), train.data)
+    n = whole_number("n", min(count, 1000) if n is None else n, least=2)
+    wanted = None
+    if real.labels is not None and loaded.classes is not None:
+        if len(real.labels) != count:
+            raise ValueError(f"{data} has {count} items but {len(real.labels)} labels")
+        wanted = real.labels[np.arange(n) * count // n]
+    result = qd.sample(loaded, n, labels=wanted, progress=not quiet, **settings)
+    figures = qd.evaluate(
+        result.samples,
+        real.data,
+        labels=result.label_names,
+        real_labels=real.labels,
+        train=None if train is None else train.data,
+        train_labels=None if train is None else train.labels,
+    )
+    floor = "" if figures.frechet_real is None else f" (training items give {figures.frechet_real:.4g})"
+    print_rows(
+        {
+            "samples": f"{n:,} from {result.device}, against {count:,} real items",
+            "Fréchet distance": f"{figures.frechet:.4g}{floor}",
+            "label agreement": "not measured: it needs two or more labels in both the model and the data"
+            if figures.label_agreement is None
+            else f"{figures.label_agreement:.1%}",
+            "no-copy ratio": "not measured: it needs --train, with items other than DATA's"
+            if figures.copy_ratio is None
+            else f"{figures.copy_ratio:.3f} (copies give 0, new items about 1)",
+            "two-sample accuracy": f"{figures.two_sample_accuracy:.3f} (nearest neighbour; 0.5 is ideal)",
+        }
+    )

@@ -1,0 +1,1 @@
+"""Diffusion models: schedules, scores, training, checkpoints and sampling."""

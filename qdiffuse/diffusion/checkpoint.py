@@ -1,0 +1,80 @@
+"""The checkpoint folder: a JSON config beside safetensors weights, and no pickle.
+
+The config holds the checksum of the weights. A save writes the new config under a second name, replaces the
+weights, then renames the config. Wherever it stops, one of the two configs matches the weights.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from qdiffuse.base.files import StrPath, check_writable, replacing
+
+FORMAT_VERSION = 1
+CONFIG, PENDING, WEIGHTS = "config.json", "config.pending.json", "model.safetensors"
+
+
+def check_destination(folder: StrPath, overwrite: bool) -> Path:
+    """Refuse a folder that cannot be written, or that holds a model which is not to be replaced."""
+    target = check_writable(folder, folder=True)
+    if not overwrite and any((target / name).exists() for name in (CONFIG, WEIGHTS)):
+        raise FileExistsError(f"{target} already holds a model: pass overwrite=True (--overwrite) to replace it")
+    return target
+
+
+def write_checkpoint(folder: StrPath, config: Mapping[str, Any], tensors: Mapping[str, Tensor], overwrite: bool) -> None:
+    target = check_destination(folder, overwrite)
+    weights = safetensors.torch.save({name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()})
+    text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(weights), **config}, indent=2)
+    if (target / WEIGHTS).exists() and _pending_matches(target, (target / WEIGHTS).read_bytes()):
+        (target / PENDING).replace(target / CONFIG)
+    with replacing(target / PENDING) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8")
+    with replacing(target / WEIGHTS) as scratch:
+        scratch.write_bytes(weights)
+    (target / PENDING).replace(target / CONFIG)
+
+
+def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return the config and the tensors, once they are known to be whole and to belong together."""
+    if not (folder / WEIGHTS).is_file():
+        raise FileNotFoundError(f"{folder} is not a qdiffuse model: it has no {WEIGHTS}")
+    weights = (folder / WEIGHTS).read_bytes()
+    config = _read_config(folder / (PENDING if _pending_matches(folder, weights) else CONFIG))
+    if config.get("sha256") != _digest(weights):
+        raise ValueError(f"{folder / WEIGHTS} is cut short or corrupt: its checksum is not the one in {CONFIG}")
+    try:
+        return config, safetensors.torch.load(weights)
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{folder / WEIGHTS} is corrupt: {error}") from error
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path.parent} is not a qdiffuse model: it has no {CONFIG}")
+    try:
+        config = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is cut short or corrupt: {error}") from error
+    version = config.get("format_version") if isinstance(config, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{path} is not the config of a qdiffuse model: it has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this qdiffuse reads "
+            f"({FORMAT_VERSION}): upgrade qdiffuse"
+        )
+    return config
+
+
+def _pending_matches(folder: Path, weights: bytes) -> bool:
+    return (folder / PENDING).is_file() and _read_config(folder / PENDING).get("sha256") == _digest(weights)
+
+
+def _digest(weights: bytes) -> str:
+    return hashlib.sha256(weights).hexdigest()

@@ -1,0 +1,76 @@
+"""The coherent sampler: a mixture's sample is one circuit from noise to data.
+
+Draw a component. Centred and in its eigenbasis, a value with variance λ has the variance v = α²λ + σ² at
+each noise level, and its reverse SDE from level t to level s is exactly x' = a·x + c·ξ, with
+a = (α_t/α_s)·v_s/v_t and c² = (σ_t² − (α_t/α_s)²σ_s²)·v_s/v_t.
+"""
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import require_memory
+from qdiffuse.circuits.affine import AffineRun, AffineStep
+from qdiffuse.circuits.circuit import Hop
+from qdiffuse.diffusion.batch import Batch
+from qdiffuse.diffusion.schedules import Schedule
+from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.dilation.chain import Chain
+from qdiffuse.execution.backend import Backend, Reading
+
+
+class CoherentSampler:
+    """The steps of every component, built once and shared by all batches."""
+
+    def __init__(self, score: MixtureScore, schedule: Schedule, steps: int, chain: Chain) -> None:
+        require_memory(f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps")
+        self.score, self.chain = score, chain
+        self.basis = tuple(factor.double() for factor in score.basis())
+        spectrum = score.spectrum().double()
+        alpha, sigma = (level.to(spectrum.device)[:, None, None] for level in schedule.levels(steps))
+        variance = alpha**2 * spectrum + sigma**2
+        decay, shrink = alpha[:-1] / alpha[1:], variance[1:] / variance[:-1]
+        self.first_spread = variance[0].sqrt()
+        self.spreads = ((sigma[:-1] ** 2 - (decay * sigma[1:]) ** 2) * shrink).sqrt()
+        self.units = variance.mean(-1).sqrt()
+        angles = (self.spreads.amax(-1) / self.units[1:]).mean(-1).atan()
+        log_gains = (decay * shrink).log()
+        self.steps = [
+            AffineStep.build(chain, log_gains[k], self.units[k], self.units[k + 1], angles[k]) for k in range(steps)
+        ]
+
+    @property
+    def hops(self) -> list[Hop]:
+        return [step.hop for step in self.steps]
+
+    def components(self, batch: Batch) -> Tensor:
+        """The component that each sample is drawn from."""
+        weights = self.score.log_weights(batch.classes).exp()
+        return batch.draws.choice("component", weights).to(batch.classes.device)
+
+    def describe(self, batch: Batch, components: Tensor) -> AffineRun:
+        """The batch's circuit. Noise is drawn in the data's axes, so no choice of eigenvectors shows."""
+        rows = _shared(components)
+        W, Y = (factor[rows].expand(len(components), -1, -1) for factor in self.basis)
+        normal = torch.stack([batch.latents(), *(batch.noise(k) for k in range(len(self.steps)))], 1)
+        latents, *noise = (normal - torch.bmm(torch.bmm(normal, W), Y.mT)).unbind(1)
+        return AffineRun(
+            self.chain,
+            self.first_spread[rows] * latents,
+            self.units[0, rows],
+            [step.select(rows) for step in self.steps],
+            [spread[rows] * xi for spread, xi in zip(self.spreads, noise, strict=True)],
+        )
+
+    def run(self, batch: Batch, backend: Backend) -> Reading:
+        """Run the batch, and turn the device's output back to the data's axes."""
+        components = self.components(batch)
+        reading = backend.run_affine(self.describe(batch, components))
+        W, Y = (factor[_shared(components)] for factor in self.basis)
+        along = (reading.values[:, :, None] * Y).sum(1)
+        values = reading.values - (W * along[:, None, :]).sum(2)
+        return Reading(self.score.means[components] + values, reading.log_success)
+
+
+def _shared(components: Tensor) -> Tensor | int:
+    """One index if the whole batch has the same component, so that its hops are built once."""
+    return int(components[0]) if bool((components == components[0]).all()) else components

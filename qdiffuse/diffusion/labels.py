@@ -1,0 +1,53 @@
+"""Class labels: whole numbers or text outside, indices inside."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Label = int | str
+
+
+def _as_list(labels: Any) -> list[Label]:
+    array = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels, dtype=object)
+    if array.ndim > 1:
+        raise ValueError(f"labels must be one label or a flat list of them, got shape {array.shape}")
+    found: list[Label] = []
+    for place, label in enumerate(array.reshape(-1).tolist()):
+        if isinstance(label, str):
+            found.append(str(label))
+        elif isinstance(label, int | float | np.number | np.bool_) and float(label).is_integer():
+            found.append(int(label))
+        else:
+            raise ValueError(f"labels must be whole numbers or text, got {label!r} at index {place}")
+    return found
+
+
+def find_classes(labels: Any) -> tuple[Label, ...]:
+    """The distinct labels, sorted."""
+    classes = set(_as_list(labels))
+    if len({type(label) for label in classes}) > 1:
+        raise ValueError("labels must be all whole numbers or all text, got a mix")
+    return tuple(sorted(classes))
+
+
+def label_indices(labels: Any, classes: Sequence[Label] | None, n: int) -> Tensor:
+    """The place of each label in ``classes``, ``(n,)``. One label stands for all n; ``"3"`` names class 3."""
+    if classes is None:
+        raise ValueError("labels were given, but this model has none: it was made without labels")
+    given = _as_list(labels)
+    if len(given) != n and np.ndim(labels) > 0:
+        raise ValueError(f"labels must be one label, or one for each of the {n} samples; got {len(given)}")
+    places = {str(label): place for place, label in enumerate(classes)}
+    for label in given:
+        if str(label) not in places:
+            known = ", ".join(map(repr, classes[:20])) + (", …" if len(classes) > 20 else "")
+            raise ValueError(f"unknown label {label!r}; this model knows {known}")
+    return torch.tensor([places[str(label)] for label in given]).expand(n)
+
+
+def label_tensor(indices: Tensor, classes: Sequence[Label]) -> Tensor:
+    """The labels themselves if they are numbers. Text cannot sit in a tensor, and stays as indices."""
+    return indices if isinstance(classes[0], str) else torch.tensor(classes)[indices]

@@ -1,0 +1,82 @@
+"""A diffusion model: a score, its noise schedule and the data's units."""
+
+import secrets
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.base.draws import torch_generator
+from qdiffuse.base.files import StrPath
+from qdiffuse.diffusion.checkpoint import write_checkpoint
+from qdiffuse.diffusion.labels import Label, label_indices
+from qdiffuse.diffusion.schedules import Schedule
+from qdiffuse.diffusion.scores.base import Score
+from qdiffuse.diffusion.space import DataSpace
+
+
+class DiffusionModel(nn.Module):
+    """What :func:`sample` draws from. Make one with :func:`fit`, :func:`from_moments` or :func:`load`.
+
+    Attributes:
+        score: The trainable part.
+        schedule: The noise schedule.
+        space: The data's shape, units and labels.
+        steps: The number of steps that :func:`sample` takes unless told otherwise.
+        history: One record for each validation during :func:`fit`.
+    """
+
+    def __init__(self, score: Score, schedule: Schedule, space: DataSpace, steps: int = 16) -> None:
+        super().__init__()
+        self.score = score
+        self.schedule = schedule
+        self.space = space
+        self.steps = whole_number("steps", steps)
+        self.history: list[dict[str, float]] = []
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one sample."""
+        return self.space.shape
+
+    @property
+    def classes(self) -> tuple[Label, ...] | None:
+        """The labels that the model knows, or None."""
+        return self.space.classes
+
+    def forward(self, data: Any, labels: Any = None, seed: int | None = None) -> Tensor:
+        """The same as :meth:`loss`, for wrappers that call the module itself."""
+        return self.loss(data, labels, seed)
+
+    def loss(self, data: Any, labels: Any = None, seed: int | None = None) -> Tensor:
+        """The denoising score-matching loss of a batch: the mean of (σ·score(α·x + σ·ε) + ε)².
+
+        Args:
+            data: ``(n, *shape)``, in the data's own units.
+            labels: One label, one for each item, or None for the score of all classes together.
+            seed: Fixes the times and the noise. None draws fresh ones at each call.
+        """
+        x = self.space.encode(self.space.items("data", data))
+        classes = None if labels is None else label_indices(labels, self.classes, len(x))
+        return self.encoded_loss(x, classes, torch_generator(secrets.randbits(63) if seed is None else seed))
+
+    def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
+        """:meth:`loss` for encoded data and class indices."""
+        t = torch.rand(len(x), generator=generator, dtype=torch.float64).to(x.device)
+        noise = torch.randn(x.shape, generator=generator).to(x)
+        alpha, sigma = self.schedule.marginal(t)
+        noisy = alpha[:, None] * x + sigma[:, None] * noise
+        score = self.score(noisy, alpha, sigma, None if classes is None else classes.to(x.device))
+        return (sigma[:, None] * score + noise).square().mean()
+
+    def save(self, folder: StrPath, overwrite: bool = False) -> None:
+        """Write ``config.json`` and ``model.safetensors``. A model already there stays, unless ``overwrite``."""
+        config = {
+            "score": {"kind": self.score.kind, **self.score.config()},
+            "schedule": self.schedule.config(),
+            "data": self.space.config(),
+            "steps": self.steps,
+            "history": self.history,
+        }
+        write_checkpoint(folder, config, self.state_dict(), overwrite)

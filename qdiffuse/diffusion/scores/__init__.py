@@ -1,0 +1,1 @@
+"""The kinds of score that a model can hold."""

@@ -1,0 +1,58 @@
+"""The k-means start of a mixture score."""
+
+import warnings
+from itertools import chain
+
+import torch
+from sklearn.cluster import KMeans
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from qdiffuse.diffusion.scores.mixture import MixtureScore
+
+_MOST_ROWS = 20_000
+_MOST_IMAGINED_ROWS = 32
+_LEAST_VARIANCE = 1e-6
+_LONE_SPREAD = 0.3
+
+
+def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: int) -> MixtureScore:
+    """Cluster each class into at most ``per_class`` groups, and give each group its principal axes."""
+    counts = classes.bincount()
+    clusters = [_clusters(x[classes == c], per_class, seed) for c in range(len(counts))]
+    owners = [c for c, groups in enumerate(clusters) for _ in groups]
+    size = x.shape[1]
+    score = MixtureScore(size, len(owners), rank, len(counts))
+    score.class_weights[:] = counts.double() / len(x)
+    score.component_classes[:] = torch.tensor(owners)
+    pooled = [_pooled_covariance(groups) for groups in clusters]
+    imagined = min(size / 2, _MOST_IMAGINED_ROWS)
+    for k, (c, rows) in enumerate(zip(owners, chain.from_iterable(clusters), strict=True)):
+        # A few imagined rows with the class's pooled spread keep a small group from copying its own rows.
+        centred = rows - rows.mean(0)
+        scatter = torch.cat([centred, pooled[c] * imagined**0.5]) / (len(rows) - 1 + imagined) ** 0.5
+        _, singular, directions = torch.linalg.svd(scatter, full_matrices=len(scatter) < rank)
+        variances = torch.nn.functional.pad(singular.square(), (0, size - len(singular)))
+        floor = variances[rank:].mean() if rank < size else variances[0]
+        principal = variances[:rank].clamp(min=_LEAST_VARIANCE)
+        score.set_component(k, len(rows), rows.mean(0), directions[:rank].T, principal, max(float(floor), _LEAST_VARIANCE))
+    return score
+
+
+def _pooled_covariance(groups: list[Tensor]) -> Tensor:
+    """R such that RᵀR is the covariance within the groups. Single rows have none, and get a round one."""
+    residuals = torch.cat([rows - rows.mean(0) for rows in groups])
+    if len(residuals) == len(groups):
+        return _LONE_SPREAD * torch.eye(residuals.shape[1], dtype=residuals.dtype)
+    return torch.linalg.qr(residuals, mode="r").R / (len(residuals) - len(groups)) ** 0.5
+
+
+def _clusters(rows: Tensor, most: int, seed: int) -> list[Tensor]:
+    count = min(most, len(rows))
+    if count == 1:
+        return [rows]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Repeated rows only give fewer groups.
+        kmeans = KMeans(count, n_init=3, random_state=seed % 2**32).fit(rows[:: 1 + len(rows) // _MOST_ROWS].numpy())
+    owner = torch.from_numpy(kmeans.predict(rows.numpy()))
+    return [rows[owner == k] for k in owner.unique()]

@@ -1,0 +1,87 @@
+"""The data's shape, units and names, and the map to the values of unit size that a score sees."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qdiffuse.base.checks import finite_array, whole_number
+from qdiffuse.diffusion.labels import Label
+
+
+def is_image(shape: Sequence[int]) -> bool:
+    """Whether one item is a picture: ``(height, width)``, or with 1 or 3 channels in front."""
+    return (len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))) and min(shape[-2:]) >= 4
+
+
+def data_array(name: str, data: Any) -> Tensor:
+    """Check a data set, ``(n, *shape)``. A flat list is n items of one value each."""
+    array = finite_array(name, data).detach().cpu()
+    if array.ndim == 0:
+        raise ValueError(f"{name} must have shape (n, *shape), got a single number")
+    return array
+
+
+class DataSpace(nn.Module):
+    """data = shift + scale·x, with x flat. A constant column has a scale of zero, and comes back exactly.
+
+    Args:
+        shape: The shape of one item.
+        classes: The labels, or None.
+        bounds: The least and greatest pixel value of an image model, or None.
+    """
+
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, shape: Sequence[int], classes: Sequence[Label] | None = None, bounds: Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        self.shape = tuple(whole_number("each entry of shape", side) for side in shape)
+        self.classes = None if classes is None else tuple(classes)
+        self.bounds = None if bounds is None else (float(bounds[0]), float(bounds[1]))
+        self.register_buffer("shift", torch.zeros(self.size, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
+
+    @classmethod
+    def of(cls, data: Tensor, classes: Sequence[Label] | None) -> "DataSpace":
+        """Centre the data and give it a root mean square of 1.
+
+        Each column is first divided by the geometric mean of its range and its standard deviation. That
+        evens out units, without blowing up a column that is nearly always the same.
+        """
+        flat = data.reshape(len(data), -1)
+        space = cls(data.shape[1:], classes, (flat.min().item(), flat.max().item()) if is_image(data.shape[1:]) else None)
+        extent = flat.amax(0) - flat.amin(0)
+        space.shift[:] = torch.where(extent > 0, flat.mean(0), flat[0])
+        space.scale[:] = extent
+        space.scale *= space.encode(data).square().mean(0).pow(0.25)
+        space.scale *= space.encode(data).square().mean().sqrt()
+        return space
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def items(self, name: str, data: Any) -> Tensor:
+        """Check that ``data`` is a batch of items of this shape."""
+        array = data_array(name, data)
+        if tuple(array.shape[1:]) != self.shape:
+            wanted = ", ".join(map(str, ("n", *self.shape)))
+            raise ValueError(f"{name} must have shape ({wanted}) for this model, got {tuple(array.shape)}")
+        return array
+
+    def encode(self, data: Tensor) -> Tensor:
+        """``(n, *shape)`` in the data's units to ``(n, size)``."""
+        centred = data.reshape(len(data), -1).to(self.shift.device) - self.shift
+        return centred / torch.where(self.scale > 0, self.scale, 1)
+
+    def decode(self, x: Tensor) -> Tensor:
+        """``(..., size)`` to ``(..., *shape)`` in the data's units."""
+        return (self.shift + self.scale * x).reshape((*x.shape[:-1], *self.shape))
+
+    def config(self) -> dict[str, Any]:
+        return {"shape": self.shape, "classes": self.classes, "bounds": self.bounds}

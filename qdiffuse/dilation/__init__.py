@@ -1,0 +1,1 @@
+"""The linear algebra of the dilation. Nothing here knows of circuits."""

@@ -1,0 +1,1 @@
+"""Running circuits on PennyLane devices."""

@@ -1,0 +1,101 @@
+"""The projector form: every postselection becomes a matrix that the simulator applies like a gate."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qp
+import torch
+from pennylane.wires import Wires
+
+from qdiffuse.circuits.blocks import BlockGate
+from qdiffuse.circuits.prepare import Prepare
+from qdiffuse.execution.fusion import Gate, fused_gates
+from qdiffuse.execution.matrices import dense_gate, fast_gate
+
+Tapes = tuple[list[qp.tape.QuantumScript], Callable[[Sequence[Any]], Any]]
+
+
+@qp.transform
+def projector_form(tape: qp.tape.QuantumScript) -> Tapes:
+    """Run a QNode's :class:`WeakStep` and :class:`Refresh` as projectors instead of measurements.
+
+    The state is not renormalised, so ``qp.state()`` returns the branch in which every postselection
+    succeeds, and its squared norm is the probability of that. This needs a state-vector simulator.
+    """
+    tapes, combine = qp.transforms.broadcast_expand(tape)
+    with qp.QueuingManager.stop_recording():
+        return [one.copy(operations=[_lower(gate) for gate in fused_gates(one.operations)]) for one in tapes], combine
+
+
+def _lower(gate: Gate) -> qp.operation.Operator:
+    if isinstance(gate, Prepare):
+        state = gate.amplitudes()[0]
+        return qp.StatePrep(state if state.requires_grad else state.numpy(), gate.wires)
+    if isinstance(gate, BlockGate):
+        return dense_gate(gate) if gate.blocks.requires_grad else fast_gate(gate, Wires([]))
+    return gate
+
+
+@qp.transform
+def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients: bool) -> Tapes:
+    """The projector form of a :class:`Circuit`'s tape, with up to ``pack`` runs in one state vector.
+
+    Runs that share a state vector sit on extra index qubits, which no gate mixes. They come in powers of
+    four, so that the share of each is a power of two and rounds nothing.
+
+    Args:
+        wires: All wires of the device, or of the circuit if the device has no fixed ones.
+        pack: More than 1 needs the wires 0, 1, 2 and so on, and a device that takes any number of them.
+    """
+    prepare, *rest = tape.operations
+    initial, gates = prepare.amplitudes(), fused_gates(rest)
+    packs = list(_packs(len(initial), pack))
+    shared: dict[tuple[int, int], qp.operation.Operator] = {}
+
+    def lower(gate: Gate, rows: slice, index: Wires) -> qp.operation.Operator:
+        key = (id(gate), len(index))
+        if key in shared:
+            return shared[key]
+        moved = Wires([wire + len(index) for wire in gate.wires]) if index else gate.wires
+        part = replace(gate, blocks=gate.blocks[rows] if len(gate.blocks) > 1 else gate.blocks, wires=moved)
+        op = dense_gate(part) if gradients else fast_gate(part, index)
+        if len(gate.blocks) == 1:
+            shared[key] = op
+        return op
+
+    tapes = []
+    with qp.QueuingManager.stop_recording():
+        for rows, qubits in packs:
+            index = Wires(range(qubits))
+            state = _embedded(initial[rows] / 2 ** (qubits // 2), prepare.wires, wires)
+            start = qp.StatePrep(state if gradients else state.numpy(), range(qubits + len(wires)) if index else wires)
+            operations = [start, *(lower(gate, rows, index) for gate in gates)]
+            tapes.append(qp.tape.QuantumScript(operations, [qp.state()]))
+
+    def read(results: Sequence[Any]) -> torch.Tensor:
+        parts = [
+            tape.measurements[0].process_state(torch.as_tensor(state).reshape(2**qubits, -1), wires) * 2 ** (qubits // 2)
+            for state, (_, qubits) in zip(results, packs, strict=True)
+        ]
+        return torch.cat(parts).to(initial.device, torch.complex128)
+
+    return tapes, read
+
+
+def _packs(batch: int, most: int) -> Iterator[tuple[slice, int]]:
+    """Cut a batch into powers of four, and give the rows and the index qubits of each."""
+    start = 0
+    while start < batch:
+        qubits = (min(most, batch - start).bit_length() - 1) // 2 * 2
+        yield slice(start, start + 2**qubits), qubits
+        start += 2**qubits
+
+
+def _embedded(states: torch.Tensor, own: Wires, wires: Wires) -> torch.Tensor:
+    """Lay states on consecutive wires into one vector on all ``wires``, with the others in |0⟩."""
+    before = wires.index(own[0])
+    shape = (len(states), 2**before, states.shape[1], 2 ** (len(wires) - before - len(own)))
+    whole = torch.zeros(shape, dtype=torch.complex128)
+    whole[:, 0, :, 0] = states
+    return whole.flatten()

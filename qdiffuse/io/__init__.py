@@ -1,0 +1,1 @@
+"""Data readers, sample writers and plots."""

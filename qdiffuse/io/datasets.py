@@ -1,0 +1,35 @@
+"""Data sets, and the ones that are known by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+HELD_OUT = 500
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Items ``(n, *shape)``, and a label for each or None."""
+
+    data: NDArray
+    labels: NDArray | None = None
+
+
+def _split(data: NDArray, labels: NDArray) -> tuple[Dataset, Dataset]:
+    from sklearn.model_selection import train_test_split
+
+    train, held = train_test_split(np.arange(len(data)), test_size=HELD_OUT, random_state=0, stratify=labels)
+    return Dataset(data[train], labels[train]), Dataset(data[held], labels[held])
+
+
+def digits() -> tuple[Dataset, Dataset]:
+    """scikit-learn's 8×8 digits with pixels in [0, 1]: 1,297 to train on, and 500 held out."""
+    from sklearn.datasets import load_digits
+
+    bunch = load_digits()
+    return _split(bunch.images / 16, bunch.target)
+
+
+NAMED: dict[str, Callable[[], tuple[Dataset, Dataset]]] = {"digits": digits}
