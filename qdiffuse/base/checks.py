@@ -62,7 +62,9 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...] | None = None, re
     if bad.any():
         where = bad.nonzero()[0].tolist()
         cause = "NaN" if array[tuple(where)].isnan() else "an infinite value"
-        raise ValueError(f"{name} must be finite, but holds {cause}" + (f" at index {where}" if where else ""))
+        raise ValueError(
+            f"{name} must be finite, but holds {cause}" + (f" at index {where}" if where else "")
+        )
     return array
 
 
@@ -71,5 +73,6 @@ def require_memory(what: str, size: float, advice: str) -> None:
     free = psutil.virtual_memory().available
     if size > free:
         raise ValueError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is free: {advice}"
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is free: "
+            f"{advice}"
         )

@@ -34,7 +34,9 @@ class AffineStep:
     unit: Tensor
 
     @classmethod
-    def build(cls, chain: Chain, log_gain: Tensor, before: Tensor, after: Tensor, angle: Tensor) -> "AffineStep":
+    def build(
+        cls, chain: Chain, log_gain: Tensor, before: Tensor, after: Tensor, angle: Tensor
+    ) -> "AffineStep":
         """Describe a step.
 
         Args:
@@ -74,7 +76,9 @@ class AffineRun:
     kicks: Sequence[Tensor]
 
     def circuit(self) -> Circuit:
-        initial = torch.cat([_padded(self.start / self.unit[..., None]), _padded(torch.ones_like(self.start))], -1)
+        initial = torch.cat(
+            [_padded(self.start / self.unit[..., None]), _padded(torch.ones_like(self.start))], -1
+        )
         steps = [step.with_kick(kick) for step, kick in zip(self.steps, self.kicks, strict=True)]
         return Circuit(self.chain, initial, steps)
 
@@ -95,6 +99,8 @@ class AffineRun:
         weight = (self.start.shape[-1] / circuit.initial.detach().square().sum(-1)).log()
         for step in self.steps:
             transfer = self.chain.transfer(step.hop.K[..., -1].detach().cpu().numpy())
-            log_gain = step.hop.pieces * torch.as_tensor(transfer).abs().log() + step.angle.detach().cos().log()
+            log_gain = (
+                step.hop.pieces * torch.as_tensor(transfer).abs().log() + step.angle.detach().cos().log()
+            )
             weight = weight + 2 * log_gain
         return weight - 2 * circuit.log_rescaling()

@@ -55,7 +55,9 @@ class Hop:
 
     def select(self, rows: Tensor | int) -> "Hop":
         """Pick members of a batch. A single index gives a hop that all runs share."""
-        return replace(self, K=self.K[rows], H=None if self.H is None else self.H[rows], shift=self.shift[rows])
+        return replace(
+            self, K=self.K[rows], H=None if self.H is None else self.H[rows], shift=self.shift[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,9 @@ class Circuit:
         for step in self.steps:
             hop = step.hop.select(row) if step.hop.shift.ndim else step.hop
             interactions = [
-                Interaction(one.generators[row] if one.generators.ndim == 4 else one.generators, one.states[[row]])
+                Interaction(
+                    one.generators[row] if one.generators.ndim == 4 else one.generators, one.states[[row]]
+                )
                 for one in step.interactions
             ]
             steps.append(Step(hop, interactions, step.refresh))
@@ -139,15 +143,22 @@ class Circuit:
         for piece in range(hop.pieces):
             if piece:
                 operations.append(Refresh(self.chain, refresh_wires, kind, rescale=True))
-            operations.append(HoppingLayer(hop.K, hop.H, chain=self.chain, wires=hop_wires, diagonal=hop.diagonal))
-        operations += [WeakStep(one.generators, one.states.squeeze(0), weak_wires) for one in step.interactions]
+            operations.append(
+                HoppingLayer(hop.K, hop.H, chain=self.chain, wires=hop_wires, diagonal=hop.diagonal)
+            )
+        operations += [
+            WeakStep(one.generators, one.states.squeeze(0), weak_wires) for one in step.interactions
+        ]
         if step.refresh is not None:
             operations.append(Refresh(self.chain, refresh_wires, kind, rescale=True))
         return operations
 
     def log_scale(self) -> Tensor:
-        """The log of the classical factor that gives the device's amplitudes their true size, ``(batch,)``."""
-        return sum((step.hop.shift for step in self.steps), torch.linalg.vector_norm(self.initial.flatten(1), dim=1).log())
+        """The log of the factor that gives the device's amplitudes their true size, ``(batch,)``."""
+        return sum(
+            (step.hop.shift for step in self.steps),
+            torch.linalg.vector_norm(self.initial.flatten(1), dim=1).log(),
+        )
 
     def log_rescaling(self) -> Tensor:
         """The log of all factors by which the projector form enlarges the amplitudes, ``(batch,)``."""

@@ -23,7 +23,9 @@ class HoppingLayer(StepOperation):
         diagonal: Set this to read a two-axis K as a batch of diagonals.
     """
 
-    def __init__(self, K: Any, H: Any = None, *, chain: Chain, wires: Any, diagonal: bool | None = None) -> None:
+    def __init__(
+        self, K: Any, H: Any = None, *, chain: Chain, wires: Any, diagonal: bool | None = None
+    ) -> None:
         diagonal = qp.math.ndim(K) == 1 if diagonal is None else diagonal
         axes = 1 if diagonal else 2
         params = [parameter(name, value, axes) for name, value in (("K", K), ("H", H)) if value is not None]
@@ -31,7 +33,9 @@ class HoppingLayer(StepOperation):
         if any(tuple(value.shape[-axes:]) != (size,) * axes for value in params):
             shapes = " and ".join(str(tuple(value.shape)) for value in params)
             raise ValueError(f"K and H must be square matrices or diagonals of one size, got {shapes}")
-        wires = counted_wires("HoppingLayer", wires, chain=chain.qubits, system=qubits_for("the size of K", size))
+        wires = counted_wires(
+            "HoppingLayer", wires, chain=chain.qubits, system=qubits_for("the size of K", size)
+        )
         self._hyperparameters = {"chain": chain, "diagonal": diagonal}
         super().__init__(*params, wires=wires)
 
@@ -56,7 +60,11 @@ class HoppingLayer(StepOperation):
             blocks = blocks.reshape(-1, *blocks.shape[-3:])
         Q = torch.as_tensor(self.chain.modes[1], device=blocks.device)
         chain_wires = self.wires[: self.chain.qubits]
-        return [BlockGate.single(Q.mH, chain_wires), BlockGate(blocks, self.wires), BlockGate.single(Q, chain_wires)]
+        return [
+            BlockGate.single(Q.mH, chain_wires),
+            BlockGate(blocks, self.wires),
+            BlockGate.single(Q, chain_wires),
+        ]
 
     def decomposition(self) -> list[qp.operation.Operator]:
         with qp.queuing.AnnotatedQueue() as queue:

@@ -32,7 +32,9 @@ def parameter(name: str, value: Any, ndim: int) -> Any:
     """Return an array with ``ndim`` axes, or one more for a batch. Lists become NumPy arrays."""
     array = value if hasattr(value, "shape") else as_double(name, value).numpy()
     if len(array.shape) not in (ndim, ndim + 1):
-        raise ValueError(f"{name} must have {ndim} axes, or one more for a batch; got shape {tuple(array.shape)}")
+        raise ValueError(
+            f"{name} must have {ndim} axes, or one more for a batch; got shape {tuple(array.shape)}"
+        )
     return array
 
 

@@ -48,7 +48,9 @@ class Refresh(StepOperation):
             if kind == "window":
                 outside = torch.arange(2**chain.qubits) > chain.window
                 same = torch.eye(2, dtype=torch.float64)
-                apply_unitary(BlockGate(torch.where(outside[None, :, None, None], same.flip(0), same), self.wires))
+                apply_unitary(
+                    BlockGate(torch.where(outside[None, :, None, None], same.flip(0), same), self.wires)
+                )
                 postselect_zero(work)
             apply_unitary(BlockGate.single(basis_from(torch.as_tensor(chain.kept(kind))).T, wires))
             if kind != "window":

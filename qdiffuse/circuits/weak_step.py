@@ -59,7 +59,10 @@ class WeakStep(StepOperation):
         ancilla, target, index = self.registers
         generators, states = self.tensors()
         bras = states.conj().reshape(-1, states.shape[-2], 1, states.shape[-1])
-        return [BlockGate.single(interaction_unitary(generators), ancilla + target), BlockGate(bras, index + ancilla)]
+        return [
+            BlockGate.single(interaction_unitary(generators), ancilla + target),
+            BlockGate(bras, index + ancilla),
+        ]
 
     def decomposition(self) -> list[qp.operation.Operator]:
         ancilla, _, index = self.registers

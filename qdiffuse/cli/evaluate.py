@@ -19,7 +19,9 @@ from qdiffuse.cli.report import print_rows
 @options.tolerance_option
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
 @options.quiet_option
-def evaluate(model: str, data: str, train_source: str | None, n: int | None, quiet: bool, **settings: Any) -> None:
+def evaluate(
+    model: str, data: str, train_source: str | None, n: int | None, quiet: bool, **settings: Any
+) -> None:
     """Compare a model's samples with held-out data.
 
     DATA is a file of items that the model was not trained on. The name digits stands for the 500 held-out

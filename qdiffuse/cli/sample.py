@@ -14,16 +14,26 @@ from qdiffuse.cli.report import from_log, print_rows
 @click.option("-n", type=int, default=64, help="The number of samples.")
 @options.steps_option
 @options.seed_option
-@click.option("--label", "labels", multiple=True, help="A label to draw. Repeat it for several, which take turns.")
+@click.option(
+    "--label", "labels", multiple=True, help="A label to draw. Repeat it for several, which take turns."
+)
 @options.device_option
 @options.tolerance_option
-@click.option("--form", type=click.Choice(["projector", "measure"]), default="projector", help="How to postselect.")
+@click.option(
+    "--form", type=click.Choice(["projector", "measure"]), default="projector", help="How to postselect."
+)
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
 @click.option("--out", help="Where to write the samples: .npy, or .npz with labels.")
 @click.option("--plot", help="Where to draw them.")
 @options.quiet_option
 def sample(
-    model: str, n: int, labels: tuple[str, ...], out: str | None, plot: str | None, quiet: bool, **settings: Any
+    model: str,
+    n: int,
+    labels: tuple[str, ...],
+    out: str | None,
+    plot: str | None,
+    quiet: bool,
+    **settings: Any,
 ) -> None:
     """Draw samples through the circuit.
 
@@ -36,7 +46,10 @@ def sample(
 
     if out is None and plot is None:
         out, plot = "samples.npy", "samples.png"
-    out_path, plot_path = None if out is None else check_output(out), None if plot is None else check_picture(plot)
+    out_path, plot_path = (
+        None if out is None else check_output(out),
+        None if plot is None else check_picture(plot),
+    )
     loaded = qd.load(model)
     wanted = list(islice(cycle(labels), max(n, 0))) if labels else None
     result = qd.sample(loaded, n, labels=wanted, progress=not quiet, **settings)

@@ -12,7 +12,9 @@ from qdiffuse.cli.report import print_rows
 @click.argument("data")
 @click.option("--out", required=True, help="The folder for the model.")
 @click.option("--score", type=click.Choice(["mixture"]), default="mixture", help="The kind of score.")
-@click.option("--schedule", type=click.Choice(["ve", "linear", "cosine"]), default="ve", help="The noise schedule.")
+@click.option(
+    "--schedule", type=click.Choice(["ve", "linear", "cosine"]), default="ve", help="The noise schedule."
+)
 @click.option("--components", type=int, help="Gaussians for each class.  [default: chosen by validation]")
 @click.option("--rank", type=int, help="Principal axes of each Gaussian.  [default: 16 or all]")
 @click.option("--iterations", type=int, default=1000, help="Optimiser steps.")
@@ -39,7 +41,9 @@ def train(data: str, out: str, overwrite: bool, quiet: bool, **settings: Any) ->
     print_rows(
         {
             "data": f"{len(dataset.data):,} items of shape {model.shape}",
-            "score": ", ".join([model.score.kind, *(f"{key} {value}" for key, value in model.score.config().items())]),
+            "score": ", ".join(
+                [model.score.kind, *(f"{key} {value}" for key, value in model.score.config().items())]
+            ),
             "validation loss": f"{model.history[0]['validation_loss']:.4f} at the start, "
             f"{best['validation_loss']:.4f} at iteration {best['iteration']}, which was kept",
             "wrote": folder,

@@ -26,10 +26,14 @@ class Batch:
 
     def latents(self) -> Tensor:
         """The standard normal values that the samples start from, ``(batch, size)``."""
-        drawn = self.draws.normal("latents", 0, (self.size,)) if self.own_latents is None else self.own_latents
+        drawn = (
+            self.draws.normal("latents", 0, (self.size,)) if self.own_latents is None else self.own_latents
+        )
         return drawn.to(self.classes.device)
 
     def noise(self, step: int) -> Tensor:
         """The standard normal values of one step, ``(batch, size)``."""
-        drawn = self.draws.normal("noise", step, (self.size,)) if self.own_noise is None else self.own_noise[step]
+        drawn = (
+            self.draws.normal("noise", step, (self.size,)) if self.own_noise is None else self.own_noise[step]
+        )
         return drawn.to(self.classes.device)

@@ -23,13 +23,19 @@ def check_destination(folder: StrPath, overwrite: bool) -> Path:
     """Refuse a folder that cannot be written, or that holds a model which is not to be replaced."""
     target = check_writable(folder, folder=True)
     if not overwrite and any((target / name).exists() for name in (CONFIG, WEIGHTS)):
-        raise FileExistsError(f"{target} already holds a model: pass overwrite=True (--overwrite) to replace it")
+        raise FileExistsError(
+            f"{target} already holds a model: pass overwrite=True (--overwrite) to replace it"
+        )
     return target
 
 
-def write_checkpoint(folder: StrPath, config: Mapping[str, Any], tensors: Mapping[str, Tensor], overwrite: bool) -> None:
+def write_checkpoint(
+    folder: StrPath, config: Mapping[str, Any], tensors: Mapping[str, Tensor], overwrite: bool
+) -> None:
     target = check_destination(folder, overwrite)
-    weights = safetensors.torch.save({name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()})
+    weights = safetensors.torch.save(
+        {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    )
     text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(weights), **config}, indent=2)
     if (target / WEIGHTS).exists() and _pending_matches(target, (target / WEIGHTS).read_bytes()):
         (target / PENDING).replace(target / CONFIG)
@@ -47,7 +53,9 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     weights = (folder / WEIGHTS).read_bytes()
     config = _read_config(folder / (PENDING if _pending_matches(folder, weights) else CONFIG))
     if config.get("sha256") != _digest(weights):
-        raise ValueError(f"{folder / WEIGHTS} is cut short or corrupt: its checksum is not the one in {CONFIG}")
+        raise ValueError(
+            f"{folder / WEIGHTS} is cut short or corrupt: its checksum is not the one in {CONFIG}"
+        )
     try:
         return config, safetensors.torch.load(weights)
     except safetensors.SafetensorError as error:

@@ -22,7 +22,9 @@ class CoherentSampler:
     """The steps of every component, built once and shared by all batches."""
 
     def __init__(self, score: MixtureScore, schedule: Schedule, steps: int, chain: Chain) -> None:
-        require_memory(f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps")
+        require_memory(
+            f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps"
+        )
         self.score, self.chain = score, chain
         self.basis = tuple(factor.double() for factor in score.basis())
         spectrum = score.spectrum().double()
@@ -35,7 +37,8 @@ class CoherentSampler:
         angles = (self.spreads.amax(-1) / self.units[1:]).mean(-1).atan()
         log_gains = (decay * shrink).log()
         self.steps = [
-            AffineStep.build(chain, log_gains[k], self.units[k], self.units[k + 1], angles[k]) for k in range(steps)
+            AffineStep.build(chain, log_gains[k], self.units[k], self.units[k + 1], angles[k])
+            for k in range(steps)
         ]
 
     @property

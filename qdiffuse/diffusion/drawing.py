@@ -19,7 +19,10 @@ Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
 @torch.no_grad()
 def draw_step(model: DiffusionModel, steps: int | None = None, tolerance: float | None = None) -> str:
     """Draw the operations that :func:`sample` runs for the first step."""
-    steps, chain = whole_number("steps", model.steps if steps is None else steps), choose_chain(None, tolerance)
+    steps, chain = (
+        whole_number("steps", model.steps if steps is None else steps),
+        choose_chain(None, tolerance),
+    )
     sampler = sampler_for(model, steps, chain)
     batch = Batch(Draws(0, 0, 1), model.space.size, torch.zeros(1, dtype=torch.long))
     circuit = sampler.describe(batch, sampler.components(batch)).circuit()

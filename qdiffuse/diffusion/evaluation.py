@@ -62,14 +62,26 @@ def evaluate(
     space = DataSpace.of(real, None)
     samples, train = space.items("samples", samples), None if train is None else space.items("train", train)
     if min(len(samples), len(real)) < 2:
-        raise ValueError(f"evaluation needs at least 2 samples and 2 real items, got {len(samples)} and {len(real)}")
-    made, held, seen = space.encode(samples), space.encode(real), None if train is None else space.encode(train)
-    known, known_labels = (held, real_labels) if seen is None or train_labels is None else (seen, train_labels)
+        raise ValueError(
+            f"evaluation needs at least 2 samples and 2 real items, got {len(samples)} and {len(real)}"
+        )
+    made, held, seen = (
+        space.encode(samples),
+        space.encode(real),
+        None if train is None else space.encode(train),
+    )
+    known, known_labels = (
+        (held, real_labels) if seen is None or train_labels is None else (seen, train_labels)
+    )
     return Evaluation(
         frechet=float(frechet_distance(samples, real)),
-        frechet_real=None if train is None else float(frechet_distance(_spread_over(train, len(samples)), real)),
+        frechet_real=None
+        if train is None
+        else float(frechet_distance(_spread_over(train, len(samples)), real)),
         two_sample_accuracy=_two_sample_accuracy(made, held),
-        label_agreement=None if labels is None or known_labels is None else _agreement(made, labels, known, known_labels),
+        label_agreement=None
+        if labels is None or known_labels is None
+        else _agreement(made, labels, known, known_labels),
         copy_ratio=None if seen is None else _copy_ratio(made, held, seen),
     )
 
@@ -101,7 +113,9 @@ def _agreement(made: Tensor, labels: Any, known: Tensor, known_labels: Any) -> f
     if len(answers.unique()) < 2:
         return None
     classifier = SVC(C=10).fit(_spread_over(known, _MOST_CLASSIFIER_ROWS).numpy(), answers.numpy())
-    return float(np.mean(classifier.predict(made.numpy()) == label_indices(labels, classes, len(made)).numpy()))
+    return float(
+        np.mean(classifier.predict(made.numpy()) == label_indices(labels, classes, len(made)).numpy())
+    )
 
 
 def _copy_ratio(made: Tensor, held: Tensor, seen: Tensor) -> float | None:

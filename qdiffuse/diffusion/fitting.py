@@ -77,7 +77,13 @@ def fit(
 
 
 def _start_mixture(
-    space: DataSpace, schedule: Schedule, training: Rows, held: Rows, components: int | None, rank: int | None, seed: int
+    space: DataSpace,
+    schedule: Schedule,
+    training: Rows,
+    held: Rows,
+    components: int | None,
+    rank: int | None,
+    seed: int,
 ) -> DiffusionModel:
     axes = min(16, space.size) if rank is None else whole_number("rank", rank, most=space.size)
     sizes = training.classes.bincount()
@@ -89,11 +95,15 @@ def _start_mixture(
         model = start(whole_number("components", components))
         made = model.score.config()["components"]
         if made < components * len(sizes):
-            warnings.warn(f"too few distinct rows for {components * len(sizes)} components: using {made}", stacklevel=3)
+            warnings.warn(
+                f"too few distinct rows for {components * len(sizes)} components: using {made}", stacklevel=3
+            )
         return model
     tried: list[tuple[float, DiffusionModel]] = []
     for count in _COMPONENT_COUNTS:
-        stalled = len(tried) > 2 and min(loss for loss, _ in tried[-2:]) >= min(loss for loss, _ in tried[:-2])
+        stalled = len(tried) > 2 and min(loss for loss, _ in tried[-2:]) >= min(
+            loss for loss, _ in tried[:-2]
+        )
         if stalled or (tried and count * _LEAST_ROWS_EACH > sizes.max()):
             break
         model = start(count)

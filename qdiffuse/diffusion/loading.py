@@ -33,7 +33,9 @@ def load(model: StrPath) -> DiffusionModel:
     bundled = bundled_models()
     folder = bundled[model] if isinstance(model, str) and model in bundled else Path(model).expanduser()
     if not folder.is_dir():
-        raise FileNotFoundError(f"{str(model)!r} is neither a folder nor a bundled model ({', '.join(bundled)})")
+        raise FileNotFoundError(
+            f"{str(model)!r} is neither a folder nor a bundled model ({', '.join(bundled)})"
+        )
     config, tensors = read_checkpoint(folder)
     try:
         loaded = _build(config)
@@ -41,7 +43,9 @@ def load(model: StrPath) -> DiffusionModel:
     except KeyError as error:
         raise ValueError(f"{folder / CONFIG} is incomplete: it has no entry {error}") from error
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{folder / CONFIG} does not describe its weights: {' '.join(str(error).split())}") from error
+        raise ValueError(
+            f"{folder / CONFIG} does not describe its weights: {' '.join(str(error).split())}"
+        ) from error
     return loaded.eval()
 
 

@@ -71,7 +71,7 @@ class DiffusionModel(nn.Module):
         return (sigma[:, None] * score + noise).square().mean()
 
     def save(self, folder: StrPath, overwrite: bool = False) -> None:
-        """Write ``config.json`` and ``model.safetensors``. A model already there stays, unless ``overwrite``."""
+        """Write ``config.json`` and ``model.safetensors``. Only ``overwrite`` replaces a model there."""
         config = {
             "score": {"kind": self.score.kind, **self.score.config()},
             "schedule": self.schedule.config(),

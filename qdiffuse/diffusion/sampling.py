@@ -105,7 +105,9 @@ def sample(
     """
     started = time.perf_counter()
     if not isinstance(model, DiffusionModel):
-        raise TypeError(f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}")
+        raise TypeError(
+            f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}"
+        )
     n, space = whole_number("n", n), model.space
     steps = whole_number("steps", model.steps if steps is None else steps)
     require_memory(f"a result of {n:,} samples", n * (16 * space.size + 64), "draw fewer at a time")
@@ -129,9 +131,16 @@ def sample(
     backend.check(qubits, refreshes)
     if own_chain:
         warn_outside_light_cone(chain, max(hop.length for hop in sampler.hops))
-    size = backend.batch_size(qubits, refreshes) if batch_size is None else whole_number("batch_size", batch_size)
+    size = (
+        backend.batch_size(qubits, refreshes)
+        if batch_size is None
+        else whole_number("batch_size", batch_size)
+    )
 
-    samples, log_success = torch.empty(n, *space.shape, dtype=torch.float64), torch.empty(n, dtype=torch.float64)
+    samples, log_success = (
+        torch.empty(n, *space.shape, dtype=torch.float64),
+        torch.empty(n, dtype=torch.float64),
+    )
     with tqdm(total=n, desc="sampling", unit="sample", disable=not progress) as bar:
         for start in range(0, n, size):
             rows = slice(start, min(start + size, n))

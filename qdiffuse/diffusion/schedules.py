@@ -23,7 +23,9 @@ class Schedule(ABC):
             positive_number(name, value)
         least, most = self.ratio(torch.tensor([0.0, 1.0], dtype=torch.float64)).tolist()
         if not 0 < least < most < math.inf:
-            raise ValueError(f"the noise of a schedule must grow with time, but {self} goes from {least:g} to {most:g}")
+            raise ValueError(
+                f"the noise of a schedule must grow with time, but {self} goes from {least:g} to {most:g}"
+            )
 
     @abstractmethod
     def ratio(self, t: Tensor) -> Tensor:

@@ -37,7 +37,10 @@ class DataSpace(nn.Module):
     scale: Tensor
 
     def __init__(
-        self, shape: Sequence[int], classes: Sequence[Label] | None = None, bounds: Sequence[float] | None = None
+        self,
+        shape: Sequence[int],
+        classes: Sequence[Label] | None = None,
+        bounds: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.shape = tuple(whole_number("each entry of shape", side) for side in shape)
@@ -54,7 +57,11 @@ class DataSpace(nn.Module):
         evens out units, without blowing up a column that is nearly always the same.
         """
         flat = data.reshape(len(data), -1)
-        space = cls(data.shape[1:], classes, (flat.min().item(), flat.max().item()) if is_image(data.shape[1:]) else None)
+        space = cls(
+            data.shape[1:],
+            classes,
+            (flat.min().item(), flat.max().item()) if is_image(data.shape[1:]) else None,
+        )
         extent = flat.amax(0) - flat.amin(0)
         space.shift[:] = torch.where(extent > 0, flat.mean(0), flat[0])
         space.scale[:] = extent

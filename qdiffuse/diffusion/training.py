@@ -44,7 +44,9 @@ def validation_loss(model: DiffusionModel, rows: Rows, seed: int) -> float:
     """The loss on times and noise that the seed fixes, so that two models can be compared."""
     generator = torch_generator(seed)
     batches = (torch.arange(_VALIDATION_DRAWS) % len(rows)).split(256)
-    return sum(float(model.encoded_loss(rows.x[part], rows.classes[part], generator)) for part in batches) / len(batches)
+    return sum(
+        float(model.encoded_loss(rows.x[part], rows.classes[part], generator)) for part in batches
+    ) / len(batches)
 
 
 def train(
@@ -67,7 +69,9 @@ def train(
     recent: list[float] = []
     with tqdm(range(1, iterations + 1), "training", disable=not progress) as bar, torch.enable_grad():
         for iteration in bar:
-            optimizer.param_groups[0]["lr"] = learning_rate * math.cos(math.pi / 2 * (iteration - 1) / iterations) ** 2
+            optimizer.param_groups[0]["lr"] = (
+                learning_rate * math.cos(math.pi / 2 * (iteration - 1) / iterations) ** 2
+            )
             batch = training[torch.randint(len(training), (batch_size,), generator=generator)]
             loss = model.encoded_loss(batch.x, batch.classes, generator)
             if not loss.isfinite():
@@ -78,7 +82,9 @@ def train(
             recent.append(loss.item())
             if iteration % math.ceil(iterations / _VALIDATIONS) == 0 or iteration == iterations:
                 current = validation_loss(model, validation, seed)
-                model.history.append({"iteration": iteration, "loss": sum(recent) / len(recent), "validation_loss": current})
+                model.history.append(
+                    {"iteration": iteration, "loss": sum(recent) / len(recent), "validation_loss": current}
+                )
                 bar.set_postfix(validation=f"{current:.4f}")
                 recent.clear()
                 if current < best:

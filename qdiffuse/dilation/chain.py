@@ -47,7 +47,9 @@ class Chain:
         if self.reach != math.inf:
             positive_number("reach", self.reach)
         if positive_number("h", self.h) * self.sites > 600:
-            raise ValueError(f"h × sites must be at most 600, or the grid underflows; got {self.h * self.sites:g}")
+            raise ValueError(
+                f"h × sites must be at most 600, or the grid underflows; got {self.h * self.sites:g}"
+            )
 
     @property
     def qubits(self) -> int:
@@ -81,7 +83,9 @@ class Chain:
     @cached_property
     def r(self) -> NDArray[np.float64]:
         """The unit vector in which the chain starts, and to which a refresh returns it."""
-        return np.pad(self._root_weights / np.linalg.norm(self._root_weights), (0, 2**self.qubits - self.sites))
+        return np.pad(
+            self._root_weights / np.linalg.norm(self._root_weights), (0, 2**self.qubits - self.sites)
+        )
 
     @cached_property
     def modes(self) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:

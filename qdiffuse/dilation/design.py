@@ -59,7 +59,9 @@ def design_chain(
 def choose_chain(chain: Chain | None, tolerance: float | None) -> Chain:
     """Return the caller's own chain, or the one designed for the caller's tolerance."""
     if chain is None:
-        return design_chain(DEFAULT_TOLERANCE if tolerance is None else positive_number("tolerance", tolerance))
+        return design_chain(
+            DEFAULT_TOLERANCE if tolerance is None else positive_number("tolerance", tolerance)
+        )
     if not isinstance(chain, Chain):
         raise ValueError(f"chain must be a qdiffuse.Chain, got {chain!r}")
     if tolerance is not None:

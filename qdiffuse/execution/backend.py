@@ -92,7 +92,9 @@ class Backend:
 
         packs = fixed is None and self.device.name == "lightning.qubit"
         pack = 2 ** max(0, _PACKED_QUBITS - circuit.qubits) if packs else 1
-        qnode = packed_form(qp.QNode(run, self.device, diff_method=None), Wires(fixed or layout.wires), pack, False)
+        qnode = packed_form(
+            qp.QNode(run, self.device, diff_method=None), Wires(fixed or layout.wires), pack, False
+        )
         amplitudes = qnode()
         log_norm = torch.linalg.vector_norm(amplitudes.detach(), dim=-1).log()
         if not circuit.ends_refreshed:

@@ -1,6 +1,7 @@
 """Turning operations into few block gates."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import pennylane as qp
 import torch
@@ -8,7 +9,7 @@ import torch
 from qdiffuse.circuits.blocks import BlockGate
 from qdiffuse.circuits.operation import StepOperation
 
-Gate = BlockGate | qp.operation.Operator
+Gate: TypeAlias = BlockGate | qp.operation.Operator
 
 
 def fused_gates(operations: Sequence[qp.operation.Operator]) -> list[Gate]:
@@ -44,4 +45,7 @@ def _product(later: Gate, earlier: Gate) -> BlockGate | None:
     size = 2 ** len(later.wires)
     if later.blocks.shape[1:] != (1, size, size) or earlier.blocks.shape[1:] != (1, size, size):
         return None
-    return BlockGate(later.blocks.to(torch.complex128) @ earlier.blocks.to(earlier.blocks.device, torch.complex128), later.wires)
+    return BlockGate(
+        later.blocks.to(torch.complex128) @ earlier.blocks.to(earlier.blocks.device, torch.complex128),
+        later.wires,
+    )

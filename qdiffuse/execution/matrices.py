@@ -36,4 +36,6 @@ def _pattern(count: int, rows: int, size: int) -> scipy.sparse.csr_matrix:
     columns = np.arange(count * size).reshape(count, 1, size).repeat(rows, axis=1).ravel()
     lengths = np.tile(np.where(np.arange(size) < rows, size, 0), count)
     starts = np.concatenate([[0], lengths.cumsum()])
-    return scipy.sparse.csr_matrix((np.ones(len(columns), np.int8), columns, starts), shape=(count * size,) * 2)
+    return scipy.sparse.csr_matrix(
+        (np.ones(len(columns), np.int8), columns, starts), shape=(count * size,) * 2
+    )

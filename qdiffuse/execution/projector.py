@@ -25,7 +25,9 @@ def projector_form(tape: qp.tape.QuantumScript) -> Tapes:
     """
     tapes, combine = qp.transforms.broadcast_expand(tape)
     with qp.QueuingManager.stop_recording():
-        return [one.copy(operations=[_lower(gate) for gate in fused_gates(one.operations)]) for one in tapes], combine
+        return [
+            one.copy(operations=[_lower(gate) for gate in fused_gates(one.operations)]) for one in tapes
+        ], combine
 
 
 def _lower(gate: Gate) -> qp.operation.Operator:
@@ -69,13 +71,16 @@ def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients:
         for rows, qubits in packs:
             index = Wires(range(qubits))
             state = _embedded(initial[rows] / 2 ** (qubits // 2), prepare.wires, wires)
-            start = qp.StatePrep(state if gradients else state.numpy(), range(qubits + len(wires)) if index else wires)
+            start = qp.StatePrep(
+                state if gradients else state.numpy(), range(qubits + len(wires)) if index else wires
+            )
             operations = [start, *(lower(gate, rows, index) for gate in gates)]
             tapes.append(qp.tape.QuantumScript(operations, [qp.state()]))
 
     def read(results: Sequence[Any]) -> torch.Tensor:
         parts = [
-            tape.measurements[0].process_state(torch.as_tensor(state).reshape(2**qubits, -1), wires) * 2 ** (qubits // 2)
+            tape.measurements[0].process_state(torch.as_tensor(state).reshape(2**qubits, -1), wires)
+            * 2 ** (qubits // 2)
             for state, (_, qubits) in zip(results, packs, strict=True)
         ]
         return torch.cat(parts).to(initial.device, torch.complex128)

@@ -19,5 +19,7 @@ def read_arrays(path: Path) -> Dataset:
         cause = "it is not a NumPy array of numbers or text" if "pickle" in str(error) else error
         raise ValueError(f"cannot read {path}: {cause}") from error
     if "data" not in arrays or arrays.keys() - {"data", "labels"}:
-        raise ValueError(f"{path} must hold the array 'data' and, optionally, 'labels'; it holds {sorted(arrays)}")
+        raise ValueError(
+            f"{path} must hold the array 'data' and, optionally, 'labels'; it holds {sorted(arrays)}"
+        )
     return Dataset(arrays["data"], arrays.get("labels"))

@@ -21,7 +21,9 @@ MOST_IMAGES = 100
 def check_picture(path: StrPath) -> Path:
     """Refuse a destination for a picture before it is drawn."""
     if Path(path).suffix.lower().lstrip(".") not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"cannot draw to {path}: the name must end in a picture's suffix, such as .png, .svg or .pdf")
+        raise ValueError(
+            f"cannot draw to {path}: the name must end in a picture's suffix, such as .png, .svg or .pdf"
+        )
     return check_writable(path)
 
 
@@ -51,7 +53,9 @@ def pixels(images: NDArray, bounds: tuple[float, float] | None) -> NDArray:
     return scaled
 
 
-def _image_grid(images: NDArray, labels: Sequence[Label] | None, bounds: tuple[float, float] | None) -> Figure:
+def _image_grid(
+    images: NDArray, labels: Sequence[Label] | None, bounds: tuple[float, float] | None
+) -> Figure:
     columns = math.ceil(math.sqrt(len(images)))
     rows, pitch = math.ceil(len(images) / columns), 1.1 if labels is None else 1.35
     figure = Figure(figsize=(max(3.2, 0.7 * columns), 0.64 * pitch * rows + 0.4), layout="constrained")
@@ -59,9 +63,13 @@ def _image_grid(images: NDArray, labels: Sequence[Label] | None, bounds: tuple[f
     height, width = images.shape[-2:]
     for place, image in enumerate(pixels(images, bounds)):
         left, top = 1.1 * (place % columns), pitch * (place // columns)
-        axes.imshow(image, cmap="gray", vmin=0, vmax=1, extent=(left, left + 1, top + 1, top), interpolation="nearest")
+        axes.imshow(
+            image, cmap="gray", vmin=0, vmax=1, extent=(left, left + 1, top + 1, top), interpolation="nearest"
+        )
         if labels is not None:
-            axes.text(left + 0.5, top + 1.04, str(labels[place]), ha="center", va="top", size=7, parse_math=False)
+            axes.text(
+                left + 0.5, top + 1.04, str(labels[place]), ha="center", va="top", size=7, parse_math=False
+            )
     axes.set(xlim=(0, 1.1 * columns - 0.1), ylim=(pitch * rows, 0), aspect=height / width)
     axes.axis("off")
     return figure
@@ -70,13 +78,17 @@ def _image_grid(images: NDArray, labels: Sequence[Label] | None, bounds: tuple[f
 def _scatter(values: NDArray, labels: Sequence[Label] | None) -> Figure:
     figure = Figure(figsize=(6, 5), layout="constrained")
     axes = figure.subplots()
-    groups = {None: values} if labels is None else {one: values[np.array(labels) == one] for one in sorted(set(labels))}
+    groups = (
+        {None: values}
+        if labels is None
+        else {one: values[np.array(labels) == one] for one in sorted(set(labels))}
+    )
     bins = np.histogram_bin_edges(values[:, 0], "sqrt").tolist()
     for label, rows in groups.items():
         if values.shape[1] == 1:
-            axes.hist(rows[:, 0], bins, alpha=0.7, label=label)
+            axes.hist(rows[:, 0], bins, alpha=0.7, label=str(label))
         else:
-            axes.scatter(rows[:, 0], rows[:, 1], s=10, alpha=0.7, linewidths=0, label=label)
+            axes.scatter(rows[:, 0], rows[:, 1], s=10, alpha=0.7, linewidths=0, label=str(label))
     axes.set(xlabel="value 0", ylabel="samples" if values.shape[1] == 1 else "value 1")
     if labels is not None:
         axes.legend(title="label")

@@ -35,7 +35,9 @@ def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: in
         variances = torch.nn.functional.pad(singular.square(), (0, size - len(singular)))
         floor = variances[rank:].mean() if rank < size else variances[0]
         principal = variances[:rank].clamp(min=_LEAST_VARIANCE)
-        score.set_component(k, len(rows), rows.mean(0), directions[:rank].T, principal, max(float(floor), _LEAST_VARIANCE))
+        score.set_component(
+            k, len(rows), rows.mean(0), directions[:rank].T, principal, max(float(floor), _LEAST_VARIANCE)
+        )
     return score
 
 
@@ -53,6 +55,8 @@ def _clusters(rows: Tensor, most: int, seed: int) -> list[Tensor]:
         return [rows]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Repeated rows only give fewer groups.
-        kmeans = KMeans(count, n_init=3, random_state=seed % 2**32).fit(rows[:: 1 + len(rows) // _MOST_ROWS].numpy())
+        kmeans = KMeans(count, n_init=3, random_state=seed % 2**32).fit(
+            rows[:: 1 + len(rows) // _MOST_ROWS].numpy()
+        )
     owner = torch.from_numpy(kmeans.predict(rows.numpy()))
     return [rows[owner == k] for k in owner.unique()]

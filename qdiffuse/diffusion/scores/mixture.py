@@ -43,7 +43,9 @@ class MixtureScore(Score):
         return {"size": size, "components": components, "rank": rank, "classes": len(self.class_weights)}
 
     @torch.no_grad()
-    def set_component(self, k: int, weight: float, mean: Tensor, axes: Tensor, variances: Tensor, floor: float) -> None:
+    def set_component(
+        self, k: int, weight: float, mean: Tensor, axes: Tensor, variances: Tensor, floor: float
+    ) -> None:
         """Set one Gaussian from its orthonormal principal axes ``(size, rank)`` and their variances."""
         self.logits[k] = torch.tensor(weight, dtype=torch.float64).clamp(min=1e-300).log()
         self.means[k] = mean
@@ -53,7 +55,10 @@ class MixtureScore(Score):
 
     def log_weights(self, classes: Tensor | None = None) -> Tensor:
         """The components' log weights, ``(components,)``, or ``(n, components)`` given n classes."""
-        members = self.component_classes == torch.arange(len(self.class_weights), device=self.logits.device)[:, None]
+        members = (
+            self.component_classes
+            == torch.arange(len(self.class_weights), device=self.logits.device)[:, None]
+        )
         given = self.logits.masked_fill(~members, -torch.inf).log_softmax(-1)
         if classes is not None:
             return given[classes]
@@ -86,14 +91,24 @@ class MixtureScore(Score):
     def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
         axes, means = self.axes(), self.means
         _, size, rank = axes.shape
-        x, alpha, noise = x.to(means.dtype), alpha[:, None].to(means.dtype), sigma[:, None].to(means.dtype) ** 2
+        x, alpha, noise = (
+            x.to(means.dtype),
+            alpha[:, None].to(means.dtype),
+            sigma[:, None].to(means.dtype) ** 2,
+        )
         floor = alpha**2 * self.log_floor.exp() + noise
         principal = alpha[..., None] ** 2 * self.log_variances.exp() + noise[..., None]
         # Everything is written through projections, so that no (n, components, size) array is made.
-        along = torch.einsum("ni,kir->nkr", x, axes) - alpha[..., None] * torch.einsum("ki,kir->kr", means, axes)
-        squares = x.square().sum(1, keepdim=True) - 2 * alpha * (x @ means.T) + alpha**2 * means.square().sum(1)
+        along = torch.einsum("ni,kir->nkr", x, axes) - alpha[..., None] * torch.einsum(
+            "ki,kir->kr", means, axes
+        )
+        squares = (
+            x.square().sum(1, keepdim=True) - 2 * alpha * (x @ means.T) + alpha**2 * means.square().sum(1)
+        )
         pull = along * (1 / principal - 1 / floor[..., None])
-        energy = squares / floor + (pull * along).sum(-1) + principal.log().sum(-1) + (size - rank) * floor.log()
+        energy = (
+            squares / floor + (pull * along).sum(-1) + principal.log().sum(-1) + (size - rank) * floor.log()
+        )
         share = (self.log_weights(classes) - energy / 2).softmax(-1)
         isotropic = alpha * ((share / floor) @ means) - x * (share / floor).sum(1, keepdim=True)
         return isotropic - torch.einsum("nkr,kir->ni", share[..., None] * pull, axes)
