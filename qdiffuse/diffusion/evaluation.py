@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 from torch import Tensor
 
 from qdiffuse.diffusion.labels import find_classes, label_indices
-from qdiffuse.diffusion.space import DataSpace, data_array
+from qdiffuse.diffusion.space import DataSpace, data_array, is_image
 
 _MOST_CLASSIFIER_ROWS = 10_000
 
@@ -59,7 +59,7 @@ def evaluate(
         train_labels: Their labels.
     """
     real = data_array("real", real)
-    space = DataSpace.of(real, None)
+    space = DataSpace(real.shape[1:]) if is_image(real.shape[1:]) else DataSpace.of(real, None)
     samples, train = space.items("samples", samples), None if train is None else space.items("train", train)
     if min(len(samples), len(real)) < 2:
         raise ValueError(

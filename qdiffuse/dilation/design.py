@@ -10,6 +10,7 @@ from qdiffuse.dilation.chain import MAX_SITES, Chain
 
 DEFAULT_TOLERANCE = 1e-4
 _SIZES = (4, 8, 16, 32, 64, 128, 256)
+_ROUNDING = 1e-14  # An error this small is rounding, which a longer chain cannot lower.
 
 
 @lru_cache(maxsize=128)
@@ -50,6 +51,8 @@ def design_chain(
         if error.min() <= tolerance or sites is not None:
             best = np.argmax(np.where(error <= max(tolerance, error.min()), p_window, 0))
             return Chain(size, float(h[best]), int(window[best]), grid, reach)
+        if least < _ROUNDING:
+            break
     raise ValueError(
         f"no chain of up to {sizes[-1]} sites holds hops of {reach:g} to tolerance={tolerance:g} with "
         f"P_win ≥ {min_window:g} (the least error is {least:.1e}): raise the tolerance or shorten the reach"

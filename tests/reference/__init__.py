@@ -1,0 +1,1 @@
+"""Classical calculations to check the package against. They import nothing from it."""
