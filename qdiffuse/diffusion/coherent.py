@@ -15,7 +15,8 @@ from qdiffuse.diffusion.batch import Batch
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.execution.backend import Backend, Reading
+from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.reading import Reading
 
 
 class CoherentSampler:
@@ -67,7 +68,7 @@ class CoherentSampler:
     def run(self, batch: Batch, backend: Backend) -> Reading:
         """Run the batch, and turn the device's output back to the data's axes."""
         components = self.components(batch)
-        reading = backend.run_affine(self.describe(batch, components))
+        reading = backend.run_affine(self.describe(batch, components), batch.draws)
         W, Y = (factor[_shared(components)] for factor in self.basis)
         along = (reading.values[:, :, None] * Y).sum(1)
         values = reading.values - (W * along[:, None, :]).sum(2)

@@ -1,13 +1,10 @@
 """A text picture of one step of a model's circuit."""
 
 import pennylane as qp
-import torch
 
 from qdiffuse.base.checks import whole_number
-from qdiffuse.base.draws import Draws
-from qdiffuse.diffusion.batch import Batch
 from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.sampling import sampler_for
+from qdiffuse.diffusion.tracing import trace_runs
 from qdiffuse.dilation.design import choose_chain
 
 _LEGEND = """\
@@ -16,16 +13,13 @@ WeakStep      the noise: U on the ancillas and the flag, then postselection on p
 Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
 
 
-@torch.no_grad()
 def draw_step(model: DiffusionModel, steps: int | None = None, tolerance: float | None = None) -> str:
     """Draw the operations that :func:`sample` runs for the first step."""
     steps, chain = (
         whole_number("steps", model.steps if steps is None else steps),
         choose_chain(None, tolerance),
     )
-    sampler = sampler_for(model, steps, chain)
-    batch = Batch(Draws(0, 0, 1), model.space.size, torch.zeros(1, dtype=torch.long))
-    circuit = sampler.describe(batch, sampler.components(batch)).circuit()
+    circuit = trace_runs(model, steps, chain)[0].circuit()
     names = ["ancilla 0", "ancilla 1", *(f"chain {k}" for k in range(chain.qubits)), "flag"]
     names += [f"data {k}" for k in range(circuit.qubits - len(names))]
     tape = qp.tape.QuantumScript(circuit.step_operations(circuit.steps[0], circuit.layout(names)))

@@ -16,6 +16,7 @@ from qdiffuse.diffusion.coherent import CoherentSampler
 from qdiffuse.diffusion.labels import Label, label_indices, label_tensor
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.diffusion.tracing import trace_runs
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.dilation.design import choose_chain, warn_outside_light_cone
 from qdiffuse.execution.backend import Backend
@@ -73,7 +74,7 @@ def sample(
     *,
     tolerance: float | None = None,
     chain: Chain | None = None,
-    form: str = "projector",
+    form: str | None = None,
     clip: bool = False,
     batch_size: int | None = None,
     progress: bool = False,
@@ -111,8 +112,6 @@ def sample(
     n, space = whole_number("n", n), model.space
     steps = whole_number("steps", model.steps if steps is None else steps)
     require_memory(f"a result of {n:,} samples", n * (16 * space.size + 64), "draw fewer at a time")
-    if shots is not None:
-        raise ValueError("shots must be None: samples are read from exact amplitudes or probabilities")
     if clip and space.bounds is None:
         raise ValueError("clip needs a model of images: this one has no range of pixel values")
     if labels is None:
@@ -124,11 +123,15 @@ def sample(
     if noise is not None:
         noise = finite_array("noise", noise, (steps, n, *space.shape)).reshape(steps, n, -1)
 
-    own_chain, chain, backend = chain is not None, choose_chain(chain, tolerance), Backend(device, form)
+    own_chain, chain, backend = (
+        chain is not None,
+        choose_chain(chain, tolerance),
+        Backend(device, form, shots),
+    )
     qubits = affine_qubits(chain, space.size)
     sampler = sampler_for(model, steps, chain)
     refreshes = sum(hop.pieces for hop in sampler.hops)
-    backend.check(qubits, refreshes)
+    backend.check(qubits, refreshes, lambda: trace_runs(model, steps, chain))
     if own_chain:
         warn_outside_light_cone(chain, max(hop.length for hop in sampler.hops))
     size = (

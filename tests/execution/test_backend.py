@@ -5,6 +5,7 @@ import scipy.sparse
 import torch
 
 import qdiffuse as qd
+from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.affine import AffineRun, AffineStep
 from qdiffuse.execution.backend import Backend
 from tests.reference.dilated import log_success
@@ -37,13 +38,18 @@ def affine_run(chain):
 def test_an_affine_run_multiplies_and_adds():
     run, expected = affine_run(qd.design_chain(1e-10))
     assert run.steps[1].hop.pieces > 1
-    torch.testing.assert_close(Backend("lightning.qubit").run_affine(run).values, expected, atol=1e-8, rtol=0)
+    torch.testing.assert_close(
+        Backend("lightning.qubit").run_affine(run, Draws(0, 0, 2)).values, expected, atol=1e-8, rtol=0
+    )
 
 
 @pytest.mark.parametrize("form", ["projector", "measure"])
 def test_log_success_is_the_product_of_every_measurement(form):
     run, _ = affine_run(qd.Chain(8, 0.3, 1))
-    circuit, found = run.circuit(), Backend("lightning.qubit", form).run_affine(run).log_success
+    circuit, found = (
+        run.circuit(),
+        Backend("lightning.qubit", form).run_affine(run, Draws(0, 0, 2)).log_success,
+    )
     for row in range(2):
         steps = [
             (np.diag(step.hop.K), step.hop.pieces, weak.generators.numpy(), weak.states[row].numpy())

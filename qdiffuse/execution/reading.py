@@ -1,0 +1,24 @@
+"""What an affine run gives back, in any form."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The values that a batch of runs ends in. The last three fields are None without shots.
+
+    Attributes:
+        values: ``(batch, size)``.
+        log_success: ``(batch,)``, the log probability that every postselection succeeds.
+        errors: ``(batch, size)``, the standard error of each value.
+        accepted: ``(batch,)``, the shots that passed every postselection, over all of a run's circuits.
+        spent: ``(batch,)``, all shots taken.
+    """
+
+    values: Tensor
+    log_success: Tensor
+    errors: Tensor | None = None
+    accepted: Tensor | None = None
+    spent: Tensor | None = None
