@@ -27,6 +27,13 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def share_below_one(name: str, value: Any) -> float:
+    """Return ``value`` as a float from 0 up to, but not including, 1."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"{name} must be at least 0 and below 1, got {value!r}")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

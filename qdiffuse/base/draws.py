@@ -2,6 +2,8 @@
 
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +45,15 @@ class Draws:
         return (self.uniform(stream)[:, None] * edges[..., -1:] > edges[..., :-1]).sum(-1)
 
 
-def torch_generator(seed: int) -> torch.Generator:
+def torch_generator(seed: int, step: int = 0) -> torch.Generator:
     """Return a private generator, for work such as training that is not addressed by row."""
-    return torch.Generator().manual_seed(whole_number("seed", seed, least=0) % 2**63)
+    key = np.random.SeedSequence(whole_number("seed", seed, least=0), spawn_key=(step,))
+    return torch.Generator().manual_seed(int(key.generate_state(1)[0]))
+
+
+@contextmanager
+def seeded_weights(seed: int) -> Iterator[None]:
+    """Seed the layers that are made inside the block, and leave torch's global generator as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(torch_generator(seed).get_state())
+        yield

@@ -6,20 +6,26 @@ import click
 
 from qdiffuse.cli import options
 from qdiffuse.cli.report import print_rows
+from qdiffuse.cli.resuming import keeping
 
 
 @click.command()
 @click.argument("data")
 @click.option("--out", required=True, help="The folder for the model.")
-@click.option("--score", type=click.Choice(["mixture"]), default="mixture", help="The kind of score.")
+@click.option(
+    "--score", type=click.Choice(["mixture", "mlp", "unet"]), default="mixture", help="The kind of score."
+)
 @click.option(
     "--schedule", type=click.Choice(["ve", "linear", "cosine"]), default="ve", help="The noise schedule."
 )
 @click.option("--components", type=int, help="Gaussians for each class.  [default: chosen by validation]")
 @click.option("--rank", type=int, help="Principal axes of each Gaussian.  [default: 16 or all]")
-@click.option("--iterations", type=int, default=1000, help="Optimiser steps.")
-@click.option("--batch-size", type=int, default=256, help="Items in each step.")
-@click.option("--learning-rate", type=float, default=3e-3, help="Adam's first step size.")
+@click.option("--width", type=int, help="A network's hidden units or channels.  [default: 128 or 16]")
+@click.option("--depth", type=int, help="A network's residual blocks.  [default: 4 or 3]")
+@click.option("--iterations", type=int, help="Optimiser steps.  [default: 1000 mixture, 3000 mlp, 2000 unet]")
+@click.option("--batch-size", type=int, help="Items in each step.  [default: 256, or 64 for unet]")
+@click.option("--learning-rate", type=float, help="Adam's largest step size.  [default: 0.003 or 0.002]")
+@click.option("--ema", type=float, help="Decay of the weights' average.  [default: 0.999, or 0 for mixture]")
 @click.option("--validation", type=float, default=0.1, help="The share of items kept back for validation.")
 @options.seed_option
 @click.option("--overwrite", is_flag=True, help="Replace a model that is already in the folder.")
@@ -27,7 +33,8 @@ from qdiffuse.cli.report import print_rows
 def train(data: str, out: str, overwrite: bool, quiet: bool, **settings: Any) -> None:
     """Train a model by denoising score matching.
 
-    DATA is an .npy file, an .npz file with the arrays data and labels, or the name digits.
+    DATA is an .npy file, an .npz file with the arrays data and labels, or one of the names digits, mnist and
+    moons. An interrupted run goes on when you repeat the command.
     """
     import qdiffuse as qd
     from qdiffuse.diffusion.checkpoint import check_destination
@@ -35,8 +42,12 @@ def train(data: str, out: str, overwrite: bool, quiet: bool, **settings: Any) ->
 
     folder = check_destination(out, overwrite)
     dataset = read_data(data)
-    model = qd.fit(dataset.data, dataset.labels, progress=not quiet, **settings)
-    model.save(folder, overwrite)
+    state = folder / "unfinished-training"
+    if state.exists():
+        click.echo(f"going on from {state}", err=True)
+    with keeping(state):
+        model = qd.fit(dataset.data, dataset.labels, resume=state, progress=not quiet, **settings)
+        model.save(folder, overwrite)
     best = min(model.history, key=lambda record: record["validation_loss"])
     print_rows(
         {

@@ -1,18 +1,29 @@
 """Fitting a model to data."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from qdiffuse.base.checks import one_of, positive_number, whole_number
+from qdiffuse.base.checks import one_of, share_below_one, whole_number
+from qdiffuse.base.draws import seeded_weights
+from qdiffuse.base.files import StrPath, check_writable
 from qdiffuse.diffusion.labels import find_classes, label_indices
 from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.schedules import Schedule, make_schedule
+from qdiffuse.diffusion.schedules import Schedule, VESchedule, make_schedule
 from qdiffuse.diffusion.scores.kmeans import kmeans_start
-from qdiffuse.diffusion.space import DataSpace, data_array
-from qdiffuse.diffusion.training import Rows, hold_out, train, validation_loss
+from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
+from qdiffuse.diffusion.space import DataSpace, data_array, is_image
+from qdiffuse.diffusion.training import Recipe, Trainer
+from qdiffuse.diffusion.validation import Rows, hold_out, validation_loss
 
+_RECIPES = {
+    "mixture": Recipe(iterations=1000, batch_size=256, learning_rate=3e-3, ema=0.0),
+    "mlp": Recipe(iterations=3000, batch_size=256, learning_rate=2e-3, ema=0.999),
+    "unet": Recipe(iterations=2000, batch_size=64, learning_rate=2e-3, ema=0.999),
+}
+_NETWORK_STEPS = 20
 _COMPONENT_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_ROWS_EACH = 10
 
@@ -26,10 +37,14 @@ def fit(
     schedule: str | Schedule = "ve",
     components: int | None = None,
     rank: int | None = None,
-    iterations: int = 1000,
-    batch_size: int = 256,
-    learning_rate: float = 3e-3,
+    width: int | None = None,
+    depth: int | None = None,
+    iterations: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    ema: float | None = None,
     validation: float = 0.1,
+    resume: StrPath | None = None,
     progress: bool = False,
 ) -> DiffusionModel:
     """Train a diffusion model by denoising score matching.
@@ -37,43 +52,83 @@ def fit(
     Args:
         data: ``(n, *shape)``, in any units.
         labels: A whole number or a text for each item, or None.
-        score: ``"mixture"``.
+        score: ``"mixture"``, ``"mlp"``, or ``"unet"`` for images.
         seed: Fixes the start, the validation split and all noise.
         schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance.
-        components: Gaussians for each class. None picks the count whose k-means start validates best.
+        components: A mixture's Gaussians for each class. None picks the count whose start validates best.
         rank: Principal axes of each Gaussian. None takes 16, or all if the data has fewer values.
-        iterations: Adam steps. 0 returns the start, ready for a loop of your own on ``model.loss``.
-        batch_size: Items in each step.
-        learning_rate: Adam's first step size. It decays to zero.
+        width: An MLP's hidden units (128), or a U-Net's channels at full resolution (16).
+        depth: An MLP's residual blocks (4), or a U-Net's at its lowest resolution (3).
+        iterations: Adam steps: 1,000 for a mixture, 3,000 for an MLP and 2,000 for a U-Net. 0 returns the
+            start, ready for a loop of your own on ``model.loss``.
+        batch_size: Items in each step: 256, or 64 for a U-Net.
+        learning_rate: Adam's largest step size: 0.003, or 0.002 for a network. It decays to zero.
+        ema: The decay of the weights' moving average: 0 for a mixture, and 0.999 for a network.
         validation: The share of items kept back for the validation loss.
+        resume: A folder for the training state, which is saved every half minute and on Ctrl-C. The same
+            call goes on from there, and ends with the model that an unbroken run gives.
         progress: Show a progress bar.
 
     Returns:
         The model at its best validation loss. ``model.history`` holds the losses.
     """
-    one_of("score", score, ("mixture",))
-    whole_number("iterations", iterations, least=0)
-    whole_number("batch_size", batch_size)
-    positive_number("learning_rate", learning_rate)
-    if validation != 0 and positive_number("validation", validation) >= 1:
-        raise ValueError(f"validation must be a share below 1, got {validation!r}")
+    one_of("score", score, _RECIPES)
+    foreign = (
+        {"width": width, "depth": depth} if score == "mixture" else {"components": components, "rank": rank}
+    )
+    for name in _given(**foreign):
+        raise ValueError(f"{name} does not apply to score={score!r}")
+    recipe = replace(
+        _RECIPES[score],
+        **_given(iterations=iterations, batch_size=batch_size, learning_rate=learning_rate, ema=ema),
+    )
+    folder = None if resume is None else check_writable(resume, folder=True)
     items = data_array("data", data)
-    space = DataSpace.of(items, None if labels is None else find_classes(labels))
+    space = DataSpace.of(items, None if labels is None else find_classes(labels), shared=score == "unet")
     n = len(items)
     classes = torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
-    training, held = hold_out(Rows(space.encode(items), classes), validation, seed)
-    model = _start_mixture(space, make_schedule(schedule), training, held, components, rank, seed)
-    train(
-        model,
-        training,
-        held,
-        iterations=iterations,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
-        progress=progress,
+    training, held = hold_out(
+        Rows(space.encode(items), classes), share_below_one("validation", validation), seed
     )
+    if score == "mixture":
+        model = _start_mixture(space, make_schedule(schedule), training, held, components, rank, seed)
+    else:
+        model = _start_network(
+            score, space, schedule, classes.bincount(), _given(width=width, depth=depth), seed
+        )
+    Trainer(model, training, held, recipe, seed).run(folder, progress)
     return model.eval()
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _start_network(
+    kind: str,
+    space: DataSpace,
+    schedule: str | Schedule,
+    counts: torch.Tensor,
+    sizes: dict[str, int],
+    seed: int,
+) -> DiffusionModel:
+    if kind == "unet" and not is_image(space.shape):
+        raise ValueError(
+            "score='unet' needs images of shape (height, width) or (1 or 3, height, width), at least 4 pixels "
+            f"a side; got items of shape {space.shape}"
+        )
+    with seeded_weights(seed):
+        score = (
+            UNetScore(space.shape, len(counts), **sizes)
+            if kind == "unet"
+            else MLPScore(space.size, len(counts), **sizes)
+        )
+    score.class_weights[:] = counts.double() / counts.sum()
+    if kind == "unet" and schedule == "ve":
+        schedule = VESchedule(
+            sigma_max=80.0
+        )  # An image's outline spans many pixels, and takes more noise to hide.
+    return DiffusionModel(score, make_schedule(schedule), space, _NETWORK_STEPS)
 
 
 def _start_mixture(

@@ -4,15 +4,17 @@ from pathlib import Path
 from typing import Any
 
 from qdiffuse.base.checks import one_of
+from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath
 from qdiffuse.diffusion.checkpoint import CONFIG, read_checkpoint
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
 from qdiffuse.diffusion.space import DataSpace
 
-SCORES: dict[str, type[Score]] = {score.kind: score for score in (MixtureScore,)}
+SCORES: dict[str, type[Score]] = {score.kind: score for score in (MixtureScore, MLPScore, UNetScore)}
 
 
 def bundled_models() -> dict[str, Path]:
@@ -38,7 +40,8 @@ def load(model: StrPath) -> DiffusionModel:
         )
     config, tensors = read_checkpoint(folder)
     try:
-        loaded = _build(config)
+        with seeded_weights(0):
+            loaded = _build(config)
         loaded.load_state_dict(tensors)
     except KeyError as error:
         raise ValueError(f"{folder / CONFIG} is incomplete: it has no entry {error}") from error

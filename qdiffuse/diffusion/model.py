@@ -12,8 +12,10 @@ from qdiffuse.base.files import StrPath
 from qdiffuse.diffusion.checkpoint import write_checkpoint
 from qdiffuse.diffusion.labels import Label, label_indices
 from qdiffuse.diffusion.schedules import Schedule
-from qdiffuse.diffusion.scores.base import Score
+from qdiffuse.diffusion.scores.base import NetworkScore, Score
 from qdiffuse.diffusion.space import DataSpace
+
+_LABEL_DROPOUT = 0.1
 
 
 class DiffusionModel(nn.Module):
@@ -52,6 +54,9 @@ class DiffusionModel(nn.Module):
     def loss(self, data: Any, labels: Any = None, seed: int | None = None) -> Tensor:
         """The denoising score-matching loss of a batch: the mean of (σ·score(α·x + σ·ε) + ε)².
 
+        For a network, each item is weighted by 1 + (σ/α)², and one label in ten is hidden so that
+        classifier-free guidance works.
+
         Args:
             data: ``(n, *shape)``, in the data's own units.
             labels: One label, one for each item, or None for the score of all classes together.
@@ -63,12 +68,18 @@ class DiffusionModel(nn.Module):
 
     def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
         """:meth:`loss` for encoded data and class indices."""
-        t = torch.rand(len(x), generator=generator, dtype=torch.float64).to(x.device)
+        # A network learns most at middling noise, and is scored on an error of unit size at every level.
+        network = isinstance(self.score, NetworkScore)
+        t = torch.rand(len(x), 1 + network, generator=generator, dtype=torch.float64).mean(1).to(x.device)
         noise = torch.randn(x.shape, generator=generator).to(x)
         alpha, sigma = self.schedule.marginal(t)
         noisy = alpha[:, None] * x + sigma[:, None] * noise
+        if classes is not None and network and self.score.knows_all_classes_together:
+            dropped = torch.rand(len(x), generator=generator) < _LABEL_DROPOUT
+            classes = classes.cpu().masked_fill(dropped, len(self.score.class_weights))
         score = self.score(noisy, alpha, sigma, None if classes is None else classes.to(x.device))
-        return (sigma[:, None] * score + noise).square().mean()
+        errors = (sigma[:, None] * score + noise).square().mean(1)
+        return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
 
     def save(self, folder: StrPath, overwrite: bool = False) -> None:
         """Write ``config.json`` and ``model.safetensors``. Only ``overwrite`` replaces a model there."""

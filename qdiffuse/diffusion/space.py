@@ -50,11 +50,12 @@ class DataSpace(nn.Module):
         self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
 
     @classmethod
-    def of(cls, data: Tensor, classes: Sequence[Label] | None) -> "DataSpace":
+    def of(cls, data: Tensor, classes: Sequence[Label] | None, shared: bool = False) -> "DataSpace":
         """Centre the data and give it a root mean square of 1.
 
         Each column is first divided by the geometric mean of its range and its standard deviation. That
-        evens out units, without blowing up a column that is nearly always the same.
+        evens out units, without blowing up a column that is nearly always the same. ``shared`` gives all
+        columns one shift and one scale instead, as a convolution needs.
         """
         flat = data.reshape(len(data), -1)
         space = cls(
@@ -62,6 +63,9 @@ class DataSpace(nn.Module):
             classes,
             (flat.min().item(), flat.max().item()) if is_image(data.shape[1:]) else None,
         )
+        if shared:
+            space.shift[:], space.scale[:] = flat.mean(), flat.std(correction=0)
+            return space
         extent = flat.amax(0) - flat.amin(0)
         space.shift[:] = torch.where(extent > 0, flat.mean(0), flat[0])
         space.scale[:] = extent

@@ -10,6 +10,9 @@ from torch import Tensor, nn
 class Score(nn.Module, ABC):
     """The gradient of the log density of α·x₀ + σ·ε, where x₀ is the data after :meth:`DataSpace.encode`.
 
+    In every method, ``x`` is ``(n, size)``, and α, σ and the class indices are ``(n,)``. The class index
+    one past the last class, or ``classes=None``, stands for all classes together.
+
     Attributes:
         kind: The name under which checkpoints store the class.
         class_weights: How often each class occurs. A score without labels has one class.
@@ -22,10 +25,44 @@ class Score(nn.Module, ABC):
         super().__init__()
         self.register_buffer("class_weights", torch.full((classes,), 1 / classes, dtype=torch.float64))
 
+    @property
+    def knows_all_classes_together(self) -> bool:
+        """Whether the score works without a label, as guidance needs."""
+        return True
+
     @abstractmethod
     def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
-        """The score at ``x``, ``(n, size)``. α, σ and the class indices are ``(n,)``."""
+        """The score at ``x``."""
 
     @abstractmethod
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
+
+    def denoise(
+        self,
+        x: Tensor,
+        alpha: Tensor,
+        sigma: Tensor,
+        classes: Tensor | None = None,
+        time: Tensor | None = None,
+    ) -> Tensor:
+        """The mean of x₀ given ``x``. ``time`` is the schedule's own name for the level, if it is known."""
+        return (x + sigma[:, None] ** 2 * self(x, alpha, sigma, classes)) / alpha[:, None]
+
+
+class NetworkScore(Score):
+    """A score that follows from a network's estimate of x₀."""
+
+    def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
+        return (alpha[:, None] * self.denoise(x, alpha, sigma, classes) - x) / sigma[:, None] ** 2
+
+    @abstractmethod
+    def denoise(
+        self,
+        x: Tensor,
+        alpha: Tensor,
+        sigma: Tensor,
+        classes: Tensor | None = None,
+        time: Tensor | None = None,
+    ) -> Tensor:
+        """The network's estimate of x₀."""

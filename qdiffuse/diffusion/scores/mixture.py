@@ -60,9 +60,8 @@ class MixtureScore(Score):
             == torch.arange(len(self.class_weights), device=self.logits.device)[:, None]
         )
         given = self.logits.masked_fill(~members, -torch.inf).log_softmax(-1)
-        if classes is not None:
-            return given[classes]
-        return (given + self.class_weights.log()[:, None]).gather(0, self.component_classes[None])[0]
+        together = (given + self.class_weights.log()[:, None]).gather(0, self.component_classes[None])
+        return together[0] if classes is None else torch.cat([given, together])[classes]
 
     def spectrum(self) -> Tensor:
         """Each component's variance along every axis of its eigenbasis, ``(components, size)``."""
