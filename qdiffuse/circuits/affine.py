@@ -25,6 +25,11 @@ def _padded(values: Tensor) -> Tensor:
     return torch.nn.functional.pad(values, (0, 2 ** (size - 1).bit_length() - size))
 
 
+def flagged(ratios: Tensor) -> Tensor:
+    """The system's amplitudes, not normalised: ``ratios`` on flag 0, and a 1 for each of them on flag 1."""
+    return torch.cat([_padded(ratios), _padded(torch.ones_like(ratios))], -1)
+
+
 @dataclass(frozen=True)
 class AffineStep:
     """The part of a step that does not depend on its noise, for one run or a batch of them."""
@@ -76,9 +81,7 @@ class AffineRun:
     kicks: Sequence[Tensor]
 
     def circuit(self) -> Circuit:
-        initial = torch.cat(
-            [_padded(self.start / self.unit[..., None]), _padded(torch.ones_like(self.start))], -1
-        )
+        initial = flagged(self.start / self.unit[..., None])
         steps = [step.with_kick(kick) for step, kick in zip(self.steps, self.kicks, strict=True)]
         return Circuit(self.chain, initial, steps)
 
@@ -104,3 +107,15 @@ class AffineRun:
             )
             weight = weight + 2 * log_gain
         return weight - 2 * circuit.log_rescaling()
+
+    def ratio_maps(self) -> list[tuple[Tensor, Tensor]]:
+        """The gain and the offset by which each piece of each hop should change the ratios x/u.
+
+        A step's last piece includes its kick. These serve error bars and forecasts, never results.
+        """
+        maps = []
+        for step, kick in zip(self.steps, self.kicks, strict=True):
+            gain = (self.halves(step.hop.K)[0] - step.hop.K[..., -1:]).exp().expand_as(kick)
+            maps += [(gain, torch.zeros_like(kick))] * (step.hop.pieces - 1)
+            maps.append((gain / step.angle.cos(), kick / step.unit[..., None]))
+        return maps

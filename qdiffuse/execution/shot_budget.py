@@ -1,0 +1,130 @@
+"""Forecasts of what shots buy: how many are accepted, and the error that they leave.
+
+A readout takes two circuits of ``shots`` each. If a shot is accepted and ends on flag 1 with probability w,
+the ratio r = x/u of each of N values is read with the variance (N(1 + r²)/4 + r²(1 − 2w)) / (w·shots).
+The forecast follows the values classically, at the cost of a few passes over them a step.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import one_of, positive_number
+from qdiffuse.circuits.affine import AffineRun
+from qdiffuse.execution.stages import stages
+
+SHOT_FORMS = ("measure", "stepwise")
+_LEAST_COUNTS = 25  # Fewer leave the scale of a readout uncertain by more than a fifth.
+
+
+@dataclass(frozen=True)
+class ShotBudget:
+    """The forecast for one sample. ``shots`` are those of each circuit, and a count may be ``math.inf``.
+
+    Attributes:
+        size: The number of values.
+        log_successes: For each readout, the log probability that a shot is accepted.
+        log_weights: The same for a shot that is accepted and ends on flag 1.
+        log_variance: The log of the mean variance of the final values, for one shot a circuit.
+    """
+
+    size: int
+    log_successes: Tensor
+    log_weights: Tensor
+    log_variance: float
+
+    @property
+    def circuits(self) -> int:
+        return 2 * len(self.log_successes)
+
+    @property
+    def log_success(self) -> float:
+        """The log probability that every postselection succeeds, which is the same in either form."""
+        return float(self.log_successes.sum())
+
+    @property
+    def least_shots(self) -> float:
+        """The fewest shots with which the run is not refused."""
+        return least_shots(self.size, float(self.log_weights.min()))
+
+    def accepted(self, shots: float) -> float:
+        """The expected accepted shots, out of ``circuits × shots``."""
+        return 2 * shots * float(self.log_successes.exp().sum())
+
+    def error(self, shots: float) -> float:
+        """The expected root-mean-square error of the final values, in the units of the runs."""
+        return _exp((self.log_variance - math.log(positive_number("shots", shots))) / 2)
+
+    def shots_for(self, error: float) -> float:
+        """The shots that bring :meth:`error` down to ``error``, and at least :attr:`least_shots`."""
+        log_shots = self.log_variance - 2 * math.log(positive_number("error", error))
+        return max(self.least_shots, _rounded_up(log_shots))
+
+
+def least_shots(size: int, log_weight: float) -> float:
+    """The shots at which a readout expects one accepted shot on flag 1 for each value, and 25 in all."""
+    return _rounded_up(math.log(max(size, _LEAST_COUNTS)) - log_weight)
+
+
+@torch.no_grad()
+def shot_budget(runs: Sequence[AffineRun], form: str) -> ShotBudget:
+    """Forecast the runs of one sample, each a batch of one, in the ``"measure"`` or ``"stepwise"`` form.
+
+    An error is carried through the gains of all later steps. What a score network makes of it is not known.
+    """
+    one_of("form", form, SHOT_FORMS)
+    readouts = [readout for run in runs for readout in _readouts(run, form == "stepwise")]
+    size = runs[0].start.shape[-1]
+    carried = torch.ones_like(readouts[0].gain)
+    log_successes, log_variances = [], []
+    for one in reversed(readouts):
+        squares = one.ratios.square()
+        variance = size * (1 + squares) / 4 + squares * (1 - 2 * one.log_weight.exp()).clamp(min=0)
+        log_variances.append(((carried * one.unit) ** 2 * variance).mean().log() - one.log_weight)
+        log_successes.append(one.log_weight + squares.mean().log1p())
+        carried = carried * one.gain
+    return ShotBudget(
+        size,
+        torch.stack(log_successes[::-1]),
+        torch.stack([one.log_weight for one in readouts]),
+        float(torch.stack(log_variances).logsumexp(0)),
+    )
+
+
+@dataclass(frozen=True)
+class _Readout:
+    """``ratios × unit`` are the values read, and ``gain`` multiplies an error in those read before."""
+
+    ratios: Tensor
+    unit: Tensor
+    gain: Tensor
+    log_weight: Tensor
+
+
+def _readouts(run: AffineRun, stepwise: bool) -> list[_Readout]:
+    circuit, unit = run.circuit(), run.unit.reshape(())
+    ratios, readouts = run.start[0] / unit, []
+    owners = [step for step in run.steps for _ in range(step.hop.pieces)]
+    for stage, step, (gain, offset) in zip(stages(circuit), owners, run.ratio_maps(), strict=True):
+        log_ones = stage.hop.K[..., -1] + (step.angle.cos().log() if stage.interactions else 0)
+        log_kept = 2 * (log_ones - replace(circuit, steps=[stage]).log_rescaling()).reshape(())
+        log_weight = log_kept - ratios.square().mean().log1p()
+        before, unit = unit, step.unit.reshape(())
+        ratios = gain[0] * ratios + offset[0]
+        readouts.append(_Readout(ratios, unit, gain[0] * unit / before, log_weight))
+    if stepwise:
+        return readouts
+    gain = torch.stack([one.gain for one in readouts]).prod(0)
+    return [_Readout(ratios, unit, gain, run.log_flag_weight(circuit)[0])]
+
+
+def _exp(power: float) -> float:
+    return math.exp(power) if power < 700 else math.inf
+
+
+def _rounded_up(log_count: float) -> float:
+    count = _exp(log_count)
+    return math.ceil(count) if count < 2**53 else count
