@@ -1,0 +1,1 @@
+"""Linear Itô SDEs, solved path by path and through their second moment."""
