@@ -1,0 +1,182 @@
+"""Three ways to amplify one segment. Each runs its circuit, and measures what that did to the state."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import pennylane as qp
+import torch
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+from torch import Tensor
+
+from qdiffuse.amplification.qsvt import linear_operations
+from qdiffuse.amplification.query import Query
+from qdiffuse.amplification.segment import Segment, checked_segment
+from qdiffuse.amplification.settings import Settings, checked_settings
+from qdiffuse.amplification.simulation import simulate
+from qdiffuse.base.checks import positive_number, whole_number
+from qdiffuse.execution.devices import open_device
+
+_MAX_ROUNDS = 10_000
+
+
+@dataclass(frozen=True)
+class Amplified:
+    """A segment's output after amplification, beside that of plain postselection. Both are the device's.
+
+    Attributes:
+        state: The system's unit vector on success, with the global phase of ``plain_state``.
+        success: The probability that all ``postselected`` wires end in |0⟩.
+        plain_state: The unit vector that postselection gives without amplification.
+        plain_success: The probability of that.
+        queries: The uses of the segment's unitary and its adjoint.
+        operations: The circuit from |0⟩, all unitary. ``qp.apply`` puts them into a QNode of your own.
+        postselected: The segment's work wires, and the method's own if it has one.
+    """
+
+    state: Tensor
+    success: float
+    plain_state: Tensor
+    plain_success: float
+    queries: int
+    operations: list[Operator] = field(repr=False)
+    postselected: Wires
+
+    @property
+    def distortion(self) -> float:
+        """The distance between ``state`` and ``plain_state``."""
+        return float(torch.linalg.vector_norm(self.state - self.plain_state))
+
+
+@qp.QueuingManager.stop_recording()
+def oblivious(segment: Segment, state: Any, rounds: int = 1, device: Any = "lightning.qubit") -> Amplified:
+    """Apply the paper's iterate Q = −R_r U† R_win U, whose reflections do not touch the system.
+
+    Each singular value σ of the map becomes sin((2·rounds + 1)·arcsin σ). That keeps the state only if all
+    σ are equal, so read the result's ``distortion``.
+
+    Args:
+        segment: The segment.
+        state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
+        rounds: The number of iterates.
+        device: A state-vector simulator, or the name of one.
+    """
+    rounds, device = whole_number("rounds", rounds, most=_MAX_ROUNDS), open_device(device)
+    plain, query = _plain(segment, state, device), segment.query()
+    iterates = qp.AmplitudeAmplification(query, _marker(segment), rounds, reflection_wires=segment.work)
+    operations = [Query(segment.preparation(state)), query, iterates]
+    return _compare(segment, operations, 2 * rounds + 1, plain, device)
+
+
+@qp.QueuingManager.stop_recording()
+def fixed_point(
+    segment: Segment,
+    state: Any,
+    success: float = 0.99,
+    least: float | None = None,
+    device: Any = "lightning.qubit",
+) -> Amplified:
+    """Amplify by fixed-point search, reflecting about the input state. The output state is kept exactly.
+
+    Every reflection prepares and unprepares ``state``, so this cannot take another circuit's output as its
+    input without running that circuit again in each query.
+
+    Args:
+        segment: The segment.
+        state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
+        success: The success probability to reach at least.
+        least: A lower bound on the plain success probability. None takes the device's value.
+        device: A state-vector simulator, or the name of one.
+    """
+    for name, value in (("success", success), ("least", least)):
+        if value is not None and positive_number(name, value) >= 1:
+            raise ValueError(f"{name} must be a probability below 1, got {value!r}")
+    device = open_device(device)
+    plain = _plain(segment, state, device)
+    least = min(_weight(plain), success) if least is None else least
+    rounds = max(0, math.ceil(math.atanh(success**0.5) / math.atanh(least**0.5) / 2 - 0.5))
+    if rounds > _MAX_ROUNDS:
+        raise ValueError(
+            f"a success probability of {least:.1e} needs {rounds:,} rounds, and the most is {_MAX_ROUNDS:,}"
+        )
+    query, (signal,) = segment.query(state), segment.spare_wires("signal", 1)
+    search = qp.AmplitudeAmplification(
+        query, _marker(segment), 2 * rounds + 1, fixed_point=True, work_wire=signal, p_min=success
+    )
+    return _compare(segment, [query, search], 2 * rounds + 1, plain, device)
+
+
+@qp.QueuingManager.stop_recording()
+def linear(
+    segment: Segment,
+    state: Any,
+    settings: Settings | None = None,
+    norm: float | None = None,
+    device: Any = "lightning.qubit",
+) -> Amplified:
+    """Multiply every singular value of the map by one gain, by QSVT. The gates do not depend on the state.
+
+    Success rises by (peak/norm)², and the state is kept to the tolerance.
+
+    Args:
+        segment: The segment.
+        state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
+        settings: The peak and the tolerance.
+        norm: An upper bound on the singular values of ⟨0|U|0⟩. None reads that block from the device, with
+            one run for each basis state of the system.
+        device: A state-vector simulator, or the name of one.
+
+    >>> import qdiffuse as qd
+    >>> chain = qd.design_chain()
+    >>> hop = qd.HoppingLayer([-0.5, 0.1], chain=chain, wires=range(5))
+    >>> result = linear(Segment([hop, qd.Refresh(chain, range(4))]), [1, 1])
+    >>> round(result.success, 1), result.distortion < 1e-3
+    (0.6, True)
+    """
+    settings, device = checked_settings("settings", settings), open_device(device)
+    norm = None if norm is None else positive_number("norm", norm)
+    plain = _plain(segment, state, device)
+    if norm is None:
+        columns = [_plain(segment, basis, device) for basis in torch.eye(len(plain))]
+        norm = float(torch.linalg.matrix_norm(torch.stack(columns), 2))
+    elif norm < _weight(plain) ** 0.5 - 1e-9:
+        raise ValueError(
+            f"norm must bound the singular values, but this state passes with {_weight(plain) ** 0.5:.3g}; "
+            f"got {norm!r}"
+        )
+    ramp, (signal,) = settings.ramp(norm), segment.spare_wires("signal", 1)
+    operations = [Query(segment.preparation(state)), *linear_operations(segment, ramp, signal)]
+    return _compare(segment, operations, ramp.degree, plain, device)
+
+
+def _marker(segment: Segment) -> Operator:
+    return qp.FlipSign([0] * len(segment.work), segment.work)
+
+
+def _weight(amplitudes: Tensor) -> float:
+    return float(amplitudes.abs().square().sum())
+
+
+def _plain(segment: Segment, state: Any, device: qp.devices.Device) -> Tensor:
+    return simulate(
+        device, [Query(checked_segment(segment).preparation(state)), segment.query()], segment.system
+    )
+
+
+def _compare(
+    segment: Segment, operations: list[Operator], queries: int, plain: Tensor, device: qp.devices.Device
+) -> Amplified:
+    amplitudes = simulate(device, operations, segment.system)
+    success, plain_success = _weight(amplitudes), _weight(plain)
+    phase = torch.polar(torch.ones((), dtype=torch.float64), torch.vdot(amplitudes, plain).angle())
+    wires = Wires.all_wires([op.wires for op in operations])
+    return Amplified(
+        state=phase * amplitudes / success**0.5,
+        success=success,
+        plain_state=plain / plain_success**0.5,
+        plain_success=plain_success,
+        queries=queries,
+        operations=operations,
+        postselected=Wires([wire for wire in wires if wire not in segment.system]),
+    )

@@ -1,0 +1,125 @@
+"""What linear amplification of an affine run costs and wins, without circuits or phases.
+
+A run is amplified in stages, one for each refresh: the pieces of a cut hop, the last of them with the weak
+step. Costs then add up over the pieces, where one polynomial for the whole step would multiply them. A
+stage acts on each value and its 1 as a 2×2 block, so its singular values are cheap at any size.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qdiffuse.amplification.polynomial import Ramp
+from qdiffuse.amplification.settings import Settings
+from qdiffuse.circuits.affine import AffineRun
+
+_UNITS = tuple(2 ** (k / 2) for k in range(11))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The operations up to one refresh, applied ``ramp.degree`` times, forwards and adjoint in turn.
+
+    Attributes:
+        step: The index of the step that it belongs to.
+        weak: Whether it holds that step's weak step. If not, it is a piece of the hop and a refresh.
+        controls: The qubits that it postselects, and that control each projector phase.
+    """
+
+    step: int
+    weak: bool
+    controls: int
+    ramp: Ramp
+
+    @property
+    def extra_two_qubit_gates(self) -> int:
+        """The CNOTs of the projector phases, of which there is one more than there are queries."""
+        return (self.ramp.degree + 1) * 2**self.controls
+
+    @property
+    def extra_gates(self) -> int:
+        """All gates outside the queries: those CNOTs, an RZ for each, and two Hadamards."""
+        return 2 * self.extra_two_qubit_gates + 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The amplified form of one run. It takes one more qubit, which is measured once in each stage.
+
+    Attributes:
+        run: The run in its enlarged unit, as a batch of one. It ends in the same values.
+        unit: The factor by which the unit was enlarged.
+        log_success: The log probability that the amplified run succeeds, to about the tolerance a stage.
+        log_flag_weight: The log probability that it succeeds and ends on flag 1.
+    """
+
+    run: AffineRun
+    unit: float
+    stages: tuple[Stage, ...]
+    log_success: float
+    log_flag_weight: float
+
+    @property
+    def queries(self) -> int:
+        return sum(stage.ramp.degree for stage in self.stages)
+
+    @property
+    def extra_gates(self) -> int:
+        return sum(stage.extra_gates for stage in self.stages)
+
+    @property
+    def extra_two_qubit_gates(self) -> int:
+        return sum(stage.extra_two_qubit_gates for stage in self.stages)
+
+
+def plan_run(run: AffineRun, settings: Settings | None = None, row: int = 0) -> Plan:
+    """Plan the amplification of one run of a batch. For a single step, pass a run of that step alone.
+
+    The shots for a given error grow as u² over the weight of flag 1. With the queries of each shot, that is
+    the cost by which the unit is chosen.
+    """
+    settings = settings or Settings()
+    units = _UNITS if settings.unit is None else (settings.unit,)
+    plans = [_plan(_enlarged(run, row, unit), unit, settings) for unit in units]
+    return min(plans, key=lambda plan: math.log(plan.unit**2 * plan.queries) - plan.log_flag_weight)
+
+
+def _enlarged(run: AffineRun, row: int, unit: float) -> AffineRun:
+    """One row of a run, in a larger unit. The hops hold ratios of units, so they stay as they are."""
+    steps = [step.select(row) if step.unit.ndim else step for step in run.steps]
+    return AffineRun(
+        run.chain,
+        run.start[[row]],
+        unit * (run.unit[row] if run.unit.ndim else run.unit),
+        [replace(step, unit=unit * step.unit) for step in steps],
+        [kick[[row]] for kick in run.kicks],
+    )
+
+
+def _plan(run: AffineRun, unit: float, settings: Settings) -> Plan:
+    circuit = run.circuit()
+    state = np.stack([half[0].numpy(force=True) for half in run.halves(circuit.initial)], -1)
+    state, log_success, stages = state / np.linalg.norm(state), 0.0, []
+    for index, step in enumerate(run.steps):
+        K = np.stack([half.numpy(force=True) for half in run.halves(step.hop.K)], -1)
+        hop = run.chain.overlap() * run.chain.transfer(K)[:, None, :] * np.eye(2)
+        states = circuit.steps[index].interactions[0].states[0, : len(K)].numpy(force=True)
+        for piece in range(1, step.hop.pieces + 1):
+            weak = piece == step.hop.pieces
+            blocks = _weak_blocks(float(step.angle), states) @ hop if weak else hop
+            # Padding is left out of the bound: it holds no amplitude, and no gate moves any there.
+            ramp = settings.ramp(float(np.linalg.norm(blocks, 2, axis=(1, 2)).max()))
+            stages.append(Stage(index, weak, run.chain.qubits + weak * circuit.ancillas, ramp))
+            state = ramp.gain * (blocks @ state[..., None])[..., 0]
+            log_success += 2 * math.log(np.linalg.norm(state))
+            state /= np.linalg.norm(state)
+    return Plan(run, unit, tuple(stages), log_success, log_success + math.log(np.sum(state[:, 1] ** 2)))
+
+
+def _weak_blocks(angle: float, states: NDArray[np.float64]) -> NDArray[np.float64]:
+    """⟨m_j|U|00⟩ on the flag, for each value j."""
+    blocks = np.zeros((len(states), 2, 2))
+    blocks[:, 0, 0], blocks[:, 0, 1], blocks[:, 1, 1] = 1, states[:, 2] * math.sin(angle), math.cos(angle)
+    return blocks / np.linalg.norm(states[0])
