@@ -5,6 +5,8 @@ each noise level, and its reverse SDE from level t to level s is exactly x' = a�
 a = (α_t/α_s)·v_s/v_t and c² = (σ_t² − (α_t/α_s)²σ_s²)·v_s/v_t.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -72,7 +74,18 @@ class CoherentSampler:
         W, Y = (factor[_shared(components)] for factor in self.basis)
         along = (reading.values[:, :, None] * Y).sum(1)
         values = reading.values - (W * along[:, None, :]).sum(2)
-        return Reading(self.score.means[components] + values, reading.log_success)
+        turned = replace(reading, values=self.score.means[components] + values, correlation=None)
+        if reading.errors is None or reading.correlation is None:
+            return turned
+        return replace(turned, errors=_turned_errors(reading.errors, reading.correlation, W, Y))
+
+
+def _turned_errors(errors: Tensor, correlation: Tensor, W: Tensor, Y: Tensor) -> Tensor:
+    """The standard errors of (I − WYᵀ)x, without forming a matrix of size × size."""
+    shared = errors[..., None] * correlation
+    own = errors.square() - shared.square().sum(-1)
+    variance = own * (1 - 2 * (W * Y).sum(-1)) + (W @ (Y.mT @ (own[..., None] * Y)) * W).sum(-1)
+    return (variance + (shared - W @ (Y.mT @ shared)).square().sum(-1)).sqrt()
 
 
 def _shared(components: Tensor) -> Tensor | int:

@@ -7,14 +7,17 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Reading:
-    """The values that a batch of runs ends in. The last three fields are None without shots.
+    """The values that a batch of runs ends in. All but the first two fields are None without shots.
 
     Attributes:
         values: ``(batch, size)``.
-        log_success: ``(batch,)``, the log probability that every postselection succeeds.
+        log_success: ``(batch,)``, the log probability that every postselection succeeds. With shots it is
+            counted, and not predicted.
         errors: ``(batch, size)``, the standard error of each value.
         accepted: ``(batch,)``, the shots that passed every postselection, over all of a run's circuits.
         spent: ``(batch,)``, all shots taken.
+        correlation: ``(batch, size, readouts)``. The values of one readout share its scale, so the errors of
+            two values are correlated, by the dot product of their rows here.
     """
 
     values: Tensor
@@ -22,3 +25,4 @@ class Reading:
     errors: Tensor | None = None
     accepted: Tensor | None = None
     spent: Tensor | None = None
+    correlation: Tensor | None = None

@@ -6,7 +6,7 @@ The forecast follows the values classically, at the cost of a few passes over th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,6 +18,7 @@ from qdiffuse.execution.stages import stages
 
 SHOT_FORMS = ("measure", "stepwise")
 _LEAST_COUNTS = 25  # Fewer leave the scale of a readout uncertain by more than a fifth.
+_LEAST_WHOLE_WEIGHT = 1e-3  # Below this, a readout after each step buys the same error far more cheaply.
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,28 @@ class ShotBudget:
 def least_shots(size: int, log_weight: float) -> float:
     """The shots at which a readout expects one accepted shot on flag 1 for each value, and 25 in all."""
     return _rounded_up(math.log(max(size, _LEAST_COUNTS)) - log_weight)
+
+
+def choose_form(log_weights: Mapping[str, float], size: int, shots: int) -> str:
+    """Take the whole run unless it is too unlikely, and refuse shots that are too few for every form.
+
+    Args:
+        log_weights: For each form that is open, the least log probability that a shot of one of its
+            circuits is accepted and ends on flag 1.
+    """
+    needs = {form: least_shots(size, log_weight) for form, log_weight in log_weights.items()}
+    if log_weights.get("measure", -math.inf) >= math.log(_LEAST_WHOLE_WEIGHT) and shots >= needs["measure"]:
+        return "measure"
+    form = "stepwise" if "stepwise" in needs else "measure"
+    if shots < needs[form]:
+        need = f"{needs[form]:,}" if needs[form] < 1e12 else f"{min(needs[form], 1e304):.1e}"
+        advice = ". Or use form='stepwise'" if form == "measure" else ""
+        raise ValueError(
+            f"shots must be at least {need} for this run in the {form} form, got {shots:,}: one of its "
+            f"circuits expects {shots * math.exp(log_weights[form]):.2g} accepted shots to take its scale "
+            f"from, and needs {max(size, _LEAST_COUNTS):,}{advice}"
+        )
+    return form
 
 
 @torch.no_grad()

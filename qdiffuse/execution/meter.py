@@ -1,0 +1,87 @@
+"""Running a circuit with real measurements, and counting the shots that pass them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qp
+import torch
+from numpy.typing import NDArray
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+from torch import Tensor
+
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.execution.devices import seeded
+from qdiffuse.execution.gates import device_gates, measured_last
+
+_CHUNK_BITS = 2**23  # A device returns 8 bytes for each wire of each shot, so long counts go in parts.
+_FLAG_GATES = {"Z": (), "X": (qp.Hadamard,), "Y": (qp.S, qp.Hadamard)}
+
+
+@dataclass(frozen=True)
+class Meter:
+    """How one sample's circuits are measured.
+
+    Attributes:
+        shots: The shots of each circuit, or None for exact probabilities.
+        method: The device's ``mcm_method``, or None to measure everything at the end.
+        seeds: Gives a seed to each execution in turn.
+    """
+
+    device: qp.devices.Device
+    shots: int | None
+    method: str | None
+    seeds: np.random.Generator
+
+    def frequencies(self, circuit: Circuit, settings: str) -> Tensor:
+        """The share of all shots that are accepted and give each outcome, ``(settings, 2**system)``.
+
+        Without shots, mid-circuit postselection gives shares of the accepted shots instead.
+
+        Args:
+            circuit: A batch of one.
+            settings: A letter for each circuit to run: the basis, Z, X or Y, in which the flag is read.
+        """
+        layout = circuit.layout(self.device.wires)
+        gates, zeros = device_gates(circuit, layout, self.device), Wires([])
+        if self.method is None:
+            gates, zeros = measured_last(gates)
+        rows = []
+        with qp.QueuingManager.stop_recording():
+            for setting in settings:
+                turned = [*gates, *(gate(layout.system[:1]) for gate in _FLAG_GATES[setting])]
+                rows.append(self._shares(turned, zeros + layout.system, 2 ** len(layout.system)))
+        return torch.as_tensor(np.stack(rows), dtype=torch.float64)
+
+    def _shares(self, gates: Sequence[Operator], wires: Wires, outcomes: int) -> NDArray[Any]:
+        """The wires that must read 0 come first, so the accepted outcomes are the lowest."""
+        if self.shots is None:
+            return np.asarray(self._execute(gates, qp.probs(wires), None))[:outcomes]
+        counts, chunk = np.zeros(outcomes, np.int64), _CHUNK_BITS // len(wires)
+        places = 2 ** np.arange(len(wires))[::-1]
+        for done in range(0, self.shots, chunk):
+            found = self._bits(gates, wires, min(chunk, self.shots - done)) @ places
+            counts += np.bincount(found[found < outcomes], minlength=outcomes)
+        return counts / self.shots
+
+    def _bits(self, gates: Sequence[Operator], wires: Wires, shots: int) -> NDArray[np.int64]:
+        """A row for each shot that no mid-circuit measurement discarded."""
+        none = np.zeros((0, len(wires)), np.int64)
+        try:
+            bits = np.asarray(self._execute(gates, qp.sample(wires=wires), shots))
+        except ValueError as error:
+            # When every shot is discarded, tree traversal fails in this way, and the other methods give NaN.
+            if self.method == "tree-traversal" and "at least one array" in str(error):
+                return none
+            raise
+        return none if bits.ndim == 0 else bits.reshape(-1, len(wires)).astype(np.int64, copy=False)
+
+    def _execute(self, gates: Sequence[Operator], measurement: Any, shots: int | None) -> Any:
+        tape = qp.tape.QuantumScript(gates, [measurement], shots=shots, trainable_params=[])
+        mode = "hw-like" if self.method and shots else None
+        with seeded(self.device, int(self.seeds.integers(2**62))):
+            return qp.execute(
+                [tape], self.device, diff_method=None, mcm_method=self.method, postselect_mode=mode
+            )[0]
