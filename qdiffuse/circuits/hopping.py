@@ -1,18 +1,22 @@
 """The hopping layer: the drift of one step, as a unitary on the chain and the system."""
 
+import math
+from functools import lru_cache
 from typing import Any
 
-import pennylane as qp
+import numpy as np
 import torch
 from torch import Tensor
 
 from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.operation import StepOperation, apply_unitary, counted_wires, parameter, qubits_for
-from qdiffuse.dilation.chain import Chain
+from qdiffuse.circuits.drift import DriftOperation, evolution, hermitian, in_eigenbasis, outer, spectrum
+from qdiffuse.circuits.recipes import Array, Recipe, add_rule, constant, join, rotation
+from qdiffuse.circuits.synthesis import block_unitary, diagonal_phases, rotations_of
+from qdiffuse.dilation.chain import THETA, Chain
 from qdiffuse.dilation.unitaries import hop_blocks
 
 
-class HoppingLayer(StepOperation):
+class HoppingLayer(DriftOperation):
     """exp(−i(I⊗H + iθF⊗K)). With the chain in |r⟩ and a refresh after it, this applies exp(K − iH).
 
     Args:
@@ -26,26 +30,7 @@ class HoppingLayer(StepOperation):
     def __init__(
         self, K: Any, H: Any = None, *, chain: Chain, wires: Any, diagonal: bool | None = None
     ) -> None:
-        diagonal = qp.math.ndim(K) == 1 if diagonal is None else diagonal
-        axes = 1 if diagonal else 2
-        params = [parameter(name, value, axes) for name, value in (("K", K), ("H", H)) if value is not None]
-        size = params[0].shape[-1]
-        if any(tuple(value.shape[-axes:]) != (size,) * axes for value in params):
-            shapes = " and ".join(str(tuple(value.shape)) for value in params)
-            raise ValueError(f"K and H must be square matrices or diagonals of one size, got {shapes}")
-        wires = counted_wires(
-            "HoppingLayer", wires, chain=chain.qubits, system=qubits_for("the size of K", size)
-        )
-        self._hyperparameters = {"chain": chain, "diagonal": diagonal}
-        super().__init__(*params, wires=wires)
-
-    @property
-    def chain(self) -> Chain:
-        return self.hyperparameters["chain"]
-
-    @property
-    def ndim_params(self) -> tuple[int, ...]:
-        return (1 if self.hyperparameters["diagonal"] else 2,) * len(self.data)
+        super().__init__(K, H, chain, chain.qubits, wires, diagonal)
 
     def mode_blocks(self) -> Tensor:
         """The system's unitary for each mode of the chain; see :func:`hop_blocks`."""
@@ -66,8 +51,54 @@ class HoppingLayer(StepOperation):
             BlockGate.single(Q, chain_wires),
         ]
 
-    def decomposition(self) -> list[qp.operation.Operator]:
-        with qp.queuing.AnnotatedQueue() as queue:
-            for gate in self.projector_gates():
-                apply_unitary(gate)
-        return [qp.apply(op) if qp.QueuingManager.recording() else op for op in queue.queue]
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(chain: Chain, system: int, diagonal: bool, hamiltonian: bool) -> Recipe:
+        """F joins even sites to odd ones only, so in a basis of pairs the hop turns the parity qubit."""
+        *pair, parity = range(chain.qubits)
+        targets = range(chain.qubits, chain.qubits + system)
+        turn = rotation(
+            "RY", [*pair, *targets, parity], lambda op: outer(-2 * _rates(chain), spectrum(op, 0))
+        )
+        if not hamiltonian:
+            middle = turn if diagonal else in_eigenbasis(targets, turn)
+        elif diagonal:
+            phases = diagonal_phases(
+                targets or [parity], lambda op: -spectrum(op, 1).repeat(1 if system else 2, -1)
+            )
+            middle = join(turn, phases)
+        else:
+            y_to_z = constant("RX", [parity], math.pi / 2)
+            middle = join(
+                y_to_z, block_unitary([*pair, parity], targets, _drifts, real=False), y_to_z.inverse()
+            )
+        return join(_to_pairs(chain), middle, _to_pairs(chain).inverse())
+
+
+add_rule(HoppingLayer)
+
+
+@lru_cache(maxsize=64)
+def _singular(chain: Chain) -> tuple[Array, Array]:
+    """The singular values of θF from odd to even sites, and the singular vectors of each parity as rows."""
+    even, values, odd = np.linalg.svd(THETA * chain.F[::2, 1::2])
+    return values, np.stack([even.T, odd])
+
+
+@lru_cache(maxsize=64)
+def _to_pairs(chain: Chain) -> Recipe:
+    *pair, parity = range(chain.qubits)
+    return block_unitary([parity], pair, lambda _: _singular(chain)[1], real=True, exact=False).fixed()
+
+
+@lru_cache(maxsize=64)
+def _rates(chain: Chain) -> Array:
+    """The s with θF = s·iY on each pair. They take up the signs that :func:`_to_pairs` leaves out."""
+    values, vectors = _singular(chain)
+    return values * np.sign(rotations_of(vectors)[1]).reshape(2, -1).prod(0)
+
+
+def _drifts(op: HoppingLayer) -> Array:
+    """exp(−i(H ∓ sK)) for each pair, and each eigenvalue ±1 of Y on its parity."""
+    K, H = (hermitian(op, index)[..., None, :, :] for index in range(2))
+    return evolution(H - np.kron(_rates(op.chain), [1, -1])[:, None, None] * K)

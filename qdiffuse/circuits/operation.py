@@ -38,6 +38,11 @@ def parameter(name: str, value: Any, ndim: int) -> Any:
     return array
 
 
+def is_real(value: Any) -> bool:
+    """Whether a parameter's type is real. Real parameters need about half the gates."""
+    return "complex" not in str(value.dtype)
+
+
 def qubits_for(name: str, size: int) -> int:
     """Return log₂ of a dimension that must be a power of two."""
     if size < 1 or size & (size - 1):
@@ -52,12 +57,3 @@ def counted_wires(owner: str, wires: Any, **registers: int) -> Wires:
         parts = ", ".join(f"{count} {name}" for name, count in registers.items() if count)
         raise ValueError(f"{owner} needs {sum(registers.values())} wires ({parts}), got {len(wires)}")
     return wires
-
-
-def apply_unitary(gate: BlockGate) -> None:
-    qp.QubitUnitary(gate.dense().detach().numpy(), gate.wires)
-
-
-def postselect_zero(wires: Wires) -> None:
-    for wire in wires:
-        qp.measure(wire, postselect=0, reset=True)

@@ -1,15 +1,19 @@
 """The refresh: postselect the chain mid-circuit and return it to |r⟩."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
-import pennylane as qp
+import numpy as np
 import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of
 from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.operation import StepOperation, apply_unitary, counted_wires, postselect_zero
+from qdiffuse.circuits.operation import StepOperation, counted_wires
+from qdiffuse.circuits.prepare import chain_start
+from qdiffuse.circuits.recipes import Recipe, add_rule, constant, join, postselection
+from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
 from qdiffuse.dilation.chain import READOUTS, Chain
 from qdiffuse.dilation.unitaries import basis_from
 
@@ -27,6 +31,7 @@ class Refresh(StepOperation):
     """
 
     num_params = 0
+    resource_keys = frozenset({"chain", "kind"})
 
     def __init__(self, chain: Chain, wires: Any, kind: str = "mode", rescale: bool = False) -> None:
         one_of("kind", kind, READOUTS)
@@ -41,29 +46,41 @@ class Refresh(StepOperation):
     def projector_gates(self) -> list[BlockGate]:
         return [BlockGate.single(_refresh_matrix(**self.hyperparameters), self.wires[: self.chain.qubits])]
 
-    def decomposition(self) -> list[qp.operation.Operator]:
-        chain, kind = self.chain, self.hyperparameters["kind"]
-        wires, work = self.wires[: chain.qubits], self.wires[chain.qubits :]
-        with qp.queuing.AnnotatedQueue() as queue:
-            if kind == "window":
-                outside = torch.arange(2**chain.qubits) > chain.window
-                same = torch.eye(2, dtype=torch.float64)
-                apply_unitary(
-                    BlockGate(torch.where(outside[None, :, None, None], same.flip(0), same), self.wires)
-                )
-                postselect_zero(work)
-            apply_unitary(BlockGate.single(basis_from(torch.as_tensor(chain.kept(kind))).T, wires))
-            if kind != "window":
-                postselect_zero(wires)
-            apply_unitary(BlockGate.single(basis_from(torch.as_tensor(chain.r)), wires))
-        return [qp.apply(op) if qp.QueuingManager.recording() else op for op in queue.queue]
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return {"chain": self.chain, "kind": self.hyperparameters["kind"]}
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(chain: Chain, kind: str) -> Recipe:
+        sites, work = range(chain.qubits), chain.qubits
+        if kind == "window":
+            outside = np.arange(2**chain.qubits) > chain.window
+            back = block_unitary([], sites, lambda _: _window_rotation(chain).numpy()[None], real=True)
+            return join(
+                constant("RY", [*sites, work], *math.pi * outside), postselection([work]), back
+            ).fixed()
+        # The window lies on the last few wires. The others only need to be found in |0⟩.
+        width = int(chain.window).bit_length()
+        kept = state_from_zero(
+            [], sites[chain.qubits - width :], lambda _: chain.kept(kind)[: 2**width], real=True
+        )
+        return join(kept.inverse(), postselection(sites), chain_start(chain)).fixed()
+
+
+add_rule(Refresh)
+
+
+def _window_rotation(chain: Chain) -> Tensor:
+    """The paper's W_win: a rotation that takes |r⟩ cut to the window back to |r⟩."""
+    return basis_from(torch.as_tensor(chain.r)) @ basis_from(torch.as_tensor(chain.kept())).T
 
 
 @lru_cache(maxsize=64)
 def _refresh_matrix(chain: Chain, kind: str, rescale: bool) -> Tensor:
     r, kept = torch.as_tensor(chain.r), torch.as_tensor(chain.kept(kind))
     if kind == "window":
-        matrix = basis_from(r) @ basis_from(kept).T * (torch.arange(len(r)) <= chain.window)
+        matrix = _window_rotation(chain) * (torch.arange(len(r)) <= chain.window)
     else:
         matrix = torch.outer(r, kept)
     return matrix / chain.overlap(kind) if rescale else matrix

@@ -1,20 +1,17 @@
 """The weak step: the noise of one step, as an interaction with an ancilla that is then postselected."""
 
+from functools import lru_cache
 from typing import Any
 
-import pennylane as qp
+import numpy as np
+import torch
 from pennylane.wires import Wires
 
 from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.operation import (
-    StepOperation,
-    apply_unitary,
-    counted_wires,
-    parameter,
-    postselect_zero,
-    qubits_for,
-)
-from qdiffuse.dilation.unitaries import basis_from, interaction_unitary
+from qdiffuse.circuits.operation import StepOperation, counted_wires, is_real, parameter, qubits_for
+from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection, rotation
+from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
+from qdiffuse.dilation.unitaries import interaction_unitary
 
 
 class WeakStep(StepOperation):
@@ -35,6 +32,7 @@ class WeakStep(StepOperation):
 
     num_params = 2
     ndim_params = (3, 2)
+    resource_keys = frozenset({"widths", "coupling", "real_states"})
 
     def __init__(self, generators: Any, states: Any, wires: Any) -> None:
         generators, states = parameter("generators", generators, 3), parameter("states", states, 2)
@@ -64,11 +62,43 @@ class WeakStep(StepOperation):
             BlockGate(bras, index + ancilla),
         ]
 
-    def decomposition(self) -> list[qp.operation.Operator]:
-        ancilla, _, index = self.registers
-        bases = basis_from(self.tensors()[1]).mH.resolve_conj()
-        with qp.queuing.AnnotatedQueue() as queue:
-            apply_unitary(self.projector_gates()[0])
-            apply_unitary(BlockGate(bases.reshape(-1, *bases.shape[-3:]), index + ancilla))
-            postselect_zero(ancilla)
-        return [qp.apply(op) if qp.QueuingManager.recording() else op for op in queue.queue]
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        """The coupling is ``"flag"`` if the only generator is φ|0⟩⟨1| on level |10⟩, as in an affine step."""
+        generators = self.data[0]
+        coupling = "real" if is_real(generators) else "complex"
+        if coupling == "real" and tuple(generators.shape[-3:]) == (3, 2, 2):
+            filled = generators != 0
+            coupling = "flag" if filled.sum() == filled[..., 1, 0, 1].sum() else coupling
+        widths = tuple(map(len, self.registers))
+        return {"widths": widths, "coupling": coupling, "real_states": is_real(self.data[1])}
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(widths: tuple[int, int, int], coupling: str, real_states: bool) -> Recipe:
+        places, end = range(sum(widths)), widths[0] + widths[1]
+        ancilla, index = places[: widths[0]], places[end:]
+        if coupling == "flag":  # With the ancilla in |00⟩, U only turns |00, 1⟩ towards |10, 0⟩.
+            turn = rotation("RY", [2, 0], lambda op: 2 * array(op, 0)[..., 1, 0, :])
+            interaction = join(turn, constant("CNOT", [0, 2]))
+        else:
+            interaction = block_unitary([], places[:end], _interaction, real=coupling == "real")
+        presampled = state_from_zero(index, ancilla, _presampled, real_states)
+        return join(interaction, presampled.inverse(), postselection(ancilla))
+
+
+add_rule(WeakStep)
+
+
+def _interaction(op: WeakStep) -> Array:
+    return interaction_unitary(torch.tensor(array(op, 0))).numpy()[..., None, :, :]
+
+
+def _presampled(op: WeakStep) -> Array:
+    states = array(op, 1)
+    norms = np.linalg.norm(states, axis=-1)
+    if not (norms.min(-1) > (1 - 1e-5) * norms.max(-1)).all():
+        raise ValueError(
+            f"the rows of states must have one norm above 0, got {norms.min():g} to {norms.max():g}"
+        )
+    return states.reshape(*states.shape[:-2], -1)

@@ -6,23 +6,11 @@ import pytest
 from scipy.linalg import expm
 
 import qdiffuse as qd
+from tests.circuits.helpers import hermitian, random, unit
 from tests.reference.dilated import chain_matrices, hop_matrix, weak_map
 
 CHAIN = qd.Chain(8, 0.3, 1)
 DEVICES = ["lightning.qubit", "default.qubit"]
-
-
-def random(seed, *shape):
-    return np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j]
-
-
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
-def hermitian(seed):
-    matrix = 0.1 * random(seed, 2, 2)
-    return matrix + matrix.conj().T
 
 
 def final_state(device, state, apply):

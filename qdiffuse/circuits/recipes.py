@@ -1,0 +1,130 @@
+"""Recipes: an operation's gates, laid out from its shapes, with their angles worked out only on demand.
+
+One recipe gives an operation's decomposition rule, the rule's resources, and its cost without expansion.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pennylane as qp
+import torch
+from numpy.typing import NDArray
+from pennylane.wires import Wires
+
+from qdiffuse.base.checks import finite_array
+from qdiffuse.circuits.multiplexer import MultiplexedRotation
+
+Array: TypeAlias = NDArray[Any]
+Places: TypeAlias = Sequence[int]
+Source: TypeAlias = Callable[[Any], Array]
+
+MEASURE = "MidMeasureMP"
+GATES = {gate.__name__: gate for gate in (qp.RX, qp.RY, qp.RZ, qp.PhaseShift, qp.CNOT)}
+
+
+class Slot(NamedTuple):
+    """A gate of ``GATES`` or a measurement, on places among an operation's wires."""
+
+    gate: str
+    places: tuple[int, ...]
+
+    @property
+    def is_multiplexed(self) -> bool:
+        """Whether this is a rotation whose last place is its target, and whose others choose the angle."""
+        return self.gate != "CNOT" and len(self.places) > 1
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Slots in the order in which they act, and a function from the operation to each slot's angles.
+
+    A slot with k controls has the angles ``(2**k,)``, after a batch axis if the operation has one. CNOTs and
+    measurements ignore theirs.
+    """
+
+    slots: tuple[Slot, ...]
+    angles: Callable[[Any], Sequence[Array]]
+
+    def inverse(self) -> "Recipe":
+        return Recipe(self.slots[::-1], lambda op: [-angles for angles in self.angles(op)[::-1]])
+
+    def fixed(self) -> "Recipe":
+        """The same recipe, for angles that do not depend on the operation: they are worked out once."""
+        once = cache(lambda: self.angles(None))
+        return Recipe(self.slots, lambda _: once())
+
+
+def join(*parts: Recipe) -> Recipe:
+    """One recipe after the other. A part that occurs several times has its angles worked out once."""
+
+    def angles(op: Any) -> list[Array]:
+        found = {key: part.angles(op) for key, part in {id(part): part for part in parts}.items()}
+        return [one for part in parts for one in found[id(part)]]
+
+    return Recipe(tuple(slot for part in parts for slot in part.slots), angles)
+
+
+def rotation(gate: str, places: Places, angles: Source) -> Recipe:
+    """A rotation of the last place, multiplexed by the others."""
+    return Recipe((Slot(gate, tuple(places)),), lambda op: [angles(op)])
+
+
+def constant(gate: str, places: Places, *angles: float) -> Recipe:
+    """A gate whose angles are known, or that has none."""
+    return rotation(gate, places, lambda _: np.array(angles))
+
+
+def postselection(places: Places) -> Recipe:
+    """Measure each place, keep the outcome 0, and reset."""
+    return join(*(constant(MEASURE, [place]) for place in places))
+
+
+def array(op: qp.operation.Operator, index: int) -> Array:
+    """One of an operation's parameters, in double precision."""
+    return finite_array(f"each parameter of {op.name}", op.data[index], real=False).numpy(force=True)
+
+
+def queue_gates(op: Any) -> None:
+    """Queue the gates of an operation that has a ``recipe``."""
+    if torch.is_grad_enabled() and any(torch.is_tensor(value) and value.requires_grad for value in op.data):
+        warnings.warn(
+            f"the gates of {op.name} carry no gradient: differentiate its projector form instead",
+            stacklevel=2,
+        )
+    recipe, labels = op.recipe(**op.resource_params), op.wires.labels
+    for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
+        wires = Wires([labels[place] for place in slot.places])
+        if slot.gate == MEASURE:
+            qp.measure(wires, postselect=0, reset=True)
+        elif slot.gate == "CNOT":
+            qp.CNOT(wires)
+        elif slot.is_multiplexed:
+            MultiplexedRotation(angles, slot.gate, wires)
+        else:
+            GATES[slot.gate](angles.T[0], wires)
+
+
+def add_rule(kind: Any) -> None:
+    """Register the decomposition rule of an operation class, from its static method ``recipe``."""
+
+    def resources(**shape: Any) -> dict[Any, int]:
+        return dict(Counter(map(_resource, kind.recipe(**shape).slots)))
+
+    @qp.register_resources(resources)
+    def from_recipe(*data: Any, wires: Wires, **hyperparameters: Any) -> None:
+        with qp.QueuingManager.stop_recording():
+            op = kind(*data, wires=wires, **hyperparameters)
+        queue_gates(op)
+
+    qp.add_decomps(kind, from_recipe)
+
+
+def _resource(slot: Slot) -> Any:
+    if slot.is_multiplexed:
+        return qp.resource_rep(MultiplexedRotation, gate=slot.gate, controls=len(slot.places) - 1)
+    return qp.resource_rep(qp.ops.MidMeasure if slot.gate == MEASURE else GATES[slot.gate])
