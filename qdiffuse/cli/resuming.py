@@ -13,10 +13,12 @@ class Interrupted(click.ClickException):
 
 
 @contextmanager
-def keeping(folder: Path) -> Iterator[None]:
+def keeping(folder: Path) -> Iterator[Path]:
     """Remove ``folder`` once the block has succeeded. On Ctrl-C, say how to go on from it."""
+    if folder.exists():
+        click.echo(f"going on from {folder}", err=True)
     try:
-        yield
+        yield folder
     except KeyboardInterrupt:
         if not folder.exists():
             raise

@@ -1,12 +1,23 @@
 """``qdiffuse sample``."""
 
+from contextlib import ExitStack
 from itertools import cycle, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qdiffuse.cli import options
 from qdiffuse.cli.report import from_log, print_rows
+from qdiffuse.cli.resuming import keeping
+
+if TYPE_CHECKING:
+    from qdiffuse.diffusion.result import SampleResult
+
+_CIRCUITS = {
+    "coherent": "one a sample, from noise to data",
+    "frozen": "one a step; the denoiser runs classically between them",
+    "jacobian": "one a step; the score and its Jacobian run classically between them",
+}
 
 
 @click.command()
@@ -17,55 +28,91 @@ from qdiffuse.cli.report import from_log, print_rows
 @click.option(
     "--label", "labels", multiple=True, help="A label to draw. Repeat it for several, which take turns."
 )
+@click.option("--guidance", type=float, default=1.0, help="Classifier-free guidance; 1 is none.")
+@click.option("--eta", type=float, help="The noise level, from 0 (ODE) to 1 (SDE).  [default: the model's]")
+@click.option("--image", help="A picture or .npy file to start from, or to paint into.")
+@click.option("--mask", help="A picture or .npy file: white (1) is drawn, and black (0) keeps --image.")
+@click.option(
+    "--strength", type=float, help="The share of steps run from --image.  [default: 0.5, or 1 with --mask]"
+)
+@click.option("--linearisation", type=click.Choice(list(_CIRCUITS)), help="[default: coherent if possible]")
+@click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
 @options.device_option
 @options.tolerance_option
-@click.option(
-    "--form", type=click.Choice(["projector", "measure"]), default="projector", help="How to postselect."
-)
-@click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
+@click.option("--shots", type=int, help="Shots for each circuit.  [default: exact amplitudes]")
+@click.option("--form", help="How to postselect, such as projector or measure.  [default: by the device]")
+@click.option("--workers", type=int, default=1, help="Local processes to share the work.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers share the work.")
 @click.option("--out", help="Where to write the samples: .npy, or .npz with labels.")
 @click.option("--plot", help="Where to draw them.")
+@click.option("--plot-path", help="Where to draw the way from noise to data.")
 @options.quiet_option
 def sample(
     model: str,
     n: int,
     labels: tuple[str, ...],
+    image: str | None,
+    mask: str | None,
+    scheduler: str | None,
     out: str | None,
     plot: str | None,
+    plot_path: str | None,
     quiet: bool,
     **settings: Any,
 ) -> None:
     """Draw samples through the circuit.
 
-    MODEL is a folder or a bundled name, digits by default. With neither --out nor --plot, the results go to
-    samples.npy and samples.png.
+    MODEL is a bundled name (digits by default), a model's folder or a diffusers pipeline's. With no output
+    named, the results go to samples.npy and samples.png. An interrupted run with --out goes on when you
+    repeat the command.
     """
     import qdiffuse as qd
+    from qdiffuse.execution.workers import dask_client
+    from qdiffuse.io.items import read_item
     from qdiffuse.io.plots import check_picture
     from qdiffuse.io.writing import check_output, write_samples
 
-    if out is None and plot is None:
+    if out is None and plot is None and plot_path is None:
         out, plot = "samples.npy", "samples.png"
-    out_path, plot_path = (
-        None if out is None else check_output(out),
-        None if plot is None else check_picture(plot),
-    )
+    target = None if out is None else check_output(out)
+    for picture in filter(None, (plot, plot_path)):
+        check_picture(picture)
     loaded = qd.load(model)
-    wanted = list(islice(cycle(labels), max(n, 0))) if labels else None
-    result = qd.sample(loaded, n, labels=wanted, progress=not quiet, **settings)
-    if out_path:
-        write_samples(result, out_path)
-    if plot_path:
-        qd.plot_samples(loaded, result, plot_path)
-    print_rows(
-        {
-            "samples": f"{n:,} of shape {loaded.shape}",
-            "device": f"{result.device}, {result.form} form",
-            "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites",
-            "steps": f"{result.steps}, with {result.refreshes} refreshes",
-            "chain error": f"{result.error_estimate:.1e} (estimated, relative)",
-            "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
-            "success probability": f"{from_log(float(result.log_success.median()))} (median, on hardware)",
-            "wrote": ", ".join(str(path) for path in (out_path, plot_path) if path),
-        }
-    )
+    settings["labels"] = list(islice(cycle(labels), max(n, 0))) if labels else None
+    settings["image"] = image and read_item(image, loaded.shape, loaded.space.bounds or (0, 1))
+    settings["mask"] = mask and read_item(mask, loaded.shape, (0, 1))
+    with ExitStack() as stack:
+        if scheduler is not None:
+            settings["executor"] = stack.enter_context(dask_client(scheduler))
+        if target is not None:
+            settings["stream"] = stack.enter_context(keeping(target.with_name(f"{target.name}.unfinished")))
+        result = qd.sample(loaded, n, keep_path=plot_path is not None, progress=not quiet, **settings)
+        if target is not None:
+            write_samples(result, target)
+        if plot is not None:
+            qd.plot_samples(loaded, result, plot)
+        if plot_path is not None:
+            qd.plot_path(loaded, result, plot_path)
+        print_rows({**_report(result), "wrote": ", ".join(filter(None, (out, plot, plot_path)))})
+
+
+def _report(result: "SampleResult") -> dict[str, str]:
+    n, *shape = result.samples.shape
+    rows = {
+        "samples": f"{n:,} of shape {tuple(shape)}",
+        "device": f"{result.device}, {result.form} form",
+        "circuits": _CIRCUITS[result.linearisation],
+        "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites",
+        "steps": f"{result.steps}, with {result.refreshes} refreshes",
+        "chain error": f"{result.error_estimate:.1e} (estimated, relative)",
+        "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
+        "success probability": f"{from_log(float(result.log_success.median()))} (median)",
+    }
+    if (
+        result.spent_shots is not None
+        and result.accepted_shots is not None
+        and result.standard_errors is not None
+    ):
+        rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"
+        rows["standard error"] = f"{float(result.standard_errors.mean()):.2g} (mean over all values)"
+    return rows

@@ -42,10 +42,7 @@ def train(data: str, out: str, overwrite: bool, quiet: bool, **settings: Any) ->
 
     folder = check_destination(out, overwrite)
     dataset = read_data(data)
-    state = folder / "unfinished-training"
-    if state.exists():
-        click.echo(f"going on from {state}", err=True)
-    with keeping(state):
+    with keeping(folder / "unfinished-training") as state:
         model = qd.fit(dataset.data, dataset.labels, resume=state, progress=not quiet, **settings)
         model.save(folder, overwrite)
     best = min(model.history, key=lambda record: record["validation_loss"])

@@ -1,4 +1,4 @@
-"""The random inputs of a batch of samples."""
+"""The inputs of a batch of samples."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,8 @@ class Batch:
         classes: The class index of each sample.
         own_latents: ``(batch, size)`` or None.
         own_noise: ``(steps, batch, size)`` or None.
+        image: ``(batch, size)``, encoded, to start from or to paint into; or None.
+        mask: ``(batch, size)``, 1 where a value is to be drawn and 0 where the image stays; or None.
     """
 
     draws: Draws
@@ -23,6 +25,8 @@ class Batch:
     classes: Tensor
     own_latents: Tensor | None = None
     own_noise: Tensor | None = None
+    image: Tensor | None = None
+    mask: Tensor | None = None
 
     def latents(self) -> Tensor:
         """The standard normal values that the samples start from, ``(batch, size)``."""

@@ -2,10 +2,9 @@
 
 import pennylane as qp
 
-from qdiffuse.base.checks import whole_number
+from qdiffuse.diffusion.method import choose_circuit
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.tracing import trace_runs
-from qdiffuse.dilation.design import choose_chain
 
 _LEGEND = """\
 HoppingLayer  the drift: exp(−iH̃Δt) on the chain and the system
@@ -15,11 +14,11 @@ Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
 
 def draw_step(model: DiffusionModel, steps: int | None = None, tolerance: float | None = None) -> str:
     """Draw the operations that :func:`sample` runs for the first step."""
-    steps, chain = (
-        whole_number("steps", model.steps if steps is None else steps),
-        choose_chain(None, tolerance),
-    )
-    circuit = trace_runs(model, steps, chain)[0].circuit()
+    steps, chain = choose_circuit(model, steps, None, tolerance)
+    runs = trace_runs(model, steps, chain)
+    if not runs:
+        raise ValueError("a network's only step is its own output, and has no circuit: use 2 steps or more")
+    circuit = runs[0].circuit()
     names = ["ancilla 0", "ancilla 1", *(f"chain {k}" for k in range(chain.qubits)), "flag"]
     names += [f"data {k}" for k in range(circuit.qubits - len(names))]
     tape = qp.tape.QuantumScript(circuit.step_operations(circuit.steps[0], circuit.layout(names)))

@@ -114,8 +114,8 @@ def _start_network(
 ) -> DiffusionModel:
     if kind == "unet" and not is_image(space.shape):
         raise ValueError(
-            "score='unet' needs images of shape (height, width) or (1 or 3, height, width), at least 4 pixels "
-            f"a side; got items of shape {space.shape}"
+            "score='unet' needs images of shape (height, width) or (1 or 3, height, width), "
+            f"at least 4 pixels a side; got items of shape {space.shape}"
         )
     with seeded_weights(seed):
         score = (
@@ -125,9 +125,7 @@ def _start_network(
         )
     score.class_weights[:] = counts.double() / counts.sum()
     if kind == "unet" and schedule == "ve":
-        schedule = VESchedule(
-            sigma_max=80.0
-        )  # An image's outline spans many pixels, and takes more noise to hide.
+        schedule = VESchedule(sigma_max=80.0)  # It takes more noise to hide an outline.
     return DiffusionModel(score, make_schedule(schedule), space, _NETWORK_STEPS)
 
 

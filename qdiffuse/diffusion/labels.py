@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qdiffuse.base.checks import whole_number
+
 Label = int | str
 
 
@@ -50,4 +52,13 @@ def label_indices(labels: Any, classes: Sequence[Label] | None, n: int) -> Tenso
 
 def label_tensor(indices: Tensor, classes: Sequence[Label]) -> Tensor:
     """The labels themselves if they are numbers. Text cannot sit in a tensor, and stays as indices."""
-    return indices if isinstance(classes[0], str) else torch.tensor(classes)[indices]
+    return indices if isinstance(classes[0], str) else torch.tensor(classes, device=indices.device)[indices]
+
+
+def ordered_classes(classes: Any) -> tuple[Label, ...]:
+    """The labels 0 to ``classes`` − 1, or a list of distinct labels in its own order."""
+    if np.ndim(classes) == 0:
+        return tuple(range(whole_number("classes", classes)))
+    if not 0 < len(find_classes(classes)) == len(classes):
+        raise ValueError(f"classes must be one or more distinct labels, got {classes!r}")
+    return tuple(_as_list(classes))

@@ -14,6 +14,7 @@ from qdiffuse.diffusion.labels import Label, label_indices
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.base import NetworkScore, Score
 from qdiffuse.diffusion.space import DataSpace
+from qdiffuse.diffusion.tuning import Tuning
 
 _LABEL_DROPOUT = 0.1
 
@@ -26,6 +27,7 @@ class DiffusionModel(nn.Module):
         schedule: The noise schedule.
         space: The data's shape, units and labels.
         steps: The number of steps that :func:`sample` takes unless told otherwise.
+        tuning: The per-step corrections that :func:`tune` learnt, or None.
         history: One record for each validation during :func:`fit`.
     """
 
@@ -35,6 +37,7 @@ class DiffusionModel(nn.Module):
         self.schedule = schedule
         self.space = space
         self.steps = whole_number("steps", steps)
+        self.tuning: Tuning | None = None
         self.history: list[dict[str, float]] = []
 
     @property
@@ -81,13 +84,25 @@ class DiffusionModel(nn.Module):
         errors = (sigma[:, None] * score + noise).square().mean(1)
         return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
 
-    def save(self, folder: StrPath, overwrite: bool = False) -> None:
-        """Write ``config.json`` and ``model.safetensors``. Only ``overwrite`` replaces a model there."""
-        config = {
+    def config(self) -> dict[str, Any]:
+        """All that describes the model beside its tensors, as JSON values."""
+        return {
             "score": {"kind": self.score.kind, **self.score.config()},
             "schedule": self.schedule.config(),
             "data": self.space.config(),
             "steps": self.steps,
+            "tuning": None if self.tuning is None else self.tuning.config(),
             "history": self.history,
         }
-        write_checkpoint(folder, config, self.state_dict(), overwrite)
+
+    def save(self, folder: StrPath, overwrite: bool = False) -> None:
+        """Write ``config.json`` and ``model.safetensors``. Only ``overwrite`` replaces a model there."""
+        write_checkpoint(folder, self.config(), self.state_dict(), overwrite)
+
+
+def check_model(model: Any) -> DiffusionModel:
+    if not isinstance(model, DiffusionModel):
+        raise TypeError(
+            f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}"
+        )
+    return model

@@ -1,66 +1,33 @@
 """Drawing samples from a model on a PennyLane device."""
 
 import time
-from dataclasses import dataclass
+import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
-from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import finite_array, require_memory, whole_number
+from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
+from qdiffuse.base.files import StrPath
+from qdiffuse.base.fingerprint import fingerprint
 from qdiffuse.circuits.affine import affine_qubits
-from qdiffuse.diffusion.batch import Batch
-from qdiffuse.diffusion.coherent import CoherentSampler
-from qdiffuse.diffusion.labels import Label, label_indices, label_tensor
-from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.scores.mixture import MixtureScore
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.diffusion.inputs import Inputs
+from qdiffuse.diffusion.job import SampleJob
+from qdiffuse.diffusion.labels import label_tensor
+from qdiffuse.diffusion.method import Method, choose_circuit
+from qdiffuse.diffusion.model import DiffusionModel, check_model
+from qdiffuse.diffusion.result import SampleResult
+from qdiffuse.diffusion.tracing import trace_sampler
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.design import choose_chain, warn_outside_light_cone
+from qdiffuse.dilation.design import warn_outside_light_cone
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.collecting import InMemory, OnDisk, collect
+from qdiffuse.execution.workers import check_workers, map_batches
+
+_NETWORK_BATCH_VALUES = 2**18
+_MOST_QUIET_ERROR = 0.25
 
 
-@dataclass(frozen=True)
-class SampleResult:
-    """Samples, with what was chosen to draw them and what it cost.
-
-    Attributes:
-        samples: ``(n, *shape)``, float64, in the data's own units.
-        labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
-        label_names: The labels as a list, text or numbers, or None.
-        log_success: ``(n,)``, the natural log of the probability that every postselection succeeds.
-        qubits: The width of one sample's circuit.
-        steps: The number of weak steps.
-        refreshes: The number of refreshes: one a step, and more where a hop was too long for the chain.
-        chain: The chain.
-        error_estimate: The sum of each hop's worst relative error on that chain.
-        device: The device's name.
-        form: How postselection ran.
-        seconds: The time that the call took.
-    """
-
-    samples: Tensor
-    labels: Tensor | None
-    label_names: list[Label] | None
-    log_success: Tensor
-    qubits: int
-    steps: int
-    refreshes: int
-    chain: Chain
-    error_estimate: float
-    device: str
-    form: str
-    seconds: float
-
-
-def sampler_for(model: DiffusionModel, steps: int, chain: Chain) -> CoherentSampler:
-    assert isinstance(model.score, MixtureScore)
-    return CoherentSampler(model.score, model.schedule, steps, chain)
-
-
-@torch.no_grad()
 def sample(
     model: DiffusionModel,
     n: int,
@@ -72,16 +39,28 @@ def sample(
     latents: Any = None,
     noise: Any = None,
     *,
+    guidance: float = 1.0,
+    eta: float | None = None,
+    image: Any = None,
+    mask: Any = None,
+    strength: float | None = None,
+    keep_path: bool = False,
+    clip: bool = False,
+    linearisation: str | None = None,
     tolerance: float | None = None,
     chain: Chain | None = None,
     form: str | None = None,
-    clip: bool = False,
+    differentiable: bool | None = None,
     batch_size: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    stream: StrPath | None = None,
     progress: bool = False,
 ) -> SampleResult:
     """Draw samples by running the model's reverse SDE as quantum circuits.
 
-    Sample i depends on ``seed`` and i, and not on ``n`` or ``batch_size``.
+    Sample i depends on ``seed`` and i, and not on ``n``, ``batch_size`` or the workers, up to the rounding
+    of a score network.
 
     Args:
         model: The model.
@@ -90,85 +69,116 @@ def sample(
         seed: Fixes all noise.
         labels: One label, or one for each sample. None draws them as often as they occur in the data.
         device: A PennyLane device, or the name of one.
-        shots: None reads exact amplitudes or probabilities.
+        shots: The shots for each circuit. None reads exact amplitudes or probabilities.
         latents: ``(n, *shape)``, in place of the standard normal start.
         noise: ``(steps, n, *shape)``, in place of each step's standard normal draws.
+        guidance: The weight of classifier-free guidance. 1 is none, and more follows the label harder.
+        eta: The noise level, from 0 (the ODE) to 1 (the SDE). None is 1, or a diffusers scheduler's own.
+        image: One item or n, in the data's units, to start from or to paint into.
+        mask: One item or n: 1 where values are drawn, and 0 where ``image`` stays.
+        strength: The share of the steps to run, from a noised ``image``. None is 0.5, or 1 with a mask.
+        keep_path: Keep the state after every step, as ``result.path``.
+        clip: Clip an image model's samples to the range of its data.
+        linearisation: ``"coherent"``, ``"frozen"`` or ``"jacobian"``. None is coherent for a mixture without
+            guidance, ``eta`` or ``image``, and frozen otherwise.
         tolerance: The relative error allowed in each hop, from which the chain is designed; 1e-4 by default.
         chain: A chain of your own, in place of a tolerance.
-        form: ``"projector"``, the fast form, or ``"measure"`` for real ``qp.measure`` postselection.
-        clip: Clip an image model's samples to the range of its data.
-        batch_size: Samples handed to the device at once. None chooses by memory.
+        form: How to postselect: ``"projector"``, the fast form, ``"measure"`` for real ``qp.measure`` calls,
+            or one of the forms with shots. None chooses from what the device can do.
+        differentiable: Keep the gradients to the model's weights and to the arrays given. None does so
+            only if one of those arrays requires a gradient.
+        batch_size: Samples drawn at once. None chooses by memory.
+        workers: Local processes that share the batches.
+        executor: A ``concurrent.futures`` executor or a Dask client, in place of ``workers``.
+        stream: A folder to write the results to as they come. The same call resumes from it, and the
+            result's tensors are mapped from its files.
         progress: Show a progress bar.
 
     >>> import qdiffuse as qd
     >>> qd.sample(qd.load("digits"), 2, labels=7).samples.shape
     torch.Size([2, 8, 8])
     """
-    started = time.perf_counter()
-    if not isinstance(model, DiffusionModel):
-        raise TypeError(
-            f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}"
-        )
-    n, space = whole_number("n", n), model.space
-    steps = whole_number("steps", model.steps if steps is None else steps)
-    require_memory(f"a result of {n:,} samples", n * (16 * space.size + 64), "draw fewer at a time")
+    started, space, n = time.perf_counter(), check_model(model).space, whole_number("n", n)
+    own_chain, (steps, chain) = chain is not None, choose_circuit(model, steps, chain, tolerance)
+    whole_number("seed", seed, least=0)
     if clip and space.bounds is None:
         raise ValueError("clip needs a model of images: this one has no range of pixel values")
-    if labels is None:
-        classes = Draws(seed, 0, n).choice("class", model.score.class_weights)
-    else:
-        classes = label_indices(labels, space.classes, n)
-    if latents is not None:
-        latents = finite_array("latents", latents, (n, *space.shape)).reshape(n, -1)
-    if noise is not None:
-        noise = finite_array("noise", noise, (steps, n, *space.shape)).reshape(steps, n, -1)
+    inputs = Inputs.checked(model, n, steps, labels, latents, noise, image, mask)
+    method = Method(steps, chain, linearisation, eta, guidance, _strength(strength, inputs), mask is not None)
+    gradients = torch.is_grad_enabled() and (
+        inputs.need_gradients if differentiable is None else differentiable
+    )
+    check_workers(workers, executor, gradients)
+    if gradients and stream is not None:
+        raise ValueError("gradients cannot pass through files: drop stream")
 
-    own_chain, chain, backend = (
-        chain is not None,
-        choose_chain(chain, tolerance),
-        Backend(device, form, shots),
-    )
-    qubits = affine_qubits(chain, space.size)
-    sampler = sampler_for(model, steps, chain)
-    refreshes = sum(hop.pieces for hop in sampler.hops)
-    backend.check(qubits, refreshes, lambda: trace_runs(model, steps, chain))
-    if own_chain:
-        warn_outside_light_cone(chain, max(hop.length for hop in sampler.hops))
-    size = (
-        backend.batch_size(qubits, refreshes)
-        if batch_size is None
-        else whole_number("batch_size", batch_size)
-    )
-
-    samples, log_success = (
-        torch.empty(n, *space.shape, dtype=torch.float64),
-        torch.empty(n, dtype=torch.float64),
-    )
-    with tqdm(total=n, desc="sampling", unit="sample", disable=not progress) as bar:
-        for start in range(0, n, size):
-            rows = slice(start, min(start + size, n))
-            batch = Batch(
-                Draws(seed, rows.start, rows.stop),
-                space.size,
-                classes[rows],
-                None if latents is None else latents[rows],
-                None if noise is None else noise[:, rows],
+    backend, qubits = Backend(device, form, shots), affine_qubits(chain, space.size)
+    with torch.set_grad_enabled(gradients):
+        sampler = method.sampler(model, errors=shots is not None)
+    hops, chosen = sampler.hops, method.chosen(model)
+    refreshes = sum(hop.pieces for hop in hops)
+    error = sum(hop.pieces * chain.error(hop.length) for hop in hops)
+    in_one_circuit = refreshes if chosen == "coherent" else max((hop.pieces for hop in hops), default=1)
+    backend.check(qubits, in_one_circuit, lambda: trace_sampler(model, method.sampler(model), inputs, 0))
+    if not hops:
+        warnings.warn(
+            "no circuit runs: the only step ends without noise, so it is the network's output", stacklevel=2
+        )
+    elif model.tuning is None:
+        if own_chain:
+            warn_outside_light_cone(chain, max(hop.length for hop in hops))
+        if error > _MOST_QUIET_ERROR:
+            warnings.warn(
+                f"the chain's error may reach {error:.0%} of a sample: lower the tolerance or tune the model",
+                stacklevel=2,
             )
-            reading = sampler.run(batch, backend)
-            samples[rows], log_success[rows] = space.decode(reading.values), reading.log_success
-            bar.update(rows.stop - rows.start)
+    if batch_size is None:
+        batch_size = (
+            backend.batch_size(qubits, refreshes)
+            if chosen == "coherent"
+            else _network_batch(space.size, chosen, shots)
+        )
+    size = whole_number("batch_size", batch_size)
 
+    row_bytes = 8 * space.size * (1 + (shots is not None) + keep_path * (steps + 1)) + 64
+    if stream is None:
+        store: InMemory | OnDisk = InMemory(n, row_bytes)
+    else:
+        settings = (n, seed, size, method, backend.device.name, backend.form, shots, keep_path, clip)
+        work = fingerprint(settings, model.config(), *model.state_dict().values(), *vars(inputs).values())
+        store = OnDisk(n, row_bytes, stream, work)
+    batches = (
+        inputs.batch(model, Draws(seed, start, min(start + size, n))) for start in range(store.done, n, size)
+    )
+    job = SampleJob(sampler, backend, space, keep_path, clip, gradients)
+    columns = dict(collect(store, map_batches(job, batches, workers, executor), "sample", progress))
+
+    classes, path = columns.pop("classes"), columns.pop("path", None)
     return SampleResult(
-        samples=samples.clamp_(*space.bounds) if clip and space.bounds else samples,
-        labels=None if space.classes is None else label_tensor(classes.clone(), space.classes),
+        **columns,
+        labels=None if space.classes is None else label_tensor(classes, space.classes),
         label_names=None if space.classes is None else [space.classes[c] for c in classes.tolist()],
-        log_success=log_success,
+        path=None if path is None else path.transpose(0, 1),
         qubits=qubits,
-        steps=steps,
+        steps=steps - method.first,
         refreshes=refreshes,
         chain=chain,
-        error_estimate=sum(hop.pieces * chain.error(hop.length) for hop in sampler.hops),
+        error_estimate=error,
+        linearisation=chosen,
         device=backend.device.name,
         form=backend.form,
         seconds=time.perf_counter() - started,
     )
+
+
+def _strength(strength: float | None, inputs: Inputs) -> float:
+    if strength is not None and inputs.image is None:
+        raise ValueError("strength needs an image to start from")
+    default = 0.5 if inputs.image is not None and inputs.mask is None else 1.0
+    return default if strength is None else strength
+
+
+def _network_batch(size: int, linearisation: str, shots: int | None) -> int:
+    """A power of two of samples whose activations, or Jacobians, take modest memory."""
+    most = _NETWORK_BATCH_VALUES // size ** (2 if linearisation == "jacobian" else 1)
+    return 1 if shots is not None else 2 ** (min(max(most, 1), 4096).bit_length() - 1)

@@ -2,13 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import one_of, positive_number
+from qdiffuse.base.checks import finite_array, one_of, positive_number
+from qdiffuse.diffusion.plan import Plan, legs_through
+
+MOST_RATIO = 2.0**12  # Stands in for the infinite σ/α of a level without any signal.
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,15 @@ class Schedule(ABC):
     def ratio(self, t: Tensor) -> Tensor:
         """σ/α at time t. It is small at t = 0, but not zero."""
 
+    @abstractmethod
+    def time(self, ratio: Tensor) -> Tensor:
+        """What a network is told about a level: the t at which σ/α is ``ratio``, or a table's timestep."""
+
+    @property
+    def ends_without_signal(self) -> bool:
+        """Whether the noisiest level has a signal-to-noise ratio of zero."""
+        return False
+
     def marginal(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """α and σ at time t."""
         return self.split(self.ratio(t))
@@ -45,6 +59,11 @@ class Schedule(ABC):
         least, most = self.ratio(torch.tensor([0.0, 1.0], dtype=torch.float64)).log().tolist()
         ratios = torch.linspace(most, least, steps, dtype=torch.float64).exp()
         return self.split(torch.cat([ratios, ratios.new_zeros(1)]))
+
+    def plan(self, steps: int) -> Plan:
+        """The steps that a score network takes."""
+        alpha, sigma = self.levels(steps)
+        return Plan(legs_through(alpha, sigma, self.time(sigma[:-1] / alpha[:-1])))
 
     def config(self) -> dict[str, Any]:
         return {"kind": self.kind, **asdict(self)}
@@ -62,6 +81,9 @@ class VESchedule(Schedule):
     def ratio(self, t: Tensor) -> Tensor:
         return self.sigma_min * (self.sigma_max / self.sigma_min) ** t
 
+    def time(self, ratio: Tensor) -> Tensor:
+        return (ratio / self.sigma_min).log() / math.log(self.sigma_max / self.sigma_min)
+
 
 @dataclass(frozen=True)
 class LinearSchedule(Schedule):
@@ -76,6 +98,15 @@ class LinearSchedule(Schedule):
         s = self.start + (1 - self.start) * t
         return (self.beta_min * s + (self.beta_max - self.beta_min) * s**2 / 2).expm1().sqrt()
 
+    def time(self, ratio: Tensor) -> Tensor:
+        area = ratio.square().log1p()
+        s = (
+            2
+            * area
+            / (self.beta_min + (self.beta_min**2 + 2 * (self.beta_max - self.beta_min) * area).sqrt())
+        )
+        return (s - self.start) / (1 - self.start)
+
 
 @dataclass(frozen=True)
 class CosineSchedule(Schedule):
@@ -89,8 +120,51 @@ class CosineSchedule(Schedule):
         first, last = math.atan(self.ratio_min), math.atan(self.ratio_max)
         return (first + (last - first) * t).tan()
 
+    def time(self, ratio: Tensor) -> Tensor:
+        first, last = math.atan(self.ratio_min), math.atan(self.ratio_max)
+        return (ratio.atan() - first) / (last - first)
 
-SCHEDULES: dict[str, type[Schedule]] = {"ve": VESchedule, "linear": LinearSchedule, "cosine": CosineSchedule}
+
+@dataclass(frozen=True)
+class DiscreteSchedule(Schedule):
+    """Variance preserving, from a table of β for each timestep. The default is DDPM's: 1,000 linear ones.
+
+    The sampler visits evenly spaced timesteps, from the last one down.
+    """
+
+    kind = "ddpm"
+    betas: Sequence[float] = field(default=tuple(1e-4 + k * 0.0199 / 999 for k in range(1000)), repr=False)
+
+    def __post_init__(self) -> None:
+        betas = finite_array("betas", self.betas)
+        if betas.ndim != 1 or len(betas) < 2 or betas.min() <= 0 or betas.max() > 1:
+            raise ValueError("betas must be a flat list of two or more numbers above 0 and at most 1")
+        object.__setattr__(self, "betas", tuple(betas.tolist()))
+
+    @cached_property
+    def ratios(self) -> Tensor:
+        """σ/α at each timestep."""
+        ratios = (-(-torch.tensor(self.betas, dtype=torch.float64)).log1p().cumsum(0)).expm1().sqrt()
+        return torch.where(ratios.isfinite(), ratios, MOST_RATIO)
+
+    @property
+    def ends_without_signal(self) -> bool:
+        return 1 in self.betas
+
+    def ratio(self, t: Tensor) -> Tensor:
+        return self.ratios.to(t.device)[(t * (len(self.ratios) - 1)).round().long()]
+
+    def time(self, ratio: Tensor) -> Tensor:
+        return (ratio[..., None] / self.ratios.to(ratio.device)).log().abs().argmin(-1)
+
+    def levels(self, steps: int) -> tuple[Tensor, Tensor]:
+        ratios = self.ratio(torch.linspace(1, 0, steps + 1, dtype=torch.float64))
+        return self.split(torch.cat([ratios[:-1], ratios.new_zeros(1)]))
+
+
+SCHEDULES: dict[str, type[Schedule]] = {
+    schedule.kind: schedule for schedule in (VESchedule, LinearSchedule, CosineSchedule, DiscreteSchedule)
+}
 
 
 def make_schedule(schedule: str | Schedule, **settings: Any) -> Schedule:

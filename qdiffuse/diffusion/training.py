@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import positive_number, share_below_one, whole_number
+from qdiffuse.base.checks import positive_number, require_memory, share_below_one, whole_number
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.fingerprint import fingerprint
 from qdiffuse.base.interrupts import uninterrupted
@@ -52,6 +52,8 @@ class Trainer:
     ) -> None:
         self.model, self.training, self.validation = model, training, validation
         self.recipe, self.seed = recipe, seed
+        values = recipe.batch_size * model.space.size
+        require_memory(f"batch_size={recipe.batch_size:,}", 64 * values, "use a smaller one")
         self.live, self.average = copy.deepcopy(model), copy.deepcopy(model)
         self.optimizer = torch.optim.Adam(self.live.parameters())
         self.done = 0
@@ -129,7 +131,7 @@ class Trainer:
         state = config.get("training", {})
         if state.get("work") != self.work:
             raise ValueError(
-                f"{folder} holds something other than this training, or the same with other data or settings: "
+                f"{folder} holds no training with these data and settings: "
                 "give the settings that it had, or remove that folder to start again"
             )
         moments: dict[int, dict[str, Tensor]] = {}

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from qdiffuse.base.files import StrPath, check_writable, replacing
-from qdiffuse.diffusion.sampling import SampleResult
+from qdiffuse.diffusion.result import SampleResult
 
 
 def check_output(path: StrPath) -> Path:

@@ -8,10 +8,10 @@ def root(matrix):
     return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
-def reverse_diffusion(mean, covariance, alphas, sigmas, latents, noise):
+def reverse_diffusion(mean, covariance, alphas, sigmas, latents, noise, start=None):
     """Draw x at each level from its law given the level before, with the given standard normal values."""
     spread = [a**2 * covariance + s**2 * np.eye(len(mean)) for a, s in zip(alphas, sigmas, strict=True)]
-    x = alphas[0] * mean + latents @ root(spread[0])
+    x = alphas[0] * mean + latents @ root(spread[0]) if start is None else start
     for k, xi in enumerate(noise):
         cross = alphas[k] / alphas[k + 1] * spread[k + 1]
         gain = np.linalg.solve(spread[k], cross)

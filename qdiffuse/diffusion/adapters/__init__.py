@@ -1,0 +1,1 @@
+"""Models made from networks that were trained elsewhere."""

@@ -1,0 +1,80 @@
+"""The arrays that a caller gives to :func:`sample`, checked, and cut into batches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import finite_array
+from qdiffuse.base.draws import Draws
+from qdiffuse.diffusion.batch import Batch
+from qdiffuse.diffusion.labels import label_indices
+from qdiffuse.diffusion.model import DiffusionModel
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Each array has a row for every sample, or is None; ``noise`` is ``(steps, n, size)``."""
+
+    classes: Tensor | None = None
+    latents: Tensor | None = None
+    noise: Tensor | None = None
+    image: Tensor | None = None
+    mask: Tensor | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        model: DiffusionModel,
+        n: int,
+        steps: int,
+        labels: Any,
+        latents: Any,
+        noise: Any,
+        image: Any,
+        mask: Any,
+    ) -> "Inputs":
+        space = model.space
+        if latents is not None:
+            latents = finite_array("latents", latents, (n, *space.shape)).reshape(n, -1)
+        if noise is not None:
+            noise = finite_array("noise", noise, (steps, n, *space.shape)).reshape(steps, n, -1)
+        if image is not None:
+            image = space.encode(_one_or_each("image", image, n, space.shape)).expand(n, -1)
+        if mask is not None:
+            if image is None:
+                raise ValueError("mask needs an image, whose values stay where the mask is 0")
+            mask = finite_array("mask", mask)
+            if len(space.shape) == 3 and mask.shape == space.shape[1:]:
+                mask = mask.expand(space.shape)
+            if mask.min() < 0 or mask.max() > 1:
+                raise ValueError(
+                    f"mask must lie between 0 (keep) and 1 (draw), got {mask.min():g} to {mask.max():g}"
+                )
+            mask = _one_or_each("mask", mask, n, space.shape).to(image.device).expand(n, -1)
+        return cls(
+            None if labels is None else label_indices(labels, space.classes, n), latents, noise, image, mask
+        )
+
+    @property
+    def need_gradients(self) -> bool:
+        return any(array is not None and array.requires_grad for array in vars(self).values())
+
+    def batch(self, model: DiffusionModel, draws: Draws) -> Batch:
+        """The rows that ``draws`` names. They are copies, so that a worker is sent no more than those."""
+        weights, rows = model.score.class_weights, slice(draws.start, draws.stop)
+        classes = draws.choice("class", weights) if self.classes is None else self.classes[rows].clone()
+        latents, noise, image, mask = (
+            None if array is None else array[..., rows, :].clone(memory_format=torch.contiguous_format)
+            for array in (self.latents, self.noise, self.image, self.mask)
+        )
+        return Batch(draws, model.space.size, classes.to(weights.device), latents, noise, image, mask)
+
+
+def _one_or_each(name: str, value: Any, n: int, shape: tuple[int, ...]) -> Tensor:
+    """One item or n of them, as ``(1 or n, size)``."""
+    array = finite_array(name, value)
+    if array.shape not in (shape, (1, *shape), (n, *shape)):
+        raise ValueError(f"{name} must have shape {shape} or {(n, *shape)}, got {tuple(array.shape)}")
+    return array.reshape(1 if array.shape == shape else len(array), -1)

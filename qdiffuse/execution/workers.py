@@ -1,0 +1,98 @@
+"""Spreading batches over local processes, an executor or a Dask cluster."""
+
+import pickle
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import cloudpickle
+import joblib
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.base.extras import import_extra
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+MOST_WORKERS = 1024
+_LEAST_IN_FLIGHT = 64
+_CONNECT_SECONDS = 10
+_one_at_a_time = threading.Lock()  # PennyLane records operations in one queue for the whole process.
+
+
+def check_workers(workers: int, executor: Any, gradients: bool) -> None:
+    """Refuse a way of spreading the work that cannot be carried out."""
+    whole_number("workers", workers, most=MOST_WORKERS)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ValueError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}")
+    if executor is not None and workers > 1:
+        raise ValueError("give workers or executor, not both: an executor has workers of its own")
+    if gradients and (executor is not None or workers > 1):
+        raise ValueError("gradients cannot pass between processes: drop workers and executor")
+
+
+def dask_client(address: str) -> Any:
+    """Connect to a Dask scheduler. The client is a context manager."""
+    distributed = import_extra("distributed", "dask")
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"no Dask scheduler answers at {address}: {error}") from error
+
+
+def map_batches(
+    job: Callable[[Task], Result], tasks: Iterable[Task], workers: int, executor: Any
+) -> Iterator[Result]:
+    """Yield ``job(task)`` for each task in order, with a bounded number of them under way."""
+    if executor is None and workers == 1:
+        yield from map(job, tasks)
+        return
+    try:
+        packed = cloudpickle.dumps(job)
+    except (pickle.PicklingError, TypeError) as error:
+        raise ValueError(
+            f"the model or the device cannot be sent to a worker ({error}): name the device instead"
+        ) from error
+    try:
+        if executor is None:
+            parallel = joblib.Parallel(workers, backend="loky", return_as="generator", batch_size=1)
+            results = parallel(joblib.delayed(_work)(packed, pickle.dumps(task)) for task in tasks)
+        else:
+            results = _submitted(packed, tasks, executor)
+        yield from map(pickle.loads, results)
+    except BrokenExecutor as error:
+        raise ChildProcessError(
+            "a worker process died, perhaps for lack of memory: try fewer workers"
+        ) from error
+
+
+def _submitted(packed: bytes, tasks: Iterable[Any], executor: Any) -> Iterator[bytes]:
+    shared, most = packed, _LEAST_IN_FLIGHT
+    if hasattr(executor, "nthreads"):
+        # As a Dask task of its own, the job travels once, and is made again if the worker that held it dies.
+        shared, most = executor.submit(bytes, packed), max(most, 4 * sum(executor.nthreads().values()))
+    pending: deque[Any] = deque()
+    try:
+        for task in tasks:
+            pending.append(executor.submit(_work, shared, pickle.dumps(task)))
+            if len(pending) >= most:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _work(packed: bytes, task: bytes) -> bytes:
+    """Tensors travel as plain bytes, since torch would share them through files that die with a worker."""
+    with _one_at_a_time:
+        return pickle.dumps(_unpacked(packed)(pickle.loads(task)))
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Any:
+    return pickle.loads(packed)
