@@ -7,7 +7,7 @@ import pennylane as qp
 
 from qdiffuse.circuits.operation import StepOperation, counted_wires, parameter, qubits_for
 from qdiffuse.circuits.recipes import Array, Places, Recipe, array, join
-from qdiffuse.circuits.synthesis import block_unitary
+from qdiffuse.circuits.synthesis import block_unitary, diagonal_phases
 from qdiffuse.dilation.chain import Chain
 
 
@@ -72,6 +72,11 @@ def in_eigenbasis(system: Places, middle: Recipe) -> Recipe:
     """Run a recipe that only reads the system's wires, with the system turned to K's eigenbasis."""
     enter = block_unitary([], system, lambda op: eigenvectors(op).mT.conj()[..., None, :, :], False, False)
     return join(enter, middle, enter.inverse())
+
+
+def diagonal_hamiltonian(system: Places) -> Recipe:
+    """exp(−iH) for a diagonal H. A system without wires has only a phase, which the first wire takes."""
+    return diagonal_phases(system or [0], lambda op: -spectrum(op, 1).repeat(1 if system else 2, -1))
 
 
 def evolution(hamiltonian: Array) -> Array:

@@ -9,9 +9,17 @@ import torch
 from torch import Tensor
 
 from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.drift import DriftOperation, evolution, hermitian, in_eigenbasis, outer, spectrum
+from qdiffuse.circuits.drift import (
+    DriftOperation,
+    diagonal_hamiltonian,
+    evolution,
+    hermitian,
+    in_eigenbasis,
+    outer,
+    spectrum,
+)
 from qdiffuse.circuits.recipes import Array, Recipe, add_rule, constant, join, rotation
-from qdiffuse.circuits.synthesis import block_unitary, diagonal_phases, rotations_of
+from qdiffuse.circuits.synthesis import block_unitary, rotations_of
 from qdiffuse.dilation.chain import THETA, Chain
 from qdiffuse.dilation.unitaries import hop_blocks
 
@@ -63,10 +71,7 @@ class HoppingLayer(DriftOperation):
         if not hamiltonian:
             middle = turn if diagonal else in_eigenbasis(targets, turn)
         elif diagonal:
-            phases = diagonal_phases(
-                targets or [parity], lambda op: -spectrum(op, 1).repeat(1 if system else 2, -1)
-            )
-            middle = join(turn, phases)
+            middle = join(turn, diagonal_hamiltonian(targets))
         else:
             y_to_z = constant("RX", [parity], math.pi / 2)
             middle = join(

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import finite_array
+from qdiffuse.circuits.blocks import BlockGate
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 
 Array: TypeAlias = NDArray[Any]
@@ -76,7 +77,12 @@ def rotation(gate: str, places: Places, angles: Source) -> Recipe:
 
 def constant(gate: str, places: Places, *angles: float) -> Recipe:
     """A gate whose angles are known, or that has none."""
-    return rotation(gate, places, lambda _: np.array(angles))
+    return rotation(gate, places, known(np.array(angles)))
+
+
+def known(values: Array) -> Source:
+    """Values that do not depend on the operation."""
+    return lambda _: values
 
 
 def postselection(places: Places) -> Recipe:
@@ -107,6 +113,19 @@ def queue_gates(op: Any) -> None:
             MultiplexedRotation(angles, slot.gate, wires)
         else:
             GATES[slot.gate](angles.T[0], wires)
+
+
+def block_gates(op: Any) -> list[BlockGate]:
+    """The projector gates of an operation that has no shorter form than its recipe."""
+    with qp.QueuingManager.stop_recording():
+        return [_block_gate(gate) for gate in op.decomposition()]
+
+
+def _block_gate(gate: qp.operation.Operator) -> BlockGate:
+    if isinstance(gate, MultiplexedRotation):
+        return gate.projector_gates()[0]
+    matrix = np.diag([1, 0]) if gate.name == MEASURE else gate.matrix()
+    return BlockGate.single(torch.tensor(matrix, dtype=torch.complex128), gate.wires)
 
 
 def add_rule(kind: Any) -> None:
