@@ -18,6 +18,10 @@ class Coefficients(NamedTuple):
     D: Tensor | None
     C: Tensor | None
 
+    @property
+    def channels(self) -> int:
+        return max(0 if term is None else len(term) for term in (self.B, self.C))
+
 
 class LinearSDE:
     """dX = (A X + D) dt + Σ_j (B_j X + C_j) dW_j, with independent real Wiener processes W_j.
@@ -66,8 +70,8 @@ class LinearSDE:
         if A is not None and (A.ndim != 2 or A.shape[0] != A.shape[1]):
             raise ValueError(f"A must be a square matrix, got shape {tuple(A.shape)}")
         square, flat = (None, None) if A is None else (tuple(A.shape), (len(A),))
-        if A is not None and self.scale is not None:
-            finite_array("scale", self.scale, flat)
+        if flat is not None and self.scale is not None and self.scale.shape != flat:
+            raise ValueError(f"scale must have shape {flat} to match A, got {tuple(self.scale.shape)}")
         B, C = _channels("B", self.B, t, square, 2), _channels("C", self.C, t, flat, 1)
         if B is not None and C is not None and len(B) != len(C):
             raise ValueError(

@@ -1,6 +1,7 @@
 """An SDE in the homogeneous form that the dilation needs."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,16 @@ from qdiffuse.dilation.split import centre, split_drift
 from qdiffuse.sde.equation import LinearSDE
 
 _PROBES = 17
+_MOST_KEPT = 20
+
+
+class Terms(NamedTuple):
+    """A homogeneous equation at one time. B is ``(channels, size, size)``, and the others are square."""
+
+    A: Tensor
+    B: Tensor
+    H: Tensor
+    K: Tensor
 
 
 class Lifted:
@@ -35,9 +46,9 @@ class Lifted:
         times = torch.linspace(first, last, 1 if sde.is_constant else _PROBES, dtype=torch.float64)
         probes = [sde.at(t) for t in times.tolist()]
         terms = [starts, *(term for probe in probes for term in probe if term is not None)]
-        A, B, D, C = probes[0]
+        A, _, D, C = probes[0]
         self.sde, self.values = sde, len(A)
-        self.channels = max(0 if B is None else len(B), 0 if C is None else len(C))
+        self.channels = probes[0].channels
         self.dtype = torch.complex128 if any(term.is_complex() for term in terms) else torch.float64
         self.device = next((term.device for term in terms if not term.is_cpu), starts.device)
         self.scale = (torch.ones(len(A)) if sde.scale is None else sde.scale).to(self.device, torch.float64)
@@ -53,27 +64,31 @@ class Lifted:
             ]
             self.unit = 2.0 ** math.ceil(math.log2(max(sizes) or 1.0) - 0.25)
         self.size = self.values + (self.unit is not None)
-        self._kept: dict[float, tuple[Tensor, Tensor]] = {}
-        self._first = first
+        self._kept: dict[int, Terms] = {}
+        self._first, self._duration = first, last - first
 
     def _largest(self, vectors: Tensor) -> float:
         return torch.linalg.vector_norm(vectors.to(self.device) / self.scale, dim=-1).max().item()
 
-    def at(self, t: float) -> tuple[Tensor, Tensor]:
-        """A, ``(size, size)``, and B, ``(channels, size, size)``. The last few times are remembered."""
-        t = self._first if self.sde.is_constant else t
-        if t not in self._kept:
-            if len(self._kept) == 8:
+    def at(self, t: float) -> Terms:
+        """The equation at time ``t``. The last few times are remembered, up to rounding."""
+        key = 0 if self.sde.is_constant else round((t - self._first) / self._duration * 2**44)
+        if key not in self._kept:
+            if len(self._kept) == _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
-            A, B, D, C = self.sde.at(t)
-            found = len(A), max(0 if B is None else len(B), 0 if C is None else len(C))
-            if found != (self.values, self.channels):
-                raise ValueError(
-                    f"A, B and C must keep their shapes, but (N, channels) changes from "
-                    f"{self.values, self.channels} to {found} at t={t:g}"
-                )
-            self._kept[t] = self._joined(A, D, ()), self._joined(B, C, (self.channels,))
-        return self._kept[t]
+            self._kept[key] = self._terms(t)
+        return self._kept[key]
+
+    def _terms(self, t: float) -> Terms:
+        A, B, D, C = coefficients = self.sde.at(t)
+        if (len(A), coefficients.channels) != (self.values, self.channels):
+            raise ValueError(
+                f"A, B and C must keep their shapes, but (N, channels) changes from "
+                f"{self.values, self.channels} to {len(A), coefficients.channels} at t={t:g}"
+            )
+        drift, noise = self._joined(A, D, ()), self._joined(B, C, (self.channels,))
+        stacked = noise.flatten(0, 1)
+        return Terms(drift, noise, *split_drift(drift + stacked.mH @ stacked / 2))
 
     def _joined(self, matrix: Tensor | None, column: Tensor | None, lead: tuple[int, ...]) -> Tensor:
         whole = torch.zeros(*lead, self.size, self.size, dtype=self.dtype, device=self.device)
@@ -86,15 +101,10 @@ class Lifted:
             whole[..., : self.values, -1] = column.to(self.device) / (self.scale * self.unit)
         return whole
 
-    def split(self, t: float) -> tuple[Tensor, Tensor]:
-        """H and K at time ``t``."""
-        A, B = self.at(t)
-        stacked = B.flatten(0, 1)
-        return split_drift(A + stacked.mH @ stacked / 2)
-
-    def growth_norm(self, t: float) -> float:
-        """‖K‖ at time ``t``, once K's spectrum is centred."""
-        return centre(self.split(t)[1], diagonal=False)[2].item()
+    def spectrum(self, t: float) -> tuple[float, float]:
+        """The centre of K's spectrum at time ``t``, and ‖K‖ once that is taken out."""
+        _, shift, norm = centre(self.at(t).K, diagonal=False)
+        return shift.item(), norm.item()
 
     def encode(self, x: Tensor) -> Tensor:
         """X, ``(..., N)``, to Y."""

@@ -71,9 +71,9 @@ class Plan:
 
         self._check_memory(16)
         if system.sde.is_constant:
-            norms = np.full(self.steps + len(self._counts), system.growth_norm(self.times[0]))
+            norms = np.full(self.steps + len(self._counts), system.spectrum(self.times[0])[1])
         else:
-            norms = np.array([system.growth_norm(centre) for centre, *_ in self._spans()])
+            norms = np.array([system.spectrum(centre)[1] for centre, *_ in self._spans()])
         self.k_max = float(norms.max())
         lengths = norms * [duration for _, duration, *_ in self._spans()]
         self.chain = options.choose(float(lengths.sum()), factors)
@@ -150,7 +150,7 @@ class Plan:
     def _hop(self, centre: float, duration: float) -> Hop:
         if _key(duration) in self._hops:
             return self._hops[_key(duration)]
-        H, K = self.system.split(centre)
+        _, _, H, K = self.system.at(centre)
         # Padding comes after centring, so that the idle states do not widen K's spectrum.
         hop = Hop.build(self.chain, K * duration, H * duration)
         hop = replace(
@@ -169,9 +169,9 @@ class Plan:
             return self._generators[_key(dt)]
         rate = None
         if self.order == 2 and not constant:
-            rate = (self.system.at(stop)[1] - self.system.at(start)[1]) / dt
+            rate = (self.system.at(stop).B - self.system.at(start).B) / dt
         share = dt * self.system.channels / len(self.channels)
-        stacked = weak_generators(self.system.at(start + dt / 2)[1], share, self.order, rate)
+        stacked = weak_generators(self.system.at(start + dt / 2).B, share, self.order, rate)
         distinct = self.system.padded(stacked, 2).unbind()
         generators = [distinct[channel] for channel in self.channels]
         if constant and len(self._generators) < _MOST_KEPT:

@@ -1,0 +1,144 @@
+"""A mixture model as linear SDEs: one reverse SDE for each component."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.base.draws import Draws
+from qdiffuse.diffusion.labels import label_indices
+from qdiffuse.diffusion.schedules import Schedule
+from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.sde.equation import LinearSDE
+from qdiffuse.sde.moments import second_moment
+
+if TYPE_CHECKING:
+    from qdiffuse.diffusion.model import DiffusionModel
+
+
+@lru_cache(maxsize=64)
+def _rates(schedule: Schedule, s: float) -> tuple[float, float, float, float]:
+    """α, σ, and the forward process's f and g², at the time 1 − s."""
+    if not -1e-9 <= s <= 1 + 1e-9:
+        raise ValueError(f"ts must lie between 0 (noise) and 1 (data) for a reverse SDE, got {s:g}")
+    with torch.inference_mode(False), torch.enable_grad():
+        t = torch.tensor(1.0 - s, dtype=torch.float64, requires_grad=True)
+        ratio = schedule.ratio(t)
+        (slope,) = torch.autograd.grad(ratio**2, t)
+    alpha, sigma = (level.item() for level in schedule.split(ratio))
+    power = alpha**2 * slope.item()
+    return alpha, sigma, -power / 2 if schedule.preserves_variance else 0.0, power
+
+
+class ReverseSDE(LinearSDE):
+    """dx = (−f x + g²·score) ds + g dW for one Gaussian, written in the data's units for flat values.
+
+    The time s runs from 0 (noise) to 1 (data); the schedule's own time is 1 − s. At s = 1 the schedule's
+    least noise remains, which :func:`qdiffuse.sample` removes in its last step.
+
+    Args:
+        schedule: The noise schedule.
+        mean: The Gaussian's mean, in the units that the score sees.
+        covariance: Its covariance, in those units.
+        shift: data = shift + spread·x.
+        spread: A value whose spread is zero stays at its shift.
+    """
+
+    def __init__(
+        self, schedule: Schedule, mean: Tensor, covariance: Tensor, shift: Tensor, spread: Tensor
+    ) -> None:
+        varying = spread > 0
+        unit = torch.where(varying, spread, 1)
+        self._schedule, self._shift = schedule, shift
+        self._spectrum, axes = torch.linalg.eigh(covariance * torch.outer(varying, varying))
+        self._spectrum.clamp_(min=0)
+        # Between the data's units and the Gaussian's eigenbasis, in which every coefficient is diagonal.
+        self._outward, self._inward = spread[:, None] * axes, axes.T * varying / unit
+        self._mean, self._channels = axes.T @ mean, torch.diag(spread)
+        super().__init__(self._drift, D=self._constant, C=self._noise, scale=unit)
+
+    def law(self, s: float) -> tuple[Tensor, Tensor]:
+        """The exact mean and covariance at time ``s``."""
+        mean = self._shift + _rates(self._schedule, float(s))[0] * self._outward @ self._mean
+        return mean, self._outward * self._variances(float(s)) @ self._outward.T
+
+    def start(self, paths: int, seed: int = 0) -> Tensor:
+        """Draw ``(paths, N)`` values from the law at s = 0, to give to :func:`qdiffuse.solve` as ``x0``."""
+        normal = Draws(seed, 0, whole_number("paths", paths)).normal("start", shape=(len(self._mean),))
+        root = self._outward * self._variances(0.0).sqrt() @ self._inward * self.scale
+        return self.law(0.0)[0] + normal.to(root) @ root.T
+
+    def _variances(self, s: float) -> Tensor:
+        alpha, sigma, _, _ = _rates(self._schedule, s)
+        return alpha**2 * self._spectrum + sigma**2
+
+    def _drift(self, s: float) -> Tensor:
+        _, _, f, power = _rates(self._schedule, s)
+        return self._outward * (-f - power / self._variances(s)) @ self._inward
+
+    def _constant(self, s: float) -> Tensor:
+        alpha, _, _, power = _rates(self._schedule, s)
+        return (
+            self._outward @ (power * alpha * self._mean / self._variances(s)) - self._drift(s) @ self._shift
+        )
+
+    def _noise(self, s: float) -> Tensor:
+        return _rates(self._schedule, s)[3] ** 0.5 * self._channels
+
+
+@torch.no_grad()
+def reverse_sde(model: "DiffusionModel", component: int = 0) -> ReverseSDE:
+    """The reverse SDE of one component of a mixture model, from noise at s = 0 to data at s = 1.
+
+    It is a copy: later training does not change it, and gradients do not reach the model.
+
+    >>> import qdiffuse as qd
+    >>> sde = reverse_sde(qd.from_moments([1.0], [[3.0]], [[[0.25]]]), 0)
+    >>> qd.solve(sde, sde.start(5), [0, 1], dt=0.05).ys.shape
+    torch.Size([2, 5, 1])
+    """
+    score, space = _mixture(model), model.space
+    k = whole_number("component", component, least=0, most=len(score.means) - 1)
+    return ReverseSDE(
+        model.schedule, score.means[k], score.covariances()[k], space.shift.clone(), space.scale
+    )
+
+
+@torch.no_grad()
+def model_covariance(model: "DiffusionModel", label: Any = None, **options: Any) -> Tensor:
+    """The covariance of a mixture model's flat values, ``(size, size)``, by Algorithm I without sampling.
+
+    Each component's reverse SDE, centred, goes through :func:`qdiffuse.second_moment`. The scatter of the
+    components' means is added classically. The schedule's least noise remains; see :class:`ReverseSDE`.
+
+    Args:
+        model: A mixture model.
+        label: One class, or None for all together.
+        options: Passed on to :func:`qdiffuse.second_moment`.
+
+    >>> import qdiffuse as qd
+    >>> round(model_covariance(qd.from_moments([1.0], [[3.0]], [[[0.25]]])).item(), 3)
+    0.25
+    """
+    score, spread = _mixture(model), model.space.scale
+    classes = None if label is None else label_indices(label, model.classes, 1)
+    weights, zero = score.log_weights(classes).exp().flatten(), torch.zeros_like(spread)
+    offsets = spread * (score.means - weights @ score.means)
+    total = offsets.T @ (weights[:, None] * offsets)
+    for weight, covariance in zip(weights, score.covariances(), strict=True):
+        if weight > 0:
+            sde = ReverseSDE(model.schedule, zero, covariance, zero, spread)
+            total = (
+                total + weight * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
+            )
+    return total
+
+
+def _mixture(model: "DiffusionModel") -> MixtureScore:
+    if not isinstance(model.score, MixtureScore):
+        raise ValueError(
+            f"model must have a mixture score, whose reverse SDEs are linear; got {model.score.kind!r}"
+        )
+    return model.score

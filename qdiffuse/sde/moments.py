@@ -1,0 +1,174 @@
+"""Algorithm I: the second moment of a linear SDE, from the dilated Lindblad equation."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from qdiffuse.base.checks import finite_array, one_of, positive_number, require_memory
+from qdiffuse.dilation.chain import Chain
+from qdiffuse.dilation.design import DEFAULT_TOLERANCE
+from qdiffuse.sde.channel import Channel
+from qdiffuse.sde.density import run_segments
+from qdiffuse.sde.equation import LinearSDE, dense_array, value_count
+from qdiffuse.sde.lifting import Lifted
+from qdiffuse.sde.lindblad import Integrator
+from qdiffuse.sde.plan import Plan
+from qdiffuse.sde.segments import ChainOptions, Report
+from qdiffuse.sde.times import checked_times
+
+_ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
+
+
+@dataclass(frozen=True)
+class MomentSolution(Report):
+    """Second moments, with the fields of :class:`Report`: what was chosen, and what it cost.
+
+    Attributes:
+        moments: ``(len(ts), N, N)``, E[X X†].
+        means: ``(len(ts), N)``, E[X]. The circuit holds it only when the SDE has D or C and the start's
+            mean is known. Otherwise this is None.
+        growth_factors: The paper's g_m: the factor by which each segment changes the trace of the matrix
+            that the circuit holds, which includes the constant that carries D and C.
+    """
+
+    moments: Tensor
+    means: Tensor | None
+    growth_factors: Tensor
+
+    @property
+    def covariances(self) -> Tensor:
+        """``(len(ts), N, N)``, E[X X†] − E[X] E[X]†."""
+        if self.means is None:
+            raise ValueError(
+                "covariances need the mean, which this run did not carry: give the SDE a D, zero if need be, "
+                "and give mean= with a mixed start"
+            )
+        return self.moments - self.means[:, :, None] * self.means[:, None, :].conj()
+
+    def expectation(self, observable: Any) -> Tensor:
+        """E[X† O X] = tr(O Σ) at each time, for O of shape ``(N, N)``. It is real if O is Hermitian."""
+        matrix = dense_array("observable", observable, tuple(self.moments.shape[1:])).to(self.moments.device)
+        values = (matrix.T * self.moments).sum((1, 2))
+        return values.real if _is_hermitian(matrix, 1e-14) else values
+
+
+def second_moment(
+    sde: LinearSDE,
+    x0: Any,
+    ts: Any,
+    dt: float = 0.01,
+    order: int = 2,
+    device: Any = None,
+    *,
+    mean: Any = None,
+    tolerance: float | None = None,
+    step_tolerance: float | None = None,
+    chain: Chain | None = None,
+    refresh: str | None = "mode",
+    readout: str = "window",
+    progress: bool = False,
+) -> MomentSolution:
+    """Compute Σ = E[X X†] without sampling, from dρ/dt = −i[H̃, ρ] + Σ_j (V_j ρ V_j† − ½{V_j†V_j, ρ}).
+
+    Each segment is as long as the chain holds, and ends in a refresh.
+
+    Args:
+        sde: The equation.
+        x0: X at ``ts[0]``, ``(N,)``. For a mixed start, E[X X†] at that time, ``(N, N)``.
+        ts: The increasing times at which to read Σ.
+        dt: The circuit's longest step. The integrator finds its own, and keeps them within ``dt`` only if
+            a coefficient depends on time.
+        order: The weak order of the circuit's steps, 1 or 2.
+        device: None for the matrix-free integrator, or ``"default.mixed"`` to run the circuit.
+        mean: E[X] for a mixed start, ``(N,)``. It is needed if the SDE has D, or both B and C.
+        tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
+        step_tolerance: The same for the integrator's steps; a hundredth of ``tolerance`` by default.
+        chain: A chain of your own, in place of a tolerance.
+        refresh: ``"mode"``, the paper's ``"window"``, or None to run on without one.
+        readout: Read the chain over its ``"window"``, or at the one ``"site"`` j*.
+        progress: Show a progress bar.
+
+    >>> result = second_moment(LinearSDE([[-1.0]], B=[[[1.0]]]), [2.0], [0.0, 1.0])
+    >>> round(result.moments[-1].item(), 4)  # 4/e
+    1.4715
+    """
+    started = time.perf_counter()
+    ts, options = checked_times(ts), ChainOptions(chain, tolerance, refresh, readout)
+    one_of("order", order, (1, 2))
+    size = value_count(sde, ts[0].item())
+    require_memory(f"a result of {len(ts):,} matrices", 48.0 * len(ts) * size**2, "ask for fewer times")
+    second, mean = _checked_start(sde, size, x0, mean)
+    # This vector only sets the size of the constant, and whether the run is complex.
+    spread = second.diagonal().abs().sqrt().to(second.dtype if mean is None else (second[0] + mean).dtype)
+    system = Lifted(sde, spread[None], ts[0].item(), ts[-1].item())
+
+    engine: Channel | Integrator
+    if device is None:
+        accuracy = (tolerance or DEFAULT_TOLERANCE) / 100 if step_tolerance is None else step_tolerance
+        engine = Integrator(system, ts, dt, options, positive_number("step_tolerance", accuracy))
+    elif step_tolerance is not None:
+        raise ValueError("step_tolerance belongs to the integrator: a circuit's accuracy follows from dt")
+    else:
+        engine = Channel(device, Plan(system, ts, dt, order, options, segment=None, factors=2))
+
+    start = _lifted_start(system, second, mean)
+    with tqdm(total=engine.count, desc="integrating", unit="hop", disable=not progress) as bar:
+        later, growth, log_success = run_segments(engine.segments(bar.update), start, engine.chain, options)
+    lifted, means = torch.stack([start, *later]), None
+    if system.unit is not None and mean is not None:
+        means = system.decode(lifted[..., -1]) / system.unit
+    return MomentSolution(
+        ts=ts,
+        moments=system.decode(system.decode(lifted).mT).mT.contiguous(),
+        means=means,
+        growth_factors=growth,
+        log_success=log_success,
+        device=engine.name,
+        seconds=time.perf_counter() - started,
+        **engine.report(),
+    )
+
+
+def _checked_start(sde: LinearSDE, size: int, x0: Any, mean: Any) -> tuple[Tensor, Tensor | None]:
+    """Return the start's E[X X†], and its E[X] if that is known."""
+    x0 = dense_array("x0", x0)
+    if x0.shape == (size,):
+        if mean is not None:
+            raise ValueError("mean belongs to a mixed start, but x0 is a vector")
+        return torch.outer(x0, x0.conj()), x0
+    if x0.shape != (size, size):
+        raise ValueError(
+            f"x0 must have shape ({size},), or ({size}, {size}) for a mixed start; got {tuple(x0.shape)}"
+        )
+    if not _is_hermitian(x0, _ROUNDING) or not _is_positive(x0, x0):
+        raise ValueError("x0 as a matrix is E[X X†], and must be Hermitian and positive semi-definite")
+    if mean is not None:
+        mean = finite_array("mean", mean, (size,), real=False)
+        if not _is_positive(x0 - torch.outer(mean, mean.conj()), x0):
+            raise ValueError("mean is too large for x0, which is E[X X†] and not the covariance")
+    elif sde.D is not None or (sde.B is not None and sde.C is not None):
+        raise ValueError(
+            "mean must be given with a mixed start, as the second moment of this SDE depends on it"
+        )
+    return (x0 + x0.mH) / 2, mean
+
+
+def _lifted_start(system: Lifted, second: Tensor, mean: Tensor | None) -> Tensor:
+    """E[Y Y†] for the lifted state Y."""
+    start = second.to(system.device, system.dtype) / torch.outer(system.scale, system.scale)
+    if system.unit is None:
+        return start
+    column = system.unit * system.encode(torch.zeros_like(second[0]) if mean is None else mean)
+    return torch.cat([torch.cat([start, column[:-1, None]], 1), column.conj()[None]])
+
+
+def _is_hermitian(matrix: Tensor, share: float) -> bool:
+    return bool((matrix - matrix.mH).abs().max() <= share * matrix.abs().max())
+
+
+def _is_positive(matrix: Tensor, beside: Tensor) -> bool:
+    return bool(torch.linalg.eigvalsh(matrix)[0] >= -_ROUNDING * beside.abs().max())
