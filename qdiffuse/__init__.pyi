@@ -11,6 +11,7 @@ from .diffusion.adapters.diffusers import from_diffusers as from_diffusers
 from .diffusion.evaluation import Evaluation as Evaluation
 from .diffusion.evaluation import evaluate as evaluate
 from .diffusion.fitting import fit as fit
+from .diffusion.layer import SamplerLayer as SamplerLayer
 from .diffusion.loading import load as load
 from .diffusion.model import DiffusionModel as DiffusionModel
 from .diffusion.moments import from_moments as from_moments

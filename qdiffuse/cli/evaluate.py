@@ -17,6 +17,7 @@ from qdiffuse.cli.report import print_rows
 @options.seed_option
 @options.device_option
 @options.tolerance_option
+@options.workers_option
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
 @options.quiet_option
 def evaluate(
@@ -24,8 +25,8 @@ def evaluate(
 ) -> None:
     """Compare a model's samples with held-out data.
 
-    DATA is a file of items that the model was not trained on. The name digits stands for the 500 held-out
-    digits, and brings the training digits with it. Samples take DATA's labels, if it has any.
+    DATA is a file of items that the model was not trained on. The names digits, mnist and moons stand for
+    500 held-out items, and bring their training items with them. Samples take DATA's labels, if it has any.
     """
     import numpy as np
 
@@ -36,6 +37,8 @@ def evaluate(
 
     loaded, real = qd.load(model), read_data(data, held_out=True)
     count = len(loaded.space.items(data, real.data))
+    if count < 2:
+        raise ValueError(f"{data} has one item, and evaluation needs at least 2")
     train_source = train_source or (data if data in NAMED else None)
     train = None if train_source is None else read_data(train_source)
     if train is not None:
@@ -55,11 +58,14 @@ def evaluate(
         train=None if train is None else train.data,
         train_labels=None if train is None else train.labels,
     )
-    floor = "" if figures.frechet_real is None else f" (training items give {figures.frechet_real:.4g})"
+    distances = {"Fréchet distance": _beside_real(figures.frechet, figures.frechet_real)}
+    if figures.feature_frechet is not None:
+        in_features = _beside_real(figures.feature_frechet, figures.feature_frechet_real)
+        distances["feature distance"] = f"{in_features}; a small classifier's features, not Inception FID"
     print_rows(
         {
             "samples": f"{n:,} from {result.device}, against {count:,} real items",
-            "Fréchet distance": f"{figures.frechet:.4g}{floor}",
+            **distances,
             "label agreement": "not measured: it needs two or more labels in both the model and the data"
             if figures.label_agreement is None
             else f"{figures.label_agreement:.1%}",
@@ -69,3 +75,7 @@ def evaluate(
             "two-sample accuracy": f"{figures.two_sample_accuracy:.3f} (nearest neighbour; 0.5 is ideal)",
         }
     )
+
+
+def _beside_real(distance: float, real: float | None) -> str:
+    return f"{distance:.4g}" + ("" if real is None else f" (training items give {real:.4g})")

@@ -10,3 +10,4 @@ tolerance_option = click.option(
     "--tolerance", type=float, help="Relative error of one hop; it sets the chain.  [default: 0.0001]"
 )
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
+workers_option = click.option("--workers", type=int, default=1, help="Local processes to share the work.")

@@ -41,7 +41,7 @@ _CIRCUITS = {
 @options.tolerance_option
 @click.option("--shots", type=int, help="Shots for each circuit.  [default: exact amplitudes]")
 @click.option("--form", help="How to postselect, such as projector or measure.  [default: by the device]")
-@click.option("--workers", type=int, default=1, help="Local processes to share the work.")
+@options.workers_option
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers share the work.")
 @click.option("--out", help="Where to write the samples: .npy, or .npz with labels.")
 @click.option("--plot", help="Where to draw them.")

@@ -1,6 +1,7 @@
 """How close samples are to real data, and whether they copy it."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,19 +11,24 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.svm import SVC
 from torch import Tensor
 
-from qdiffuse.diffusion.labels import find_classes, label_indices
+from qdiffuse.diffusion.features import classifier_features
+from qdiffuse.diffusion.labels import Label, find_classes, label_indices
 from qdiffuse.diffusion.space import DataSpace, data_array, is_image
 
 _MOST_CLASSIFIER_ROWS = 10_000
+_LEAST_FEATURE_SIDE = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Evaluation:
     """The figures of :func:`evaluate`. One is None if its inputs were not given.
 
     Attributes:
         frechet: The Fréchet distance (squared, as in FID) between Gaussians fitted to samples and real data.
         frechet_real: The same for as many training items: what perfect samples would give.
+        feature_frechet: For labelled images of 16×16 or more, the Fréchet distance in the 64 features of a
+            small classifier, over the real features' total variance. It is not Inception FID.
+        feature_frechet_real: The same for as many training items.
         two_sample_accuracy: How often an item's nearest neighbour is of its own set. 0.5 is ideal.
         label_agreement: How often a support-vector classifier of real data agrees with a sample's label.
         copy_ratio: The median distance to the nearest training item, of samples over that of real data.
@@ -31,6 +37,8 @@ class Evaluation:
 
     frechet: float
     frechet_real: float | None
+    feature_frechet: float | None
+    feature_frechet_real: float | None
     two_sample_accuracy: float
     label_agreement: float | None
     copy_ratio: float | None
@@ -53,7 +61,7 @@ def evaluate(
     Args:
         samples: ``(n, *shape)``.
         real: Held-out items, ``(m, *shape)``.
-        labels: The labels that the samples were drawn for.
+        labels: The labels that the samples were drawn for, such as ``result.label_names``.
         real_labels: The labels of ``real``. The classifier learns from them if ``train_labels`` is None.
         train: The items that the model was trained on.
         train_labels: Their labels.
@@ -73,15 +81,21 @@ def evaluate(
     known, known_labels = (
         (held, real_labels) if seen is None or train_labels is None else (seen, train_labels)
     )
+    others = None if train is None else _spread_over(train, len(samples))
+    agreement = in_features = None
+    if known_labels is not None and len(classes := find_classes(known_labels)) > 1:
+        answers = label_indices(known_labels, classes, len(known))
+        if labels is not None:
+            agreement = _agreement(made, labels, known, answers, classes)
+        if is_image(space.shape) and min(space.shape[-2:]) >= _LEAST_FEATURE_SIDE:
+            in_features = _feature_distance(space.decode(known), answers, real)
     return Evaluation(
         frechet=float(frechet_distance(samples, real)),
-        frechet_real=None
-        if train is None
-        else float(frechet_distance(_spread_over(train, len(samples)), real)),
+        frechet_real=None if others is None else float(frechet_distance(others, real)),
+        feature_frechet=None if in_features is None else in_features(samples),
+        feature_frechet_real=None if in_features is None or others is None else in_features(others),
         two_sample_accuracy=_two_sample_accuracy(made, held),
-        label_agreement=None
-        if labels is None or known_labels is None
-        else _agreement(made, labels, known, known_labels),
+        label_agreement=agreement,
         copy_ratio=None if seen is None else _copy_ratio(made, held, seen),
     )
 
@@ -107,15 +121,28 @@ def _two_sample_accuracy(made: Tensor, held: Tensor) -> float:
     return float(np.mean((nearest < count) == (np.arange(2 * count) < count)))
 
 
-def _agreement(made: Tensor, labels: Any, known: Tensor, known_labels: Any) -> float | None:
-    classes = find_classes([*find_classes(known_labels), *find_classes(labels)])
-    answers = _spread_over(label_indices(known_labels, classes, len(known)), _MOST_CLASSIFIER_ROWS)
-    if len(answers.unique()) < 2:
-        return None
-    classifier = SVC(C=10).fit(_spread_over(known, _MOST_CLASSIFIER_ROWS).numpy(), answers.numpy())
-    return float(
-        np.mean(classifier.predict(made.numpy()) == label_indices(labels, classes, len(made)).numpy())
+def _feature_distance(known: Tensor, answers: Tensor, real: Tensor) -> Callable[[Tensor], float]:
+    features = classifier_features(known, answers)
+    reference = features(real)
+    return lambda items: float(frechet_distance(features(items), reference) / reference.var(0).sum())
+
+
+def _agreement(
+    made: Tensor, labels: Any, known: Tensor, answers: Tensor, classes: tuple[Label, ...]
+) -> float:
+    """A label that the real data lacks counts as a disagreement."""
+    own = find_classes(labels)
+    names = np.array([str(label) for label in classes])
+    wanted = np.array([str(label) for label in own])[label_indices(labels, own, len(made))]
+    if not np.isin(wanted, names).any():
+        raise ValueError(
+            f"labels such as {own[0]!r} are not among the real ones, such as {classes[0]!r}: for text labels, "
+            "pass result.label_names"
+        )
+    classifier = SVC(C=10).fit(
+        *(_spread_over(part, _MOST_CLASSIFIER_ROWS).numpy() for part in (known, answers))
     )
+    return float(np.mean(names[classifier.predict(made.numpy())] == wanted))
 
 
 def _copy_ratio(made: Tensor, held: Tensor, seen: Tensor) -> float | None:

@@ -24,18 +24,21 @@ def projector_form(tape: qp.tape.QuantumScript) -> Tapes:
     succeeds, and its squared norm is the probability of that. This needs a state-vector simulator.
     """
     tapes, combine = qp.transforms.broadcast_expand(tape)
+    # PennyLane cannot apply a sparse matrix to a torch state.
+    dense = any(
+        isinstance(value, torch.Tensor) and value.requires_grad for value in tape.get_parameters(False)
+    )
     with qp.QueuingManager.stop_recording():
-        return [
-            one.copy(operations=[_lower(gate) for gate in fused_gates(one.operations)]) for one in tapes
-        ], combine
+        lowered = [[_lower(gate, dense) for gate in fused_gates(one.operations)] for one in tapes]
+    return [one.copy(operations=gates) for one, gates in zip(tapes, lowered, strict=True)], combine
 
 
-def _lower(gate: Gate) -> qp.operation.Operator:
+def _lower(gate: Gate, dense: bool) -> qp.operation.Operator:
     if isinstance(gate, Prepare):
         state = gate.amplitudes()[0]
-        return qp.StatePrep(state if state.requires_grad else state.numpy(), gate.wires)
+        return qp.StatePrep(state if dense else state.numpy(), gate.wires)
     if isinstance(gate, BlockGate):
-        return dense_gate(gate) if gate.blocks.requires_grad else fast_gate(gate, Wires([]))
+        return dense_gate(gate) if dense else fast_gate(gate, Wires([]))
     return gate
 
 
@@ -70,7 +73,7 @@ def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients:
     with qp.QueuingManager.stop_recording():
         for rows, qubits in packs:
             index = Wires(range(qubits))
-            state = _embedded(initial[rows] / 2 ** (qubits // 2), prepare.wires, wires)
+            state = embedded(initial[rows] / 2 ** (qubits // 2), prepare.wires, wires).flatten()
             start = qp.StatePrep(
                 state if gradients else state.numpy(), range(qubits + len(wires)) if index else wires
             )
@@ -97,10 +100,10 @@ def _packs(batch: int, most: int) -> Iterator[tuple[slice, int]]:
         start += 2**qubits
 
 
-def _embedded(states: torch.Tensor, own: Wires, wires: Wires) -> torch.Tensor:
-    """Lay states on consecutive wires into one vector on all ``wires``, with the others in |0⟩."""
-    before = wires.index(own[0])
-    shape = (len(states), 2**before, states.shape[1], 2 ** (len(wires) - before - len(own)))
-    whole = torch.zeros(shape, dtype=torch.complex128)
-    whole[:, 0, :, 0] = states
-    return whole.flatten()
+def embedded(states: torch.Tensor, own: Wires, wires: Wires) -> torch.Tensor:
+    """Lay a batch of states on ``own`` into vectors on all ``wires``, with the others in |0⟩."""
+    whole = states.new_zeros(len(states), *[2] * len(wires), dtype=torch.complex128)
+    place = whole[(slice(None), *[slice(None) if wire in own else 0 for wire in wires])]
+    order = [1 + own.index(wire) for wire in wires if wire in own]
+    place.copy_(states.reshape(-1, *[2] * len(own)).permute(0, *order))
+    return whole.flatten(1)

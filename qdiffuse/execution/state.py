@@ -12,6 +12,7 @@ from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.readout import Amplitudes
 from qdiffuse.execution.devices import applies_projectors
 from qdiffuse.execution.projector import packed_form
+from qdiffuse.execution.torch_device import TorchDevice
 
 _PACKED_QUBITS = 17  # Up to here a state vector stays in the cache, and Python's share shrinks as it grows.
 _BATCH_BYTES = 2**26
@@ -33,6 +34,14 @@ class Outcome:
     log_success: Tensor
 
 
+def needs_gradient(circuit: Circuit) -> bool:
+    tensors: list[Tensor | None] = [circuit.initial]
+    for step in circuit.steps:
+        tensors += [step.hop.K, step.hop.H]
+        tensors += [tensor for one in step.interactions for tensor in (one.generators, one.states)]
+    return torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)
+
+
 def has_projector_form(device: qp.devices.Device) -> bool:
     return applies_projectors(device)
 
@@ -49,22 +58,39 @@ def check_state_memory(device: qp.devices.Device, qubits: int, hops: int) -> Non
 
 def state_batch_size(device: qp.devices.Device, qubits: int, hops: int) -> int:
     """How many runs to hand over at once: a power of two that keeps their gates in modest memory."""
-    return 2 ** (max(1, min(4096, _BATCH_BYTES // _run_bytes(qubits, hops))).bit_length() - 1)
+    if isinstance(device, TorchDevice):  # It holds neither the ancilla nor, for the most part, the chain.
+        fitting, most = _BATCH_BYTES // _run_bytes(max(qubits - 6, 0), hops + 32), 16384
+    else:
+        fitting, most = _BATCH_BYTES // _run_bytes(qubits, hops), 4096
+    return 2 ** (max(1, min(most, fitting)).bit_length() - 1)
 
 
 def run_state(device: qp.devices.Device, circuit: Circuit) -> Outcome:
     """Run a circuit in the projector form, as one QNode."""
-    fixed = device.wires
+    fixed, gradients = device.wires, needs_gradient(circuit)
     layout = circuit.layout(fixed)
+    if gradients and not device.supports_derivatives(qp.devices.ExecutionConfig(gradient_method="backprop")):
+        raise ValueError(
+            f"the device {device.name!r} cannot differentiate this circuit: use qdiffuse.torch or "
+            "default.qubit, or call this under torch.no_grad()"
+        )
 
     def run() -> Amplitudes:
         circuit.operations(layout)
         return Amplitudes(layout.chain + layout.system, circuit.chain if circuit.ends_refreshed else None)
 
-    packs = fixed is None and device.name == "lightning.qubit"
-    pack = 2 ** max(0, _PACKED_QUBITS - circuit.qubits) if packs else 1
-    qnode = packed_form(qp.QNode(run, device, diff_method=None), Wires(fixed or layout.wires), pack, False)
-    amplitudes = qnode()
+    method = {"interface": "torch", "diff_method": "backprop"} if gradients else {"diff_method": None}
+    qnode = qp.QNode(run, device, **method)
+    if not isinstance(device, TorchDevice):
+        if gradients:
+            dense = (
+                len(circuit.initial) * len(circuit.steps) * 48 * 4.0 ** (circuit.qubits - circuit.ancillas)
+            )
+            require_memory(f"the gradient on {device.name}", dense, "use qdiffuse.torch")
+        packs = fixed is None and device.name == "lightning.qubit"
+        pack = 2 ** max(0, _PACKED_QUBITS - circuit.qubits) if packs else 1
+        qnode = packed_form(qnode, Wires(fixed or layout.wires), pack, gradients)
+    amplitudes = qnode().reshape(len(circuit.initial), -1)
     log_norm = torch.linalg.vector_norm(amplitudes.detach(), dim=-1).log()
     if not circuit.ends_refreshed:
         amplitudes = amplitudes.unflatten(-1, (2**circuit.chain.qubits, -1))

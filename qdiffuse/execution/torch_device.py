@@ -1,0 +1,113 @@
+"""The ``qdiffuse.torch`` device."""
+
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qp
+import torch
+from pennylane.devices import ExecutionConfig
+from pennylane.devices.modifiers import simulator_tracking, single_tape_support
+from pennylane.devices.qubit import get_final_state
+from pennylane.exceptions import DeviceError
+from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
+from torch import Tensor
+
+from qdiffuse.circuits.readout import Amplitudes
+from qdiffuse.execution.contraction import contract, is_run
+from qdiffuse.execution.projector import Tapes, embedded, projector_form
+
+NAME = "qdiffuse.torch"
+
+
+@simulator_tracking
+@single_tape_support
+class TorchDevice(qp.devices.Device):
+    """A state-vector simulator in torch, batched and differentiable, for circuits in the projector form.
+
+    A :class:`Prepare` followed by step operations runs natively, in double precision, on the torch device
+    that holds the prepared state. A circuit with any other gate runs gate by gate on the whole state, through
+    PennyLane's kernels. The state is never renormalised: its squared norm is the success probability.
+
+    >>> qp.device("qdiffuse.torch").name
+    'qdiffuse.torch'
+    """
+
+    name = NAME
+
+    def __init__(self, wires: Any = None) -> None:
+        super().__init__(wires=wires)
+
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: Any = None
+    ) -> bool:
+        return execution_config is None or execution_config.gradient_method in ("backprop", "best")
+
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: Any = None
+    ) -> ExecutionConfig:
+        config = config or ExecutionConfig()
+        if self.supports_derivatives(config):
+            config = replace(config, gradient_method="backprop", use_device_gradient=True)
+        return replace(config, convert_to_numpy=False)
+
+    def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> qp.CompilePipeline:
+        pipeline = qp.CompilePipeline()
+        pipeline.add_transform(qp.devices.preprocess.validate_device_wires, self.wires, name=NAME)
+        pipeline.add_transform(_runnable)
+        return pipeline
+
+    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> tuple[Any, ...]:
+        return tuple(self._simulate(tape) for tape in circuits)
+
+    def _simulate(self, tape: QuantumScript) -> Any:
+        wires, batched = self.wires or _ordered(tape.wires), tape.batch_size is not None
+        first = tape.measurements[0]
+        if is_run(tape.operations):
+            end = contract(tape.operations)
+            refreshed = isinstance(first, Amplitudes) and (first.chain, first.wires) == (end.chain, end.wires)
+            if refreshed and len(tape.measurements) == len(end.vectors) == 1:
+                return end.vectors[0] if batched else end.vectors[0, 0]
+            state = embedded(end.joint(), end.wires, wires)
+            state = state if batched else state[0]
+        else:
+            state = _whole_state(tape, wires)
+        results = tuple(_measure(measurement, state, wires) for measurement in tape.measurements)
+        return results if len(results) > 1 else results[0]
+
+
+@qp.transform
+def _runnable(tape: QuantumScript) -> Tapes:
+    """Leave a run of step operations as it is, and turn any other circuit into matrices."""
+    exact = all(isinstance(one, qp.measurements.StateMeasurement) for one in tape.measurements)
+    if tape.shots or not exact or any(isinstance(op, qp.ops.MidMeasure) for op in tape.operations):
+        raise DeviceError(f"{NAME} runs the projector form only: use lightning.qubit for shots or qp.measure")
+    if is_run(tape.operations):
+        return [tape], lambda results: results[0]
+    pipeline = qp.CompilePipeline(projector_form)
+    pipeline.add_transform(
+        qp.devices.preprocess.decompose, lambda op: op.has_matrix or op.has_sparse_matrix, name=NAME
+    )
+    return pipeline([tape])[0], lambda results: qp.math.stack(results) if tape.batch_size else results[0]
+
+
+def _ordered(wires: Wires) -> Wires:
+    """The wires 0, 1, 2 and so on in that order, and others in the order of their use."""
+    return Wires(range(len(wires))) if set(wires) == set(range(len(wires))) else wires
+
+
+def _whole_state(tape: QuantumScript, wires: Wires) -> Tensor:
+    places = {wire: place for place, wire in enumerate(wires)}
+    gates = [op.map_wires(places) for op in tape.operations] + [
+        qp.Identity(place) for place in places.values()
+    ]
+    interface = "torch" if any(isinstance(value, Tensor) for value in tape.get_parameters(False)) else "numpy"
+    return torch.as_tensor(get_final_state(QuantumScript(gates), interface=interface)[0]).flatten()
+
+
+def _measure(measurement: Any, state: Tensor, wires: Wires) -> Any:
+    if measurement.obs is None:
+        return measurement.process_state(state, wires)
+    standard = measurement.map_wires({wire: place for place, wire in enumerate(wires)})
+    shaped = state.reshape(*state.shape[:-1], *[2] * len(wires))
+    return qp.devices.qubit.measure(standard, shaped, is_state_batched=state.ndim > 1)
