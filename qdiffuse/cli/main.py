@@ -9,12 +9,13 @@ import click
 
 from qdiffuse.cli.draw import draw
 from qdiffuse.cli.evaluate import evaluate
+from qdiffuse.cli.resources import resources
 from qdiffuse.cli.sample import sample
 from qdiffuse.cli.train import train
 
 
 @click.group(
-    commands=[sample, train, evaluate, draw],
+    commands=[sample, train, evaluate, draw, resources],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="qdiffuse")

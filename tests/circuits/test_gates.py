@@ -97,6 +97,21 @@ def test_measurements_stand_together(name):
     assert set(kinds.strip("u")) == {"m"}
 
 
+@pytest.mark.parametrize(
+    "name, cnots",
+    [
+        ("real start", (2**3 - 2) + (2**2 - 2)),
+        ("diagonal hop", 2**3 * (2**2 - 1) + 2 ** (3 + 2 - 1)),
+        ("dense hop with H", 2**3 * (2**2 - 1) + 2**3 * 4**2 - 2),
+        ("flag step", 3 + 3 * 2**2),
+        ("complex weak-2 step", (4**4 - 2) + 3 * 2 + (2**3 - 2)),
+        ("mode refresh", (2**3 - 2) + (2**2 - 2)),
+    ],
+)
+def test_cnots_are_as_documented(name, cnots):
+    assert sum(gate.name == "CNOT" for gate in expanded([STARTS.get(name) or CASES[name][0]])) == cnots
+
+
 def test_values_do_not_change_the_gates():
     plain, zero = (expanded([CASES[name][0]]) for name in ("dense hop with H", "zero hop"))
     assert [(op.name, op.wires) for op in plain] == [(op.name, op.wires) for op in zero]

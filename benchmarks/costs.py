@@ -1,0 +1,50 @@
+"""What a sample of each bundled model costs as real gates, and what the XY encoding's Trotter steps cost."""
+
+import time
+
+import numpy as np
+import pennylane as qp
+
+import qdiffuse as qd
+from benchmarks._measure import Rows
+from qdiffuse.circuits.gates import gate_form
+from qdiffuse.circuits.xy_form import xy_form
+from qdiffuse.cli.report import from_log
+from qdiffuse.diffusion.loading import bundled_models
+
+
+def model_rows(name: str) -> Rows:
+    model, started = qd.load(name), time.perf_counter()
+    costs = qd.resources(model)
+    yield f"`{name}`: time to answer", f"{time.perf_counter() - started:.1f} s"
+    for form, one in (("postselected", costs), ("stepwise", costs.stepwise), ("amplified", costs.amplified)):
+        yield (
+            f"`{name}`, {form}",
+            f"{one.circuits} circuits, {one.qubits} qubits, {one.two_qubit_gates:,} CNOTs, "
+            f"depth {one.depth:,}, success {from_log(one.log_success)}, {one.total_shots:.1e} shots in all",
+        )
+
+
+def trotter_rows() -> Rows:
+    """One hop with ‖K‖Δt = 0.5 on the default chain, between a start and a refresh."""
+    chain, device = qd.design_chain(), qp.device("lightning.qubit")
+    wires = list(range(chain.qubits + 1))
+    hop = qd.HoppingLayer([0.5, -0.5], chain=chain, wires=wires)
+    operations = [qd.Prepare([0.6, 0.8], chain, wires), hop, qd.Refresh(chain, wires[:-1])]
+    binary = qp.tape.QuantumScript(operations, [qp.probs(wires[-1])])
+    forms = {"Binary encoding": binary}
+    forms |= {f"XY encoding, {n} Trotter steps": xy_form(binary, n)[0][0] for n in (4, 8, 16, 32, 64)}
+    for name, tape in forms.items():
+        (weights,) = qp.execute(qd.projector_form(tape)[0], device)
+        error = np.sqrt(weights[0] / weights[1]) / (0.6 / 0.8 * np.e) - 1
+        cnots = sum(gate.name == "CNOT" for gate in gate_form(tape)[0][0].operations)
+        yield (
+            name,
+            f"{len(tape.wires)} qubits, {cnots:,} CNOTs, error {abs(error):.1e} in the amplitudes' ratio",
+        )
+
+
+def run() -> Rows:
+    for name in bundled_models():
+        yield from model_rows(name)
+    yield from trotter_rows()

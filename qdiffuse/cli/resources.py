@@ -1,0 +1,64 @@
+"""``qdiffuse resources``."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qdiffuse.cli import options
+from qdiffuse.cli.report import from_log, print_rows
+
+if TYPE_CHECKING:
+    from qdiffuse.costs.report import Costs
+
+
+@click.command()
+@options.model_argument
+@click.option("--error", type=float, default=0.1, help="The shot error, as a share of the data's spread.")
+@options.steps_option
+@options.seed_option
+@options.tolerance_option
+def resources(model: str, **settings: Any) -> None:
+    """Count what one sample would cost on a quantum computer.
+
+    The columns are three ways to run it: with mid-circuit postselection, with a readout after each refresh,
+    and with linear amplification. Counts are of one shot of every circuit, and depth is the deepest one's.
+    """
+    import qdiffuse as qd
+
+    costs = qd.resources(qd.load(model), **settings)
+    forms = {"postselected": costs, "stepwise": costs.stepwise, "amplified": costs.amplified}
+    columns = [_column(name, form, settings["error"]) for name, form in forms.items() if form is not None]
+    rows = {name: "".join(f"{column[name]:>15}" for column in columns)[2:] for name in columns[0]}
+    print_rows(rows)
+    click.echo()
+    print_rows(
+        {
+            "chain": f"{costs.chain.sites} sites, with P_win = {costs.chain.p_window:.3f}",
+            "segments": len(costs.growth_factors),
+            "Γ": "not defined for a score network" if costs.gamma is None else f"{costs.gamma:.4g}",
+            "Γ₁": f"{costs.gamma_1:.4g}",
+            "Γ₂": f"{costs.gamma_2:.4g}",
+        }
+    )
+
+
+def _column(name: str, costs: "Costs", error: float) -> dict[str, str]:
+    return {
+        "": name,
+        "circuits": _count(costs.circuits),
+        "qubits": _count(costs.qubits),
+        "gates": _count(costs.gates),
+        "two-qubit gates": _count(costs.two_qubit_gates),
+        "depth": _count(costs.depth),
+        "measurements": _count(costs.measurements),
+        "success probability": from_log(costs.log_success),
+        f"shots a circuit for error {error:g}": _count(costs.shots),
+        "shots in all": _count(costs.total_shots),
+    }
+
+
+def _count(number: float | None) -> str:
+    if number is None or number == math.inf:
+        return "over 1e304"
+    return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"

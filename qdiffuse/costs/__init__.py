@@ -1,0 +1,1 @@
+"""What a sample or a path would cost on a quantum computer."""

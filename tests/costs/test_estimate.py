@@ -1,0 +1,115 @@
+"""Success probabilities, shots and cost sums, against runs and closed forms."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pennylane as qp
+import pytest
+import torch
+
+import qdiffuse as qd
+from qdiffuse.amplification import Settings
+from qdiffuse.amplification.backend import AmplifiedBackend
+from qdiffuse.base.draws import Draws
+from qdiffuse.costs.growth import moment_growth, path_growth
+from qdiffuse.diffusion.coherent import CoherentSampler
+from qdiffuse.diffusion.inputs import Inputs
+from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.execution.backend import Backend
+
+SDE = qd.LinearSDE([[-1.0]], B=[[[0.8]]])
+
+
+@pytest.mark.parametrize("network", [False, True])
+def test_success_is_that_of_the_first_sample(small_model, network):
+    model = (
+        qd.from_denoiser(lambda x, t: torch.tanh(x), (3,), prediction="sample") if network else small_model
+    )
+    costs, result = qd.resources(model, steps=4, seed=3), qd.sample(model, 1, 4, seed=3)
+    assert costs.log_success == pytest.approx(float(result.log_success[0]), abs=1e-9)
+    assert costs.success_probability == pytest.approx(math.exp(costs.log_success))
+    assert (costs.qubits, len(costs.growth_factors)) == (result.qubits, result.refreshes)
+
+
+@pytest.mark.parametrize("form", ["stepwise", "amplified"])
+def test_the_forecast_shots_give_the_error(form):
+    model, chain = qd.from_moments([1.0], [[0.0, 1.0]], [np.diag([1.0, 0.3])]), qd.design_chain(1e-2)
+    settings = Settings(peak=0.8, tolerance=0.01)
+    costs = getattr(qd.resources(model, steps=2, chain=chain, error=0.05, amplify=settings), form)
+    if form == "stepwise":
+        backend = Backend("lightning.qubit", form, costs.shots)
+    else:
+        backend = AmplifiedBackend("lightning.qubit", shots=costs.shots, amplify=settings)
+    reading = backend.run_affine(trace_runs(model, 2, chain)[0], Draws(0, 0, 1))
+    assert float(reading.errors.square().mean().sqrt()) == pytest.approx(0.05, rel=0.2)
+    assert int(reading.spent) == costs.total_shots
+    assert float(reading.log_success) == pytest.approx(costs.log_success, abs=0.15)
+
+
+def test_growth_factors_are_those_of_the_path():
+    ts = [0.0, 0.1, 0.2, 0.3]
+    costs = qd.resources(SDE, [2.0], ts, 0.1, segment=None, seed=1)
+    solution = qd.solve(SDE, [2.0], ts, 0.1, segment=None, seed=1)
+    growth = (solution.ys[1:, 0, 0] / solution.ys[:-1, 0, 0]).square()
+    torch.testing.assert_close(costs.growth_factors, growth)
+    assert costs.gamma_1 == pytest.approx(float((1 / growth.sqrt()).sum()))
+    assert costs.gamma_2 == pytest.approx(float((1 / growth).sum()))
+    assert costs.log_success == pytest.approx(float(solution.log_success[0]))
+    assert costs.shots is costs.total_shots is costs.amplified is None
+
+
+def test_gamma_of_geometric_brownian_motion():
+    costs = qd.resources(SDE, [2.0], [0.0, 0.1, 0.3], 0.1)
+    rate = -2 + 0.8**2  # E[X²] grows as exp(rate·t), and each interval is one segment.
+    assert costs.gamma == pytest.approx(math.exp(-rate * 0.05) + math.exp(-rate * 0.1), rel=1e-4)
+
+
+@torch.no_grad()
+def test_gamma_of_a_mixture_is_that_of_the_mean_over_its_paths(small_model):
+    chain = qd.design_chain(1e-2)
+    sampler = CoherentSampler(small_model.score, small_model.schedule, 2, chain)
+    batch = Inputs().batch(small_model, Draws(0, 0, 2048))
+    run = sampler.describe(batch, sampler.components(batch))
+    circuit = run.circuit()
+    log_growth, _ = path_growth(circuit, lambda: None)
+    first = circuit.initial.square().sum(1)
+    traces = torch.cat([first[None], first * log_growth.cumsum(0).exp()]).mean(1)
+    spreads = replace(run, start=sampler.first_spread, kicks=list(sampler.spreads))
+    exact = moment_growth(spreads)
+    assert exact.abs().max() > 0.1
+    torch.testing.assert_close(exact, traces.log().diff(), atol=0.02, rtol=0)
+    gamma = qd.resources(small_model, steps=2, chain=chain).gamma
+    assert gamma == pytest.approx(float((-exact / 2).exp().sum()))
+
+
+def test_a_large_model_is_counted_without_a_decomposition(monkeypatch):
+    monkeypatch.setattr(qp.operation.Operator, "decomposition", None)
+    model = qd.from_denoiser(lambda x, t: torch.tanh(x), (28, 28), prediction="sample")
+    costs = qd.resources(model, steps=3)
+    assert (costs.qubits, costs.amplified.qubits) == (17, 18)
+    assert costs.two_qubit_gates > 2**14 * len(costs.growth_factors)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"error": 0}, "error"),
+        ({"steps": 0}, "steps"),
+        ({"seed": -1}, "seed"),
+        ({"amplify": 3}, "amplify"),
+        ({"dt": 0.1}, "dt does not apply to a model"),
+        ({"segment": None}, "segment does not apply"),
+        ({"model": SDE}, "x0 and ts"),
+        ({"model": SDE, "x0": [1.0], "ts": [0, 1], "steps": 3}, "steps does not apply to an SDE"),
+        ({"model": SDE, "x0": [[1.0]], "ts": [0, 1]}, "one vector"),
+    ],
+)
+def test_bad_arguments_are_named(small_model, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        qd.resources(**{"model": small_model} | arguments)
+
+
+def test_a_name_is_not_a_model():
+    with pytest.raises(TypeError, match=r"qdiffuse\.load"):
+        qd.resources("digits")
