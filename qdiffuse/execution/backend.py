@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of, require_memory, whole_number
@@ -106,7 +107,7 @@ class Backend:
         self, circuit: Circuit, size: int, draws: Draws, step: int = 0, covariance: Tensor | None = None
     ) -> Estimate:
         """Run a circuit in a form that really measures; see :func:`measure_state` and :meth:`run_affine`."""
-        return measure_state(self._meters(draws, step), circuit, size, covariance)
+        return measure_state(self._meters(circuit, draws, step), circuit, size, covariance)
 
     def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
         """Run affine steps in this backend's form, and read the values from the device's output.
@@ -115,13 +116,19 @@ class Backend:
             draws: The rows of the call that this batch holds. With ``step``, they seed the shots.
             step: The place of this run among the runs of one sample.
         """
+        circuit = run.circuit()
         if self.form != "projector":
-            return measure_affine(self._meters(draws, step), run)
-        outcome = self.run(run.circuit())
+            return measure_affine(self._meters(circuit, draws, step), run, circuit)
+        outcome = self.run(circuit)
         values, ones = run.halves(outcome.amplitudes.real)
         return Reading(run.values(values / ones.mean(-1, keepdim=True)), outcome.log_success)
 
-    def _meters(self, draws: Draws, step: int) -> list[Meter]:
+    def _meters(self, circuit: Circuit, draws: Draws, step: int) -> list[Meter]:
+        if _needs_gradient(circuit):
+            raise ValueError(
+                f"gradients need the projector form, without shots, but the form is {self.form!r}: change "
+                "that, or call this under torch.no_grad()"
+            )
         method = postselection_method(self.device, self.shots) if self.form == "measure" else None
         seeds = (draws.uniform("shots", step) * 2**53).long().tolist()
         return [Meter(self.device, self.shots, method, np.random.default_rng(seed)) for seed in seeds]
@@ -163,3 +170,11 @@ class Backend:
             )
         elif self.shots is None or self.device.name in ("lightning.qubit", "default.qubit"):
             check_state_memory(self.device, qubits, hops)
+
+
+def _needs_gradient(circuit: Circuit) -> bool:
+    tensors: list[Tensor | None] = [circuit.initial]
+    for step in circuit.steps:
+        tensors += [step.hop.K, step.hop.H]
+        tensors += [tensor for one in step.interactions for tensor in (one.generators, one.states)]
+    return torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)

@@ -16,9 +16,9 @@ from qdiffuse.execution.stages import stages
 
 
 @torch.no_grad()
-def measure_affine(meters: Sequence[Meter], run: AffineRun) -> Reading:
-    """Run each row of a batch through its own meter, and read the values from what that measures."""
-    circuit, meter, size = run.circuit(), meters[0], run.start.shape[-1]
+def measure_affine(meters: Sequence[Meter], run: AffineRun, circuit: Circuit) -> Reading:
+    """Run each row of a run's circuit through its own meter, and read the values from what it measures."""
+    meter, size = meters[0], run.start.shape[-1]
     if meter.method is None:
         rows = [_stepwise(one, circuit.select(row), size) for row, one in enumerate(meters)]
     else:

@@ -1,8 +1,8 @@
 """Reading the state of any circuit from real measurements, with its signs, phases and scale.
 
 A measurement sees neither a state's norm nor its overall phase. So one more qubit, the flag, holds the state
-on flag 0 and a 1 for each value on flag 1. Hops and weak steps act on flag 0 alone. Both branches pay the same
-price at each postselection, and their ratio is the state at its true size.
+on flag 0 and a 1 for each value on flag 1. Hops and weak steps act on flag 0 alone. Both branches pay the
+same price at each postselection, and their ratio is the state at its true size.
 """
 
 import math

@@ -1,0 +1,48 @@
+"""A model small enough for a density matrix, and devices to run it on."""
+
+import numpy as np
+import pennylane as qp
+
+import qdiffuse as qd
+from qdiffuse.diffusion.schedules import VESchedule
+
+CHAIN = qd.design_chain(1e-2)
+COVARIANCE = np.array([[1.0, 0.6], [0.6, 0.7]])
+
+
+def pair_model():
+    """Two correlated values, with so little noise to remove that a whole run often succeeds."""
+    return qd.from_moments([1.0], [[0.5, -2.0]], [COVARIANCE], schedule=VESchedule(0.4, 0.8))
+
+
+def sample_pair(n=1, **options):
+    return qd.sample(pair_model(), n, **{"steps": 2, "chain": CHAIN} | options)
+
+
+def depolarising(rate):
+    def after(op, **_):
+        for wire in op.wires:
+            qp.DepolarizingChannel(rate, wire)
+
+    return qp.add_noise(qp.device("default.mixed"), qp.NoiseModel({qp.noise.op_eq(qp.CNOT): after}))
+
+
+class OneShot(qp.devices.DefaultQubit):
+    """Measures mid-circuit as hardware does, one shot at a time."""
+
+    def setup_execution_config(self, config=None, circuit=None):
+        if config.mcm_config.mcm_method == "tree-traversal":
+            raise qp.exceptions.DeviceError("no tree traversal")
+        return super().setup_execution_config(config, circuit)
+
+
+class Watched(qp.devices.DefaultQubit):
+    """Keeps the tapes that it runs."""
+
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.tapes = []
+
+    def execute(self, circuits, execution_config=None):
+        self.tapes += circuits
+        return super().execute(circuits, execution_config)
