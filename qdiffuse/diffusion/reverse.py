@@ -119,7 +119,7 @@ def model_covariance(model: "DiffusionModel", label: Any = None, **options: Any)
         options: Passed on to :func:`qdiffuse.second_moment`.
 
     >>> import qdiffuse as qd
-    >>> round(model_covariance(qd.from_moments([1.0], [[3.0]], [[[0.25]]])).item(), 3)
+    >>> round(model_covariance(qd.from_moments([1.0], [[3.0]], [[[0.25]]]), dt=0.1).item(), 3)
     0.25
     """
     score, spread = _mixture(model), model.space.scale

@@ -99,6 +99,8 @@ def solve(
     work = describe_paths(sde, x0, ts, dt, paths, order, law, increments, options, segment)
     plan, paths = work.plan, len(work.starts)
     backend.check(plan.qubits, work.circuit_hops)
+    if backend.form != "projector":
+        raise ValueError(f"solve reads exact amplitudes, so form must be 'projector'; got {backend.form!r}")
     if batch_size is None:
         batch_size = backend.batch_size(plan.qubits, work.circuit_hops)
     batch_size, report = whole_number("batch_size", batch_size), plan.report()
