@@ -11,7 +11,6 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.amplification.qsvt import linear_operations
-from qdiffuse.amplification.query import Query
 from qdiffuse.amplification.segment import Segment, checked_segment
 from qdiffuse.amplification.settings import Settings, checked_settings
 from qdiffuse.amplification.simulation import simulate
@@ -65,7 +64,7 @@ def oblivious(segment: Segment, state: Any, rounds: int = 1, device: Any = "ligh
     rounds, device = whole_number("rounds", rounds, most=_MAX_ROUNDS), open_device(device)
     plain, query = _plain(segment, state, device), segment.query()
     iterates = qp.AmplitudeAmplification(query, _marker(segment), rounds, reflection_wires=segment.work)
-    operations = [Query(segment.preparation(state)), query, iterates]
+    operations = [segment.preparation(state), query, iterates]
     return _compare(segment, operations, 2 * rounds + 1, plain, device)
 
 
@@ -146,7 +145,7 @@ def linear(
             f"got {norm!r}"
         )
     ramp, (signal,) = settings.ramp(norm), segment.spare_wires("signal", 1)
-    operations = [Query(segment.preparation(state)), *linear_operations(segment, ramp, signal)]
+    operations = [segment.preparation(state), *linear_operations(segment, ramp, signal)]
     return _compare(segment, operations, ramp.degree, plain, device)
 
 
@@ -159,9 +158,7 @@ def _weight(amplitudes: Tensor) -> float:
 
 
 def _plain(segment: Segment, state: Any, device: qp.devices.Device) -> Tensor:
-    return simulate(
-        device, [Query(checked_segment(segment).preparation(state)), segment.query()], segment.system
-    )
+    return simulate(device, [checked_segment(segment).preparation(state), segment.query()], segment.system)
 
 
 def _compare(

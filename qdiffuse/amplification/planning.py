@@ -62,6 +62,11 @@ class Plan:
     log_flag_weight: float
 
     @property
+    def log_gain(self) -> float:
+        """The log of the factor by which amplification enlarges the amplitudes of :attr:`run`."""
+        return sum(math.log(stage.ramp.gain) for stage in self.stages)
+
+    @property
     def queries(self) -> int:
         return sum(stage.ramp.degree for stage in self.stages)
 
@@ -108,7 +113,7 @@ def _plan(run: AffineRun, unit: float, settings: Settings) -> Plan:
         states = circuit.steps[index].interactions[0].states[0, : len(K)].numpy(force=True)
         for piece in range(1, step.hop.pieces + 1):
             weak = piece == step.hop.pieces
-            blocks = _weak_blocks(float(step.angle), states) @ hop if weak else hop
+            blocks = _weak_blocks(float(step.angle.detach()), states) @ hop if weak else hop
             # Padding is left out of the bound: it holds no amplitude, and no gate moves any there.
             ramp = settings.ramp(float(np.linalg.norm(blocks, 2, axis=(1, 2)).max()))
             stages.append(Stage(index, weak, run.chain.qubits + weak * circuit.ancillas, ramp))

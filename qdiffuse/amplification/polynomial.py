@@ -75,8 +75,8 @@ def phases(ramp: Ramp) -> NDArray[np.float64]:
     degree, half = ramp.degree, (ramp.degree + 1) // 2
     if degree == 1:
         return np.zeros(2)
-    nodes = (np.arange(half) + 0.5) * np.pi / (2 * half)
-    wanted = _sines(np.pi / 2 - nodes, degree) @ ramp.coefficients()
+    coefficients, nodes = ramp.coefficients(), (np.arange(half) + 0.5) * np.pi / (2 * half)
+    wanted = _sines(np.pi / 2 - nodes, degree) @ coefficients
     free = np.zeros(half)
     for _ in range(50):
         values, slopes = _response(np.concatenate([free, free[::-1]]), nodes)

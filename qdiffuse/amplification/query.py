@@ -11,6 +11,7 @@ from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires
 
 from qdiffuse.circuits.blocks import BlockGate
+from qdiffuse.circuits.multiplexer import MultiplexedRotation
 
 _FUSED_WIRES = 6
 
@@ -30,7 +31,7 @@ class GateList:
     @cached_property
     def fused(self) -> list[BlockGate]:
         """The same gates, with neighbours multiplied into unitaries on a few wires, for a simulator."""
-        return [_product(group, wires) for group, wires in _groups(self.gates)]
+        return [gate for group, wires in _groups(self.gates) for gate in _fused(group, wires)]
 
     @cached_property
     def fused_adjoint(self) -> list[BlockGate]:
@@ -79,7 +80,7 @@ def _groups(gates: Sequence[Operator]) -> Iterator[tuple[list[Operator], list[An
     wires: list[Any] = []
     for gate in gates:
         new = [wire for wire in gate.wires if wire not in wires]
-        if wires and new and len(wires) + len(new) > _FUSED_WIRES:
+        if wires and len(wires) + len(new) > _FUSED_WIRES:
             yield group, wires
             group, wires, new = [], [], list(gate.wires)
         group.append(gate)
@@ -87,7 +88,9 @@ def _groups(gates: Sequence[Operator]) -> Iterator[tuple[list[Operator], list[An
     yield group, wires
 
 
-def _product(gates: Sequence[Operator], wires: list[Any]) -> BlockGate:
+def _fused(gates: Sequence[Operator], wires: list[Any]) -> list[BlockGate]:
+    if len(gates) == 1 and isinstance(gates[0], MultiplexedRotation):
+        return gates[0].projector_gates()
     size = 2 ** len(wires)
     product = np.eye(size, dtype=complex).reshape(*[2] * len(wires), size)
     for gate in gates:
@@ -97,4 +100,4 @@ def _product(gates: Sequence[Operator], wires: list[Any]) -> BlockGate:
         product = np.moveaxis((matrix @ moved.reshape(len(matrix), -1)).reshape(moved.shape), front, axes)
     product = product.reshape(size, size)
     # Entries that are zero but for rounding would cost a multiplexed gate its sparsity.
-    return BlockGate.single(torch.from_numpy(np.where(np.abs(product) < 1e-15, 0, product)), Wires(wires))
+    return [BlockGate.single(torch.from_numpy(np.where(np.abs(product) < 1e-15, 0, product)), Wires(wires))]

@@ -73,20 +73,19 @@ class Segment:
         labels = (label for index in count() if (label := f"{name}{index}") not in self.wires)
         return [next(labels) for _ in range(number)]
 
-    def preparation(self, state: Any) -> GateList:
-        """The gates that take the system from |0⟩ to ``state``, normalised."""
+    def preparation(self, state: Any) -> Prepare:
+        """The operation that takes the system from |0⟩ to ``state``, normalised."""
         vector = finite_array("state", state, (2 ** len(self.system),), real=False).detach()
         if not vector.any():
             raise ValueError("state must not be zero")
         with qp.QueuingManager.stop_recording():
-            prepare = Prepare(vector / torch.linalg.vector_norm(vector), self.chain, self.system)
-            return GateList([*map(qp.Identity, self.system), *prepare.decomposition()])
+            return Prepare(vector / torch.linalg.vector_norm(vector), self.chain, self.system)
 
     def query(self, state: Any = None) -> Query:
         """U, after the preparation of ``state`` if one is given."""
         if state is None:
             return Query(self.gates)
-        return Query(GateList(self.preparation(state).gates + self.gates.gates))
+        return Query(GateList(self.preparation(state).decomposition() + self.gates.gates))
 
 
 def checked_segment(segment: Any) -> Segment:

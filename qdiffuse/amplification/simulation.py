@@ -16,15 +16,16 @@ from pennylane.ops import Adjoint, ChangeOpBasis, MidMeasure
 from pennylane.wires import Wires
 from torch import Tensor
 
-from qdiffuse.amplification.qsvt import ProjectorPhase
 from qdiffuse.amplification.query import Query
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.blocks import BlockGate
+from qdiffuse.circuits.multiplexer import MultiplexedRotation
+from qdiffuse.circuits.prepare import Prepare
 from qdiffuse.circuits.readout import Amplitudes
 from qdiffuse.execution.devices import applies_projectors
 from qdiffuse.execution.matrices import fast_gate
 
-_TEMPLATES = (qp.QSVT, qp.AmplitudeAmplification, qp.Reflection, qp.FlipSign, ChangeOpBasis)
+_TEMPLATES = (Prepare, qp.QSVT, qp.AmplitudeAmplification, qp.Reflection, qp.FlipSign, ChangeOpBasis)
 
 
 def check_device(device: qp.devices.Device, qubits: int) -> None:
@@ -41,32 +42,37 @@ def check_device(device: qp.devices.Device, qubits: int) -> None:
         )
 
 
+@qp.QueuingManager.stop_recording()
 def simulate(device: qp.devices.Device, operations: Sequence[Operator], read: Wires) -> Tensor:
     """Return the amplitudes on ``read`` with all other wires in |0⟩, where every postselection succeeds."""
     wires = Wires.all_wires([read, *(op.wires for op in operations)])
     check_device(device, len(wires))
     labels = Wires(device.wires or range(len(wires)))
     place = dict(zip(wires, labels, strict=False))
-    lowered: dict[int, Operator] = {}
-    with qp.QueuingManager.stop_recording():
-        gates = [gate for op in operations for gate in _opened(op)]
-        for gate in gates:
-            if id(gate) not in lowered:
-                lowered[id(gate)] = _placed(gate, place)
-        tape = qp.tape.QuantumScript(
-            [qp.Identity(labels), *(lowered[id(gate)] for gate in gates)], [qp.state()]
-        )
-        (state,) = qp.execute([tape], device, diff_method=None)
-        return Amplitudes(read.map(place)).process_state(state, labels).to(torch.complex128)
+    tape = qp.tape.QuantumScript([qp.Identity(labels), *simulator_gates(operations, place)], [qp.state()])
+    (state,) = qp.execute([tape], device, diff_method=None)
+    return Amplitudes(read.map(place)).process_state(state, labels).to(torch.complex128)
 
 
-def _opened(op: Operator) -> Iterator[Operator | BlockGate]:
-    if isinstance(op, Query | ProjectorPhase):
+@qp.QueuingManager.stop_recording()
+def simulator_gates(
+    operations: Sequence[Operator], place: dict[Any, Any] | None = None, measure: bool = False
+) -> list[Operator]:
+    """The operations as few gates, moved to ``place``. Without ``measure``, projectors postselect."""
+    gates = [gate for op in operations for gate in _opened(op, measure)]
+    lowered = {key: _placed(gate, place or {}) for key, gate in {id(gate): gate for gate in gates}.items()}
+    return [lowered[id(gate)] for gate in gates]
+
+
+def _opened(op: Operator, measure: bool) -> Iterator[Operator | BlockGate]:
+    if isinstance(op, Query):
         yield from op.fused()
+    elif isinstance(op, MultiplexedRotation):
+        yield from op.projector_gates()
     elif isinstance(op, _TEMPLATES) or (isinstance(op, Adjoint) and isinstance(op.base, Query)):
         for part in op.decomposition():
-            yield from _opened(part)
-    elif isinstance(op, MidMeasure):
+            yield from _opened(part, measure)
+    elif isinstance(op, MidMeasure) and not measure:
         yield qp.QubitUnitary(np.diag([1.0 + 0j, 0.0]), op.wires)
     else:
         yield op
@@ -74,5 +80,5 @@ def _opened(op: Operator) -> Iterator[Operator | BlockGate]:
 
 def _placed(gate: Operator | BlockGate, place: dict[Any, Any]) -> Operator:
     if isinstance(gate, BlockGate):
-        return fast_gate(replace(gate, wires=gate.wires.map(place)), Wires([]))
-    return gate.map_wires(place)
+        return fast_gate(replace(gate, wires=gate.wires.map({w: w for w in gate.wires} | place)), Wires([]))
+    return gate.map_wires(place) if place else gate
