@@ -20,9 +20,21 @@ def model_rows(name: str) -> Rows:
     for form, one in (("postselected", costs), ("stepwise", costs.stepwise), ("amplified", costs.amplified)):
         yield (
             f"`{name}`, {form}",
-            f"{one.circuits} circuits, {one.qubits} qubits, {one.two_qubit_gates:,} CNOTs, "
+            f"circuits: {one.circuits}, {one.qubits} qubits, {one.two_qubit_gates:,} CNOTs, "
             f"depth {one.depth:,}, success {from_log(one.log_success)}, {one.total_shots:.1e} shots in all",
         )
+
+
+def forecast_rows(name: str, n: int = 32) -> Rows:
+    """The error that the forecast shots leave in a model's samples."""
+    model = qd.load(name)
+    costs = qd.resources(model, error=0.05)
+    read, exact = (
+        model.space.encode(qd.sample(model, n, **options).samples)
+        for options in ({"shots": costs.stepwise.shots, "form": "stepwise"}, {})
+    )
+    error = float((read - exact).square().mean().sqrt())
+    yield f"`{name}`: error of {n} samples, with the shots forecast for {costs.error}", f"{error:.3f}"
 
 
 def trotter_rows() -> Rows:
@@ -47,4 +59,5 @@ def trotter_rows() -> Rows:
 def run() -> Rows:
     for name in bundled_models():
         yield from model_rows(name)
+    yield from forecast_rows("moons")
     yield from trotter_rows()

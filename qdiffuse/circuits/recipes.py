@@ -26,6 +26,7 @@ Source: TypeAlias = Callable[[Any], Array]
 
 MEASURE = "MidMeasureMP"
 GATES = {gate.__name__: gate for gate in (qp.RX, qp.RY, qp.RZ, qp.PhaseShift, qp.CNOT)}
+_NO_GRADIENT = "the gates of {} carry no gradient: differentiate its projector form with torch instead"
 
 
 class Slot(NamedTuple):
@@ -92,16 +93,15 @@ def postselection(places: Places) -> Recipe:
 
 def array(op: qp.operation.Operator, index: int) -> Array:
     """One of an operation's parameters, in double precision."""
+    if qp.math.get_interface(op.data[index]) == "autograd" and qp.math.in_backprop(op.data[index]):
+        raise ValueError(_NO_GRADIENT.format(op.name))
     return finite_array(f"each parameter of {op.name}", op.data[index], real=False).numpy(force=True)
 
 
 def queue_gates(op: Any) -> None:
     """Queue the gates of an operation that has a ``recipe``."""
     if torch.is_grad_enabled() and any(torch.is_tensor(value) and value.requires_grad for value in op.data):
-        warnings.warn(
-            f"the gates of {op.name} carry no gradient: differentiate its projector form instead",
-            stacklevel=2,
-        )
+        warnings.warn(_NO_GRADIENT.format(op.name), stacklevel=2)
     recipe, labels = op.recipe(**op.resource_params), op.wires.labels
     for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
         wires = Wires([labels[place] for place in slot.places])

@@ -41,6 +41,8 @@ def resources(model: str, **settings: Any) -> None:
             "Γ₂": f"{costs.gamma_2:.4g}",
         }
     )
+    if costs.circuits > 1:
+        click.echo("\nThe shots leave out the error that passes through the network, so expect to need more.")
 
 
 def _column(name: str, costs: "Costs", error: float) -> dict[str, str]:

@@ -54,7 +54,8 @@ def resources(
     """What the first sample of :func:`sample`, or the first path of :func:`solve`, costs as real gates.
 
     Gates are counted exactly, without expanding the circuit. The success probability and the growth factors
-    come from one run in the projector form, so the circuit must fit lightning.qubit. Shots are a forecast.
+    come from one run in the projector form, so the circuit must fit lightning.qubit. Shots are a forecast,
+    which leaves out the error that passes through a score network.
 
     Args:
         model: A model, or an SDE.

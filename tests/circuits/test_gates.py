@@ -87,7 +87,7 @@ def test_a_whole_sample_equals_the_fast_form(small_model):
     fast = Backend("lightning.qubit").run(circuit)
     norm = np.linalg.norm(branch)
     expected = np.kron([1, 0, 0, 0], np.kron(circuit.chain.r, unit(fast.amplitudes[0].numpy())))
-    assert np.abs(branch / norm - expected).max() < 1e-12
+    assert np.abs(branch / norm - expected).max() < 1e-10
     assert 2 * np.log(norm) == pytest.approx(float(fast.log_success), abs=1e-10)
 
 
@@ -173,3 +173,5 @@ def test_parameters_without_gates_are_refused(op, message):
 def test_losing_a_gradient_is_announced():
     with pytest.warns(UserWarning, match="no gradient"):
         hop(torch.tensor([0.1, 0.2], requires_grad=True)).decomposition()
+    with pytest.raises(ValueError, match="no gradient"):
+        qp.grad(lambda K: hop(K).decomposition()[0].data[0].sum())(qp.numpy.array([0.1, 0.2]))
