@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of, require_memory, whole_number
@@ -16,12 +15,13 @@ from qdiffuse.execution.measured import measure_affine
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.reading import Reading
 from qdiffuse.execution.referenced import Estimate, log_reference_weight, measure_state, parts
-from qdiffuse.execution.shot_budget import SHOT_FORMS, choose_form, shot_budget
+from qdiffuse.execution.shot_budget import SHOT_FORMS, choose_form, least_shots, shot_budget
 from qdiffuse.execution.stages import can_be_cut
 from qdiffuse.execution.state import (
     Outcome,
     check_state_memory,
     has_projector_form,
+    needs_gradient,
     run_state,
     state_batch_size,
 )
@@ -67,8 +67,9 @@ class Backend:
         """
         forms = self._possible_forms(qubits, hops)
         if self.shots is not None and typical is not None and (runs := typical()):
-            weights = {form: float(shot_budget(runs, form).log_weights.min()) for form in forms}
-            self.form = choose_form(weights, runs[0].start.shape[-1], self.shots)
+            budgets = {form: shot_budget(runs, form) for form in forms}
+            needs = {form: (one.least_shots, float(one.log_weights.min())) for form, one in budgets.items()}
+            self.form = choose_form(needs, self.shots)
 
     def check_circuits(
         self, qubits: int, hops: int, size: int, typical: Callable[[], Iterable[Circuit]]
@@ -92,7 +93,8 @@ class Backend:
             for form in forms
         }
         if self.shots is not None:
-            self.form = choose_form(weights, size, self.shots)
+            needs = {form: (least_shots(size, weight), weight) for form, weight in weights.items()}
+            self.form = choose_form(needs, self.shots)
         return qubits + 1
 
     def batch_size(self, qubits: int, hops: int) -> int:
@@ -124,7 +126,7 @@ class Backend:
         return Reading(run.values(values / ones.mean(-1, keepdim=True)), outcome.log_success)
 
     def _meters(self, circuit: Circuit, draws: Draws, step: int) -> list[Meter]:
-        if _needs_gradient(circuit):
+        if needs_gradient(circuit):
             raise ValueError(
                 f"gradients need the projector form, without shots, but the form is {self.form!r}: change "
                 "that, or call this under torch.no_grad()"
@@ -170,11 +172,3 @@ class Backend:
             )
         elif self.shots is None or self.device.name in ("lightning.qubit", "default.qubit"):
             check_state_memory(self.device, qubits, hops)
-
-
-def _needs_gradient(circuit: Circuit) -> bool:
-    tensors: list[Tensor | None] = [circuit.initial]
-    for step in circuit.steps:
-        tensors += [step.hop.K, step.hop.H]
-        tensors += [tensor for one in step.interactions for tensor in (one.generators, one.states)]
-    return torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)

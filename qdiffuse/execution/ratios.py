@@ -56,7 +56,7 @@ def _nothing_accepted(shares: Tensor, shots: int) -> str:
     if not shots:
         return "no outcome passes every postselection: the device gives that the probability 0"
     return (
-        f"no accepted shot to read a value from: {round(float(shares.sum()) * shots):,} of "
-        f"{len(shares) * shots:,} shots passed every postselection, too few for a sign and a scale. "
+        f"no accepted shot gives the scale and the signs: {round(float(shares.sum()) * shots):,} of "
+        f"{len(shares) * shots:,} shots passed every postselection. "
         f"Use more than shots={shots:,}, or a device with less noise"
     )

@@ -19,6 +19,9 @@ from qdiffuse.execution.stages import stages
 SHOT_FORMS = ("measure", "stepwise")
 _LEAST_COUNTS = 25  # Fewer leave the scale of a readout uncertain by more than a fifth.
 _LEAST_WHOLE_WEIGHT = 1e-3  # Below this, a readout after each step buys the same error far more cheaply.
+# Errors that are prepared again crowd out flag 1, which enlarges the next ones: a forecast variance V of the
+# ratios becomes V/(1 − V/2). At this V, that is as large as the ratios themselves.
+_MOST_VARIANCE = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,14 @@ class ShotBudget:
         log_successes: For each readout, the log probability that a shot is accepted.
         log_weights: The same for a shot that is accepted and ends on flag 1.
         log_variance: The log of the mean variance of the final values, for one shot a circuit.
+        log_fed_variance: The same for the least certain ratios that a circuit starts from.
     """
 
     size: int
     log_successes: Tensor
     log_weights: Tensor
     log_variance: float
+    log_fed_variance: float
 
     @property
     def circuits(self) -> int:
@@ -49,7 +54,8 @@ class ShotBudget:
     @property
     def least_shots(self) -> float:
         """The fewest shots with which the run is not refused."""
-        return least_shots(self.size, float(self.log_weights.min()))
+        stable = _rounded_up(self.log_fed_variance - math.log(_MOST_VARIANCE))
+        return max(stable, least_shots(self.size, float(self.log_weights.min())))
 
     def accepted(self, shots: float) -> float:
         """The expected accepted shots, out of ``circuits × shots``."""
@@ -70,24 +76,24 @@ def least_shots(size: int, log_weight: float) -> float:
     return _rounded_up(math.log(max(size, _LEAST_COUNTS)) - log_weight)
 
 
-def choose_form(log_weights: Mapping[str, float], size: int, shots: int) -> str:
+def choose_form(needs: Mapping[str, tuple[float, float]], shots: int) -> str:
     """Take the whole run unless it is too unlikely, and refuse shots that are too few for every form.
 
     Args:
-        log_weights: For each form that is open, the least log probability that a shot of one of its
-            circuits is accepted and ends on flag 1.
+        needs: For each form that is open, the fewest shots, and the least log probability that a shot of one
+            of its circuits is accepted and ends on flag 1.
     """
-    needs = {form: least_shots(size, log_weight) for form, log_weight in log_weights.items()}
-    if log_weights.get("measure", -math.inf) >= math.log(_LEAST_WHOLE_WEIGHT) and shots >= needs["measure"]:
+    least, log_weight = needs.get("measure", (math.inf, -math.inf))
+    if shots >= least and log_weight >= math.log(_LEAST_WHOLE_WEIGHT):
         return "measure"
     form = "stepwise" if "stepwise" in needs else "measure"
-    if shots < needs[form]:
-        need = f"{needs[form]:,}" if needs[form] < 1e12 else f"{min(needs[form], 1e304):.1e}"
-        advice = ". Or use form='stepwise'" if form == "measure" else ""
+    least, log_weight = needs[form]
+    if shots < least:
+        need = f"{least:,}" if least < 1e12 else f"{min(least, 1e304):.1e}"
         raise ValueError(
             f"shots must be at least {need} for this run in the {form} form, got {shots:,}: one of its "
-            f"circuits expects {shots * math.exp(log_weights[form]):.2g} accepted shots to take its scale "
-            f"from, and needs {max(size, _LEAST_COUNTS):,}{advice}"
+            f"circuits expects only {shots * math.exp(log_weight):.3g} accepted shots to take its scale from"
+            + (". Or use form='stepwise'" if form == "measure" else "")
         )
     return form
 
@@ -99,22 +105,21 @@ def shot_budget(runs: Sequence[AffineRun], form: str) -> ShotBudget:
     An error is carried through the gains of all later steps. What a score network makes of it is not known.
     """
     one_of("form", form, SHOT_FORMS)
-    readouts = [readout for run in runs for readout in _readouts(run, form == "stepwise")]
-    size = runs[0].start.shape[-1]
-    carried = torch.ones_like(readouts[0].gain)
-    log_successes, log_variances = [], []
-    for one in reversed(readouts):
-        squares = one.ratios.square()
-        variance = size * (1 + squares) / 4 + squares * (1 - 2 * one.log_weight.exp()).clamp(min=0)
-        log_variances.append(((carried * one.unit) ** 2 * variance).mean().log() - one.log_weight)
-        log_successes.append(one.log_weight + squares.mean().log1p())
-        carried = carried * one.gain
-    return ShotBudget(
-        size,
-        torch.stack(log_successes[::-1]),
-        torch.stack([one.log_weight for one in readouts]),
-        float(torch.stack(log_variances).logsumexp(0)),
-    )
+    size, log_variances = runs[0].start.shape[-1], torch.full_like(runs[0].start[0], -math.inf)
+    log_successes, log_weights, log_fed = [], [], -math.inf
+    for run in runs:
+        *inner, last = _readouts(run, form == "stepwise")
+        for one in (*inner, last):
+            squares = one.ratios.square()
+            variance = size * (1 + squares) / 4 + squares * (1 - 2 * one.log_weight.exp()).clamp(min=0)
+            fresh = (one.unit**2 * variance).log() - one.log_weight
+            log_variances = torch.logaddexp(log_variances + 2 * one.gain.log(), fresh)
+            log_variance = float(log_variances.logsumexp(0)) - math.log(size)
+            if one is not last:
+                log_fed = max(log_fed, log_variance - 2 * math.log(one.unit))
+            log_successes.append(one.log_weight + squares.mean().log1p())
+            log_weights.append(one.log_weight)
+    return ShotBudget(size, torch.stack(log_successes), torch.stack(log_weights), log_variance, log_fed)
 
 
 @dataclass(frozen=True)
