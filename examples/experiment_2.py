@@ -12,7 +12,7 @@ from scipy.optimize import curve_fit
 
 import qdiffuse as qd
 
-BATCHES, BATCH = (20, 50_000) if "--full" in sys.argv else (1, 20_000)
+ROUNDS, BATCH = (20, 50_000) if "--full" in sys.argv else (1, 15_000)
 
 B = np.array(
     [
@@ -35,9 +35,10 @@ B2 = np.array(
         [-0.07479491, -0.42665655, -1.59184729],
     ]
 )
-SYSTEMS = {  # The drift, the channels, and the numbers of steps to T = 1.
-    "one channel": (-B.T @ B / 2, [B], [2, 3, 4, 6, 8, 12]),
-    "two channels": (np.diag([0.05, -0.025, 0.0125]) - (B1.T @ B1 + B2.T @ B2) / 2, [B1, B2], [6, 8, 11, 16]),
+A2 = np.diag([0.05, -0.025, 0.0125]) - (B1.T @ B1 + B2.T @ B2) / 2
+SYSTEMS = {  # The drift, the channels, the circuit's and the reference's steps to T = 1, and the batches.
+    "one channel": (-B.T @ B / 2, [B], [4, 6, 8, 12], 96, 5 * ROUNDS),
+    "two channels": (A2, [B1, B2], [6, 8, 11, 16], 192, ROUNDS),
 }
 
 
@@ -47,9 +48,9 @@ def estimate(batches):
     return values.mean(), values.std() / np.sqrt(len(values))
 
 
-def circuit_ends(A, channels, steps):
+def circuit_ends(A, channels, steps, batches):
     sde = qd.LinearSDE(A, channels)
-    for batch in range(BATCHES):
+    for batch in range(batches):
         seed = 1000 * steps + batch
         yield (
             qd.solve(sde, [1, 1, 1], [0, 1], 1 / steps, BATCH, seed=seed, device="qdiffuse.torch")
@@ -58,7 +59,7 @@ def circuit_ends(A, channels, steps):
         )
 
 
-def reference_ends(A, channels, steps=192):
+def reference_ends(A, channels, steps, batches):
     """Kloeden and Platen's simplified weak order 2 Taylor scheme: no dilation, and no splitting."""
     dt, maps, rng = 1 / steps, [], np.random.default_rng(0)
     law = np.sqrt(3 * dt) * np.array([-1, 0, 0, 0, 0, 1])
@@ -73,7 +74,7 @@ def reference_ends(A, channels, steps=192):
     distinct, which = np.unique(maps, axis=0, return_inverse=True)
     products = np.einsum("aij,bjk,ckl->abcil", distinct, distinct, distinct).reshape(-1, 3, 3)
     picks = np.ravel_multi_index(np.ix_(which, which, which), (len(distinct),) * 3).ravel().astype(np.int16)
-    for _ in range(3 * BATCHES):
+    for _ in range(batches):
         x = np.ones((BATCH, 3))
         for _ in range(steps // 3):
             x = np.einsum("nij,nj->ni", products.take(rng.choice(picks, BATCH), 0), x)
@@ -81,15 +82,17 @@ def reference_ends(A, channels, steps=192):
 
 
 figure = Figure(figsize=(9, 3.8), layout="constrained")
-for axes, (name, (A, channels, counts)) in zip(figure.subplots(1, 2), SYSTEMS.items(), strict=True):
-    truth, doubt = estimate(reference_ends(A, channels))
-    means, spreads = np.array([estimate(circuit_ends(A, channels, steps)) for steps in counts]).T
+for axes, (name, (A, channels, counts, fine, batches)) in zip(
+    figure.subplots(1, 2), SYSTEMS.items(), strict=True
+):
+    truth, doubt = estimate(reference_ends(A, channels, fine, 3 * batches))
+    means, spreads = np.array([estimate(circuit_ends(A, channels, steps, batches)) for steps in counts]).T
     dt, errors = 1 / np.array(counts), means - truth
     shared = np.diag(spreads**2) + doubt**2  # All points share the reference's noise.
     guess = errors[0] / dt[0] ** 2, 2
     (size, order), fit = curve_fit(lambda dt, c, p: c * dt**p, dt, errors, guess, shared, True, maxfev=10**5)
     summary = f"order {order:.2f} ± {fit[1, 1] ** 0.5:.2f}"
-    print(f"{name}: E f = {truth:.5f} ± {doubt:.5f}; {summary} from {BATCHES * BATCH:,} paths a point")
+    print(f"{name}: E f = {truth:.5f} ± {doubt:.5f}; {summary} from {batches * BATCH:,} paths a point")
     for steps, error, bar in zip(counts, errors, shared.diagonal() ** 0.5, strict=True):
         print(f"  dt = 1/{steps}: error {error:+.5f} ± {bar:.5f}", flush=True)
     axes.errorbar(dt, abs(errors), shared.diagonal() ** 0.5, fmt="o", capsize=3, label="error ± 1 s.e.")

@@ -65,18 +65,18 @@ class Lifted:
             self.unit = 2.0 ** math.ceil(math.log2(max(sizes) or 1.0) - 0.25)
         self.size = self.values + (self.unit is not None)
         self._kept: dict[int, Terms] = {}
-        self._first, self._duration = first, last - first
+        self._first, self._last = first, last
 
     def _largest(self, vectors: Tensor) -> float:
         return torch.linalg.vector_norm(vectors.to(self.device) / self.scale, dim=-1).max().item()
 
     def at(self, t: float) -> Terms:
         """The equation at time ``t``. The last few times are remembered, up to rounding."""
-        key = 0 if self.sde.is_constant else round((t - self._first) / self._duration * 2**44)
+        key = 0 if self.sde.is_constant else round((t - self._first) / (self._last - self._first) * 2**44)
         if key not in self._kept:
             if len(self._kept) == _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
-            self._kept[key] = self._terms(t)
+            self._kept[key] = self._terms(min(t, self._last))  # Rounding must not carry t past ts[-1].
         return self._kept[key]
 
     def _terms(self, t: float) -> Terms:

@@ -29,7 +29,7 @@ def test_solve_converges_to_the_law_that_sample_draws(small_model):
     sde, n = reverse_sde(small_model, 0), 20_000
     drawn = qd.sample(small_model, n, device="qdiffuse.torch").samples
     whiten, gaps = torch.linalg.inv(torch.linalg.cholesky(drawn.T.cov())), []
-    for dt in (1 / 4, 1 / 32):
+    for dt in (1 / 4, 1 / 64):
         ends = qd.solve(sde, sde.start(n), [0, 1], dt, device="qdiffuse.torch").ys[-1]
         white = (ends - drawn.mean(0)) @ whiten.T
         gaps.append(max(white.mean(0).abs().max(), (white.T.cov() - torch.eye(3)).abs().max()))
