@@ -149,7 +149,9 @@ class Backend:
                 "default.qubit, or leave form unset"
             )
         if not takes_gates(self.device, self.shots):
-            raise ValueError(f"the device {name!r} runs the projector form only, without shots")
+            raise ValueError(
+                f"the device {name!r} does not run gates with shots={self.shots}: use lightning.qubit"
+            )
         postselects = postselection_method(self.device, self.shots) is not None
         if self._asked == "measure" and not postselects:
             raise ValueError(f"the device {name!r} cannot postselect mid-circuit: use form='stepwise'")

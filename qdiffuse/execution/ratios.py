@@ -44,9 +44,9 @@ def read_ratios(meter: Meter, circuit: Circuit, size: int, imaginary: bool = Fal
     ones = weight / size
     parts = (first[1:] - second[1:]) / (2 * ones)
     values = torch.complex(*parts) if imaginary else parts[0]
-    # p₊ + p₋ is at least |c|², which keeps the error of a value that was hardly counted from vanishing.
-    own = (first[1:] + second[1:]).clamp(min=ones).sum(0) / (2 * ones) ** 2
     each = 1 / shots if shots else 0.0
+    # A value that was never counted is taken to be counted once, or its error would vanish.
+    own = (first[1:] + second[1:]).clamp(min=each).sum(0) / (2 * ones) ** 2
     shared = values * (max(0.0, 1 / weight - 2) * each) ** 0.5
     success, spent = float(shares.sum(-1).mean()), shots * len(shares)
     return Ratios(values, own * each, shared, success, weight, round(success * spent), spent)

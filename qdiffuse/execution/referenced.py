@@ -46,7 +46,10 @@ def parts(circuit: Circuit, stepwise: bool) -> list[Circuit]:
     if stepwise:
         return [replace(circuit, steps=[stage]) for stage in stages(circuit)]
     if not circuit.ends_refreshed:
-        raise ValueError("a circuit that is read by measurement must end in a mode or site refresh")
+        raise ValueError(
+            "a circuit that is measured must end with its chain in |r⟩: use refresh='mode', and segment=1 "
+            "for long runs"
+        )
     return [circuit]
 
 

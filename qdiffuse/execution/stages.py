@@ -13,8 +13,7 @@ def stages(circuit: Circuit) -> list[Step]:
     """
     if not can_be_cut(circuit):
         raise ValueError(
-            "the stepwise form reads the system out after each step, so every step must end in a mode or "
-            "site refresh"
+            "the stepwise form reads the system out after each step, which needs refresh='mode' and segment=1"
         )
     cut = []
     for step in circuit.steps:

@@ -61,6 +61,8 @@ def test_with_shots_a_sample_lies_within_its_errors(exact, device, form, chosen)
         ("default.qubit", None, "projector"),
         ("default.qubit", "measure", "measure"),
         ("default.qubit", "stepwise-exact", "stepwise-exact"),
+        ("qdiffuse.torch", None, "projector"),
+        ("qdiffuse.torch", "stepwise", "stepwise-exact"),
         ("default.mixed", None, "stepwise-exact"),
     ],
 )
@@ -76,6 +78,7 @@ def test_without_shots_every_form_is_exact(exact, device, form, chosen):
     [
         ({"device": "qiskit.aer"}, "gives no exact results, so shots must be set"),
         ({"device": "qiskit.aer", "shots": 10**5, "form": "measure"}, "cannot postselect mid-circuit"),
+        ({"device": "qdiffuse.torch", "shots": 10**5}, "'qdiffuse.torch' does not run gates with shots"),
         ({"device": "default.mixed", "form": "measure"}, "cannot postselect mid-circuit"),
         ({"device": "default.mixed", "form": "projector"}, "does not postselect on a state vector"),
         ({"shots": 10**5, "form": "projector"}, "form must be 'measure', 'stepwise' or None with shots"),
