@@ -136,8 +136,8 @@ def _agreement(
     wanted = np.array([str(label) for label in own])[label_indices(labels, own, len(made))]
     if not np.isin(wanted, names).any():
         raise ValueError(
-            f"labels such as {own[0]!r} are not among the real ones, such as {classes[0]!r}: for text labels, "
-            "pass result.label_names"
+            f"labels such as {own[0]!r} are not among the real ones, such as {classes[0]!r}: "
+            "for text labels, pass result.label_names"
         )
     classifier = SVC(C=10).fit(
         *(_spread_over(part, _MOST_CLASSIFIER_ROWS).numpy() for part in (known, answers))
