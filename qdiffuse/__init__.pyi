@@ -1,8 +1,10 @@
 from . import amplification as amplification
+from .circuits.gates import gate_form as gate_form
 from .circuits.hopping import HoppingLayer as HoppingLayer
 from .circuits.prepare import Prepare as Prepare
 from .circuits.refresh import Refresh as Refresh
 from .circuits.weak_step import WeakStep as WeakStep
+from .circuits.xy_form import xy_form as xy_form
 from .circuits.xy_hopping import XYHoppingLayer as XYHoppingLayer
 from .costs.estimate import Resources as Resources
 from .costs.estimate import resources as resources

@@ -72,8 +72,13 @@ add_rule(Refresh)
 
 
 def _window_rotation(chain: Chain) -> Tensor:
-    """The paper's W_win: a rotation that takes |r⟩ cut to the window back to |r⟩."""
-    return basis_from(torch.as_tensor(chain.r)) @ basis_from(torch.as_tensor(chain.kept())).T
+    """The paper's W_win: it takes |r⟩ cut to the window back to |r⟩, and the window's leakage to the far end.
+
+    Leakage that stayed in the window would grow by up to 1/√P_win at each refresh.
+    """
+    back = basis_from(torch.as_tensor(chain.r))
+    back[:, 1 : chain.sites] = back[:, 1 : chain.sites].roll(chain.window, 1)
+    return back @ basis_from(torch.as_tensor(chain.kept())).T
 
 
 @lru_cache(maxsize=64)

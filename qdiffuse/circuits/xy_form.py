@@ -85,7 +85,12 @@ class XYRefresh(StepOperation):
     def recipe(chain: Chain, kind: str) -> Recipe:
         if kind == "window":
             outside = range(chain.window + 1, chain.sites)
-            return join(postselection(outside), _reflection(chain.kept()), _reflection(chain.r))
+            outward = [
+                xy_gate(site + moved, [], known(np.array([0, -math.pi])))
+                for site in range(chain.window, 0, -1)
+                for moved in range(len(outside))
+            ]
+            return join(postselection(outside), _reflection(chain.kept()), *outward, _reflection(chain.r))
         # One site is filled, so finding the first one filled shows that all others are empty.
         gather = join(_FILL, _spread(chain.kept(kind))).inverse()
         return join(gather, postselection([0]), _FILL, _spread(chain.r))

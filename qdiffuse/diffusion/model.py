@@ -11,8 +11,10 @@ from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
 from qdiffuse.diffusion.checkpoint import write_checkpoint
 from qdiffuse.diffusion.labels import Label, label_indices
+from qdiffuse.diffusion.reverse import ReverseSDE, component_sde, mixture_covariance
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.base import NetworkScore, Score
+from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.diffusion.tuning import Tuning
 
@@ -83,6 +85,41 @@ class DiffusionModel(nn.Module):
         score = self.score(noisy, alpha, sigma, None if classes is None else classes.to(x.device))
         errors = (sigma[:, None] * score + noise).square().mean(1)
         return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
+
+    def reverse_sde(self, component: int = 0) -> ReverseSDE:
+        """The reverse SDE of one of a mixture's components, from noise at s = 0 to data at s = 1.
+
+        It is a copy: later training does not change it, and gradients do not reach the model.
+
+        >>> import qdiffuse as qd
+        >>> sde = qd.from_moments([1.0], [[3.0]], [[[0.25]]]).reverse_sde(0)
+        >>> qd.solve(sde, sde.start(5), [0, 1], dt=0.05).ys.shape
+        torch.Size([2, 5, 1])
+        """
+        return component_sde(self._mixture(), self.schedule, self.space, component)
+
+    def covariance(self, label: Any = None, **options: Any) -> Tensor:
+        """The covariance of a mixture's flat values, ``(size, size)``, by Algorithm I without sampling.
+
+        Each component's reverse SDE, centred, goes through :func:`second_moment`. The scatter of the
+        components' means is added classically. The schedule's least noise remains; see :class:`ReverseSDE`.
+
+        Args:
+            label: One class, or None for all together.
+            options: Passed on to :func:`second_moment`.
+
+        >>> import qdiffuse as qd
+        >>> round(qd.from_moments([1.0], [[3.0]], [[[0.25]]]).covariance(dt=0.1).item(), 3)
+        0.25
+        """
+        return mixture_covariance(self._mixture(), self.schedule, self.space, label, options)
+
+    def _mixture(self) -> MixtureScore:
+        if not isinstance(self.score, MixtureScore):
+            raise ValueError(
+                f"model must have a mixture score, whose reverse SDEs are linear; got {self.score.kind!r}"
+            )
+        return self.score
 
     def config(self) -> dict[str, Any]:
         """All that describes the model beside its tensors, as JSON values."""

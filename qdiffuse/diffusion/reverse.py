@@ -1,7 +1,7 @@
 """A mixture model as linear SDEs: one reverse SDE for each component."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,11 +11,9 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.diffusion.labels import label_indices
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
-
-if TYPE_CHECKING:
-    from qdiffuse.diffusion.model import DiffusionModel
 
 
 @lru_cache(maxsize=64)
@@ -89,56 +87,23 @@ class ReverseSDE(LinearSDE):
 
 
 @torch.no_grad()
-def reverse_sde(model: "DiffusionModel", component: int = 0) -> ReverseSDE:
-    """The reverse SDE of one component of a mixture model, from noise at s = 0 to data at s = 1.
-
-    It is a copy: later training does not change it, and gradients do not reach the model.
-
-    >>> import qdiffuse as qd
-    >>> sde = reverse_sde(qd.from_moments([1.0], [[3.0]], [[[0.25]]]), 0)
-    >>> qd.solve(sde, sde.start(5), [0, 1], dt=0.05).ys.shape
-    torch.Size([2, 5, 1])
-    """
-    score, space = _mixture(model), model.space
+def component_sde(score: MixtureScore, schedule: Schedule, space: DataSpace, component: int) -> ReverseSDE:
+    """See :meth:`DiffusionModel.reverse_sde`."""
     k = whole_number("component", component, least=0, most=len(score.means) - 1)
-    return ReverseSDE(
-        model.schedule, score.means[k], score.covariances()[k], space.shift.clone(), space.scale
-    )
+    return ReverseSDE(schedule, score.means[k], score.covariances()[k], space.shift.clone(), space.scale)
 
 
 @torch.no_grad()
-def model_covariance(model: "DiffusionModel", label: Any = None, **options: Any) -> Tensor:
-    """The covariance of a mixture model's flat values, ``(size, size)``, by Algorithm I without sampling.
-
-    Each component's reverse SDE, centred, goes through :func:`qdiffuse.second_moment`. The scatter of the
-    components' means is added classically. The schedule's least noise remains; see :class:`ReverseSDE`.
-
-    Args:
-        model: A mixture model.
-        label: One class, or None for all together.
-        options: Passed on to :func:`qdiffuse.second_moment`.
-
-    >>> import qdiffuse as qd
-    >>> round(model_covariance(qd.from_moments([1.0], [[3.0]], [[[0.25]]]), dt=0.1).item(), 3)
-    0.25
-    """
-    score, spread = _mixture(model), model.space.scale
-    classes = None if label is None else label_indices(label, model.classes, 1)
-    weights, zero = score.log_weights(classes).exp().flatten(), torch.zeros_like(spread)
-    offsets = spread * (score.means - weights @ score.means)
+def mixture_covariance(
+    score: MixtureScore, schedule: Schedule, space: DataSpace, label: Any, options: dict[str, Any]
+) -> Tensor:
+    """See :meth:`DiffusionModel.covariance`."""
+    classes = None if label is None else label_indices(label, space.classes, 1)
+    weights, zero = score.log_weights(classes).exp().flatten(), torch.zeros_like(space.scale)
+    offsets = space.scale * (score.means - weights @ score.means)
     total = offsets.T @ (weights[:, None] * offsets)
     for weight, covariance in zip(weights, score.covariances(), strict=True):
         if weight > 0:
-            sde = ReverseSDE(model.schedule, zero, covariance, zero, spread)
-            total = (
-                total + weight * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
-            )
+            sde = ReverseSDE(schedule, zero, covariance, zero, space.scale)
+            total += weight * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
     return total
-
-
-def _mixture(model: "DiffusionModel") -> MixtureScore:
-    if not isinstance(model.score, MixtureScore):
-        raise ValueError(
-            f"model must have a mixture score, whose reverse SDEs are linear; got {model.score.kind!r}"
-        )
-    return model.score

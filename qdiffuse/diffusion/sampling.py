@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from qdiffuse.amplification.backend import AmplifiedBackend
+from qdiffuse.amplification.settings import Settings
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
@@ -50,6 +52,7 @@ def sample(
     tolerance: float | None = None,
     chain: Chain | None = None,
     form: str | None = None,
+    amplify: bool | Settings = False,
     differentiable: bool | None = None,
     batch_size: int | None = None,
     workers: int = 1,
@@ -85,6 +88,8 @@ def sample(
         chain: A chain of your own, in place of a tolerance.
         form: How to postselect: ``"projector"``, the fast form, ``"measure"`` for real ``qp.measure`` calls,
             or one of the forms with shots. None chooses from what the device can do.
+        amplify: Raise the success probability by linear amplification, at the cost of far more gates. True,
+            or a :class:`qdiffuse.amplification.Settings`.
         differentiable: Keep the gradients to the model's weights and to the arrays given. None does so
             only if one of those arrays requires a gradient.
         batch_size: Samples drawn at once. None chooses by memory.
@@ -112,7 +117,8 @@ def sample(
     if gradients and stream is not None:
         raise ValueError("gradients cannot pass through files: drop stream")
 
-    backend, qubits = Backend(device, form, shots), affine_qubits(chain, space.size)
+    backend = AmplifiedBackend(device, form, shots, amplify) if amplify else Backend(device, form, shots)
+    qubits = affine_qubits(chain, space.size)
     with torch.set_grad_enabled(gradients):
         sampler = method.sampler(model, errors=shots is not None)
     hops, chosen = sampler.hops, method.chosen(model)
@@ -144,7 +150,7 @@ def sample(
     if stream is None:
         store: InMemory | OnDisk = InMemory(n, row_bytes)
     else:
-        settings = (n, seed, size, method, backend.device.name, backend.form, shots, keep_path, clip)
+        settings = (n, seed, size, method, backend.device.name, backend.form, shots, amplify, keep_path, clip)
         work = fingerprint(settings, model.config(), *model.state_dict().values(), *vars(inputs).values())
         store = OnDisk(n, row_bytes, stream, work)
     batches = (
@@ -159,7 +165,7 @@ def sample(
         labels=None if space.classes is None else label_tensor(classes, space.classes),
         label_names=None if space.classes is None else [space.classes[c] for c in classes.tolist()],
         path=None if path is None else path.transpose(0, 1),
-        qubits=qubits,
+        qubits=qubits + bool(amplify),
         steps=steps - method.first,
         refreshes=refreshes,
         chain=chain,

@@ -3,7 +3,6 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.diffusion.reverse import model_covariance, reverse_sde
 
 MEANS, COVARIANCES = np.array([[0, 5e3], [2, 0]]), np.array([[[1, 300], [300, 1e6]], [[0.2, 0], [0, 4e5]]])
 
@@ -11,7 +10,7 @@ MEANS, COVARIANCES = np.array([[0, 5e3], [2, 0]]), np.array([[[1, 300], [300, 1e
 @pytest.mark.parametrize("schedule", ["ve", "linear", "cosine"])
 def test_the_coefficients_carry_the_schedules_marginals(schedule):
     """In the data's units, the law at each time solves the SDE's equations for mean and covariance."""
-    sde = reverse_sde(qd.from_moments([1, 3], MEANS, COVARIANCES, schedule=schedule), 0)
+    sde = qd.from_moments([1, 3], MEANS, COVARIANCES, schedule=schedule).reverse_sde(0)
     for s in (0.2, 0.9):
         (A, _, D, C), (mean, covariance) = sde.at(s), sde.law(s)
         rates = [
@@ -26,7 +25,7 @@ def test_the_coefficients_carry_the_schedules_marginals(schedule):
 
 
 def test_solve_converges_to_the_law_that_sample_draws(small_model):
-    sde, n = reverse_sde(small_model, 0), 20_000
+    sde, n = small_model.reverse_sde(0), 20_000
     drawn = qd.sample(small_model, n, device="qdiffuse.torch").samples
     whiten, gaps = torch.linalg.inv(torch.linalg.cholesky(drawn.T.cov())), []
     for dt in (1 / 4, 1 / 64):
@@ -37,22 +36,22 @@ def test_solve_converges_to_the_law_that_sample_draws(small_model):
 
 
 def test_a_constant_value_stays_as_it_is():
-    sde = reverse_sde(qd.from_moments([1], [[1, 7]], [[[1, 0], [0, 0]]]), 0)
+    sde = qd.from_moments([1], [[1, 7]], [[[1, 0], [0, 0]]]).reverse_sde(0)
     ys = qd.solve(sde, sde.start(3), [0, 1], 0.25).ys
     np.testing.assert_allclose(ys[..., 1], 7, rtol=1e-4)
     assert ys[-1, :, 0].std() > 0.1
 
 
 def test_a_models_covariance_without_sampling():
-    found = model_covariance(qd.from_moments([1, 3], MEANS, COVARIANCES), dt=0.1)
+    found = qd.from_moments([1, 3], MEANS, COVARIANCES).covariance(dt=0.1)
     exact = np.average(COVARIANCES, 0, [1, 3]) + np.cov(MEANS.T, aweights=[1, 3], ddof=0)
     np.testing.assert_allclose(found, exact, rtol=1e-3)
 
 
 def test_bad_arguments_are_named(small_model):
     with pytest.raises(ValueError, match="component must be at most 0"):
-        reverse_sde(small_model, 1)
+        small_model.reverse_sde(1)
     with pytest.raises(ValueError, match="ts must lie between 0"):
-        qd.solve(reverse_sde(small_model, 0), [0, 0, 0], [0, 2])
+        qd.solve(small_model.reverse_sde(0), [0, 0, 0], [0, 2])
     with pytest.raises(ValueError, match="label"):
-        model_covariance(small_model, label=3)
+        small_model.covariance(label=3)
