@@ -25,23 +25,11 @@ class Stage:
     Attributes:
         step: The index of the step that it belongs to.
         weak: Whether it holds that step's weak step. If not, it is a piece of the hop and a refresh.
-        controls: The qubits that it postselects, and that control each projector phase.
     """
 
     step: int
     weak: bool
-    controls: int
     ramp: Ramp
-
-    @property
-    def extra_two_qubit_gates(self) -> int:
-        """The CNOTs of the projector phases, of which there is one more than there are queries."""
-        return (self.ramp.degree + 1) * 2**self.controls
-
-    @property
-    def extra_gates(self) -> int:
-        """All gates outside the queries: those CNOTs, an RZ for each, and two Hadamards."""
-        return 2 * self.extra_two_qubit_gates + 2
 
 
 @dataclass(frozen=True)
@@ -69,14 +57,6 @@ class Plan:
     @property
     def queries(self) -> int:
         return sum(stage.ramp.degree for stage in self.stages)
-
-    @property
-    def extra_gates(self) -> int:
-        return sum(stage.extra_gates for stage in self.stages)
-
-    @property
-    def extra_two_qubit_gates(self) -> int:
-        return sum(stage.extra_two_qubit_gates for stage in self.stages)
 
 
 def plan_run(run: AffineRun, settings: Settings | None = None, row: int = 0) -> Plan:
@@ -116,7 +96,7 @@ def _plan(run: AffineRun, unit: float, settings: Settings) -> Plan:
             blocks = _weak_blocks(float(step.angle.detach()), states) @ hop if weak else hop
             # Padding is left out of the bound: it holds no amplitude, and no gate moves any there.
             ramp = settings.ramp(float(np.linalg.norm(blocks, 2, axis=(1, 2)).max()))
-            stages.append(Stage(index, weak, run.chain.qubits + weak * circuit.ancillas, ramp))
+            stages.append(Stage(index, weak, ramp))
             state = ramp.gain * (blocks @ state[..., None])[..., 0]
             log_success += 2 * math.log(np.linalg.norm(state))
             state /= np.linalg.norm(state)

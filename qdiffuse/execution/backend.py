@@ -1,6 +1,6 @@
 """The one door through which circuits reach a device."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from qdiffuse.execution.devices import is_exact, open_device, portable, postsele
 from qdiffuse.execution.measured import measure_affine
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.reading import Reading
-from qdiffuse.execution.referenced import Estimate, log_reference_weight, measure_state, parts
-from qdiffuse.execution.shot_budget import SHOT_FORMS, choose_form, least_shots, shot_budget
-from qdiffuse.execution.stages import can_be_cut
+from qdiffuse.execution.referenced import Estimate, measure_state
+from qdiffuse.execution.shot_budget import SHOT_FORMS, choose_form, shot_budget, state_budget
+from qdiffuse.execution.stages import can_be_cut, check_readable
 from qdiffuse.execution.state import (
     Outcome,
     check_state_memory,
@@ -59,6 +59,10 @@ class Backend:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"device": portable(self.device)}
 
+    def identity(self) -> tuple[object, ...]:
+        """What is known of the backend that decides its results, once the form is chosen."""
+        return self.device.name, type(self.device).__name__, self.form, self.shots
+
     def check(self, qubits: int, hops: int, typical: Callable[[], Sequence[AffineRun]] | None = None) -> None:
         """Choose the form, and refuse what the device, the machine or the shots cannot do, before any work.
 
@@ -67,34 +71,27 @@ class Backend:
         """
         forms = self._possible_forms(qubits, hops)
         if self.shots is not None and typical is not None and (runs := typical()):
-            budgets = {form: shot_budget(runs, form) for form in forms}
-            needs = {form: (one.least_shots, float(one.log_weights.min())) for form, one in budgets.items()}
-            self.form = choose_form(needs, self.shots)
+            self.form = choose_form({form: shot_budget(runs, form) for form in forms}, self.shots)
 
     def check_circuits(
-        self, qubits: int, hops: int, size: int, typical: Callable[[], Iterable[Circuit]]
+        self, qubits: int, hops: int, size: int, typical: Callable[[], Sequence[Circuit]]
     ) -> int:
         """:meth:`check` for circuits without a flag. Return their qubits, one more if they are measured.
 
         Args:
             size: The number of amplitudes that are not padding.
-            typical: Gives the circuits of one typical run.
+            typical: Gives the circuits of one typical run, in turn.
         """
         self._possible_forms(qubits, hops)
         if self.form == "projector":
             return qubits
-        forms, circuits = self._possible_forms(qubits + 1, hops), list(typical())
+        forms, circuits = self._possible_forms(qubits + 1, hops), typical()
         if "measure" in forms and not all(map(can_be_cut, circuits)):
             forms = ["measure"]
-        weights = {
-            form: min(
-                log_reference_weight(part) for one in circuits for part in parts(one, form != "measure")
-            )
-            for form in forms
-        }
+        for circuit in circuits:
+            check_readable(circuit, forms != ["measure"])
         if self.shots is not None:
-            needs = {form: (least_shots(size, weight), weight) for form, weight in weights.items()}
-            self.form = choose_form(needs, self.shots)
+            self.form = choose_form({form: state_budget(circuits, size, form) for form in forms}, self.shots)
         return qubits + 1
 
     def batch_size(self, qubits: int, hops: int) -> int:

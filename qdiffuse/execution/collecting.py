@@ -25,17 +25,16 @@ _SECONDS_BETWEEN_SAVES = 1.0
 class InMemory:
     """``total`` rows of about ``row_bytes`` each. Gradients pass through."""
 
-    def __init__(self, total: int, row_bytes: int) -> None:
-        require_memory(
-            f"a result of {total:,} rows", total * row_bytes, "ask for fewer, or stream them to a folder"
-        )
+    def __init__(self, total: int, row_bytes: int, unit: str = "row") -> None:
+        advice = f"ask for fewer {unit}s, or stream them to a folder"
+        require_memory(f"a result of {total:,} {unit}s", total * row_bytes, advice)
         self.total, self.done = total, 0
         self._columns: dict[str, Tensor] = {}
 
     def add(self, batch: Columns) -> None:
         for name, rows in batch.items():
             if name not in self._columns:
-                self._columns[name] = rows.new_empty(self.total, *rows.shape[1:])
+                self._columns[name] = self._room_for(rows)
             self._columns[name][self.done : self.done + len(rows)] = rows
         self.done += len(rows)
 
@@ -44,6 +43,12 @@ class InMemory:
 
     def columns(self) -> Columns:
         return self._columns
+
+    def _room_for(self, rows: Tensor) -> Tensor:
+        """Rows that lie along the second axis in memory stay so, which spares two slow copies."""
+        if rows.ndim > 2 and not rows.is_contiguous() and rows.transpose(0, 1).is_contiguous():
+            return rows.new_empty(rows.shape[1], self.total, *rows.shape[2:]).transpose(0, 1)
+        return rows.new_empty(self.total, *rows.shape[1:])
 
 
 class OnDisk:

@@ -17,7 +17,7 @@ from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.dilation.unitaries import interaction_unitary
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.ratios import read_ratios
-from qdiffuse.execution.stages import stages
+from qdiffuse.execution.stages import check_readable, stages
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,14 @@ class Estimate:
 
 def parts(circuit: Circuit, stepwise: bool) -> list[Circuit]:
     """The circuits between readouts: one a stage, or the whole. They keep ``circuit.initial``."""
-    if stepwise:
-        return [replace(circuit, steps=[stage]) for stage in stages(circuit)]
-    if not circuit.ends_refreshed:
-        raise ValueError(
-            "a circuit that is measured must end with its chain in |r⟩: use refresh='mode', and segment=1 "
-            "for long runs"
-        )
-    return [circuit]
+    check_readable(circuit, stepwise)
+    return [replace(circuit, steps=[stage]) for stage in stages(circuit)] if stepwise else [circuit]
+
+
+def with_flag(circuit: Circuit, state: Tensor, size: int) -> Circuit:
+    """The circuit that is measured: ``state`` on flag 0, and a 1 for each of its values on flag 1."""
+    initial = torch.cat([state, pad(torch.ones_like(state[:size]), (0, len(state) - size))])
+    return replace(circuit, initial=initial[None], steps=[_on_flag_zero(step) for step in circuit.steps])
 
 
 def log_reference_weight(part: Circuit) -> float:
@@ -86,14 +86,12 @@ def _measure_row(meter: Meter, circuit: Circuit, size: int, covariance: Tensor |
             raise ValueError(
                 "every value was read as 0, which no circuit can hold: use more shots or less noise"
             )
-        initial = torch.cat([state / unit, pad(torch.ones_like(state[:size]), padding)])
-        flagged = replace(part, initial=initial[None], steps=[_on_flag_zero(step) for step in part.steps])
-        read = read_ratios(meter, flagged, size, imaginary=state.is_complex())
+        read = read_ratios(meter, with_flag(part, state / unit, size), size, imaginary=state.is_complex())
         state = pad(read.values, padding)
         log_scale += math.log(unit) + sum(float(step.hop.shift) for step in part.steps)
         log_success += math.log(read.success)
         if meter.shots is not None:
-            carry = _linear_map(part) / unit
+            carry = linear_map(part) / unit
             fresh = read.own.diag() + read.shared.outer(read.shared.conj())
             covariance = carry @ covariance.to(carry.dtype) @ carry.mH + pad(fresh, padding * 2)
             accepted, spent = accepted + read.accepted, spent + read.spent
@@ -115,8 +113,8 @@ def _on_flag_zero(step: Step) -> Step:
     )
 
 
-def _linear_map(circuit: Circuit) -> Tensor:
-    """What a batch of one should do to a state, less its scalar shifts. This serves the error bars alone."""
+def linear_map(circuit: Circuit) -> Tensor:
+    """What a batch of one should do to a state, less its scalar shifts. For error bars and forecasts."""
     total = torch.eye(circuit.initial.shape[-1], dtype=torch.complex128)
     for step in circuit.steps:
         hop = step.hop

@@ -11,9 +11,12 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from qdiffuse.base.checks import one_of, positive_number
 from qdiffuse.circuits.affine import AffineRun
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.execution.referenced import linear_map, log_reference_weight, parts
 from qdiffuse.execution.stages import stages
 
 SHOT_FORMS = ("measure", "stepwise")
@@ -34,6 +37,7 @@ class ShotBudget:
         log_weights: The same for a shot that is accepted and ends on flag 1.
         log_variance: The log of the mean variance of the final values, for one shot a circuit.
         log_fed_variance: The same for the least certain ratios that a circuit starts from.
+        settings: The circuits of one readout: 2, or 3 for complex values.
     """
 
     size: int
@@ -41,10 +45,11 @@ class ShotBudget:
     log_weights: Tensor
     log_variance: float
     log_fed_variance: float
+    settings: int = 2
 
     @property
     def circuits(self) -> int:
-        return 2 * len(self.log_successes)
+        return self.settings * len(self.log_successes)
 
     @property
     def log_success(self) -> float:
@@ -59,7 +64,7 @@ class ShotBudget:
 
     def accepted(self, shots: float) -> float:
         """The expected accepted shots, out of ``circuits × shots``."""
-        return 2 * shots * float(self.log_successes.exp().sum())
+        return self.settings * shots * float(self.log_successes.exp().sum())
 
     def error(self, shots: float) -> float:
         """The expected root-mean-square error of the final values, in the units of the runs."""
@@ -76,13 +81,9 @@ def least_shots(size: int, log_weight: float) -> float:
     return _rounded_up(math.log(max(size, _LEAST_COUNTS)) - log_weight)
 
 
-def choose_form(needs: Mapping[str, tuple[float, float]], shots: int) -> str:
-    """Take the whole run unless it is too unlikely, and refuse shots that are too few for every form.
-
-    Args:
-        needs: For each form that is open, the fewest shots, and the least log probability that a shot of one
-            of its circuits is accepted and ends on flag 1.
-    """
+def choose_form(budgets: Mapping[str, ShotBudget], shots: int) -> str:
+    """Of the forms that are open, take the whole run unless it is too unlikely. Refuse too few shots."""
+    needs = {form: (one.least_shots, float(one.log_weights.min())) for form, one in budgets.items()}
     least, log_weight = needs.get("measure", (math.inf, -math.inf))
     if shots >= least and log_weight >= math.log(_LEAST_WHOLE_WEIGHT):
         return "measure"
@@ -90,9 +91,14 @@ def choose_form(needs: Mapping[str, tuple[float, float]], shots: int) -> str:
     least, log_weight = needs[form]
     if shots < least:
         need = f"{least:,}" if least < 1e12 else f"{min(least, 1e304):.1e}"
+        counts = shots * math.exp(log_weight)
+        cause = (
+            f"one of its circuits expects only {counts:.3g} accepted shots to take its scale from"
+            if shots < least_shots(budgets[form].size, log_weight)
+            else "the errors of its readouts would add up to the size of the values"
+        )
         raise ValueError(
-            f"shots must be at least {need} for this run in the {form} form, got {shots:,}: one of its "
-            f"circuits expects only {shots * math.exp(log_weight):.3g} accepted shots to take its scale from"
+            f"shots must be at least {need} for this run in the {form} form, got {shots:,}: {cause}"
             + (". Or use form='stepwise'" if form == "measure" else "")
         )
     return form
@@ -111,7 +117,7 @@ def shot_budget(runs: Sequence[AffineRun], form: str) -> ShotBudget:
         *inner, last = _readouts(run, form == "stepwise")
         for one in (*inner, last):
             squares = one.ratios.square()
-            variance = size * (1 + squares) / 4 + squares * (1 - 2 * one.log_weight.exp()).clamp(min=0)
+            variance = _own_variance(squares, size) + squares * _shared_variance(float(one.log_weight))
             fresh = (one.unit**2 * variance).log() - one.log_weight
             log_variances = torch.logaddexp(log_variances + 2 * one.gain.log(), fresh)
             log_variance = float(log_variances.logsumexp(0)) - math.log(size)
@@ -120,6 +126,54 @@ def shot_budget(runs: Sequence[AffineRun], form: str) -> ShotBudget:
             log_successes.append(one.log_weight + squares.mean().log1p())
             log_weights.append(one.log_weight)
     return ShotBudget(size, torch.stack(log_successes), torch.stack(log_weights), log_variance, log_fed)
+
+
+@torch.no_grad()
+def state_budget(
+    circuits: Sequence[Circuit], size: int, form: str, scale: Tensor | None = None
+) -> ShotBudget:
+    """Forecast :func:`measure_state` for circuits that run in turn, from the first one's initial state.
+
+    Args:
+        size: The number of amplitudes that are not padding.
+        scale: Turns the first amplitudes into the final values. None counts all of them as they are.
+    """
+    one_of("form", form, SHOT_FORMS)
+    state = circuits[0].initial[0].cpu()
+    settings, largest = 2 + state.is_complex(), float(state.abs().max())
+    state, log_scale = (state / largest).to(torch.complex128), math.log(largest)
+    readouts = [part for circuit in circuits for part in parts(circuit, form == "stepwise")]
+    log_weights = torch.tensor([log_reference_weight(part) for part in readouts], dtype=torch.float64)
+    # The covariance is held times the least weight, which may be too small for a float.
+    log_least, covariance = float(log_weights.min()), state.new_zeros(len(state), len(state))
+    log_successes, fed = [], 0.0
+    for part, log_weight in zip(readouts, log_weights.tolist(), strict=True):
+        unit = float(torch.linalg.vector_norm(state)) / size**0.5
+        fed = max(fed, float(covariance.trace().real) / size / unit**2)
+        carry = linear_map(part) / unit
+        state = carry @ state
+        squares = state[:size].abs().square()
+        own = pad((settings - 1) * _own_variance(squares, size), (0, len(state) - size))
+        fresh = own.diag() + state.outer(state.conj()) * _shared_variance(log_weight)
+        covariance = carry @ covariance @ carry.mH + fresh * math.exp(log_least - log_weight)
+        log_scale += math.log(unit) + sum(float(step.hop.shift) for step in part.steps)
+        log_successes.append(log_weight + squares.mean().log1p())
+    variances = covariance.diagonal().real[:size]
+    if scale is not None:
+        variances = variances[: len(scale)] * scale.cpu().square()
+    log_variance = float(variances.mean().log()) + 2 * log_scale - log_least
+    log_fed = math.log(fed) - log_least if fed else -math.inf
+    return ShotBudget(size, torch.stack(log_successes), log_weights, log_variance, log_fed, settings)
+
+
+def _own_variance(squares: Tensor, size: int) -> Tensor:
+    """Of each ratio's real or imaginary part, from its own counts, for one accepted shot on flag 1."""
+    return size * (1 + squares) / 4
+
+
+def _shared_variance(log_weight: float) -> float:
+    """The same of the scale that all ratios share, as a share of its square."""
+    return max(0.0, 1 - 2 * math.exp(log_weight))
 
 
 @dataclass(frozen=True)

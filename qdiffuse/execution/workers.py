@@ -3,7 +3,7 @@
 import pickle
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -31,7 +31,9 @@ def check_workers(workers: int, executor: Any, gradients: bool) -> None:
     if executor is not None and workers > 1:
         raise ValueError("give workers or executor, not both: an executor has workers of its own")
     if gradients and (executor is not None or workers > 1):
-        raise ValueError("gradients cannot pass between processes: drop workers and executor")
+        raise ValueError(
+            "gradients cannot pass between processes: drop workers and executor, or use torch.no_grad()"
+        )
 
 
 def dask_client(address: str) -> Any:
@@ -45,7 +47,7 @@ def dask_client(address: str) -> Any:
 
 def map_batches(
     job: Callable[[Task], Result], tasks: Iterable[Task], workers: int, executor: Any
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield ``job(task)`` for each task in order, with a bounded number of them under way."""
     if executor is None and workers == 1:
         yield from map(job, tasks)
@@ -54,7 +56,8 @@ def map_batches(
         packed = cloudpickle.dumps(job)
     except (pickle.PicklingError, TypeError) as error:
         raise ValueError(
-            f"the model or the device cannot be sent to a worker ({error}): name the device instead"
+            f"the model, the SDE or the device cannot be sent to a worker ({error}): name the device, or "
+            "drop workers and executor"
         ) from error
     try:
         if executor is None:

@@ -40,6 +40,7 @@ class Lifted:
         values: N.
         size: The length of Y.
         unit: u, or None.
+        requires_grad: Whether a coefficient or a start does.
     """
 
     def __init__(self, sde: LinearSDE, starts: Tensor, first: float, last: float) -> None:
@@ -49,6 +50,7 @@ class Lifted:
         A, _, D, C = probes[0]
         self.sde, self.values = sde, len(A)
         self.channels = probes[0].channels
+        self.requires_grad = any(term.requires_grad for term in terms)
         self.dtype = torch.complex128 if any(term.is_complex() for term in terms) else torch.float64
         self.device = next((term.device for term in terms if not term.is_cpu), starts.device)
         self.scale = (torch.ones(len(A)) if sde.scale is None else sde.scale).to(self.device, torch.float64)

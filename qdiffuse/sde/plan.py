@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of, require_memory, whole_number
+from qdiffuse.base.fingerprint import fingerprint
 from qdiffuse.circuits.circuit import Hop
 from qdiffuse.dilation.generators import weak_generators
 from qdiffuse.sde.lifting import Lifted
@@ -16,6 +18,8 @@ from qdiffuse.sde.times import step_grid
 
 MOST_PIECES = 64  # A piece changes an amplitude by about e^0.5 at most, so this many cannot overflow.
 _MOST_KEPT = 16
+_CIRCUIT_BYTES = 2**26
+_MOST_WEAK_STEPS = 128
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,12 @@ class Plan:
     def qubits(self) -> int:
         return self.order + self.chain.qubits + self.system.qubits
 
+    @property
+    def circuit_hops(self) -> int:
+        """The number of hops after which a path's circuit ends and the next one resumes."""
+        by_memory = _CIRCUIT_BYTES // self.stage_bytes(2**self.chain.qubits)
+        return max(1, min(MOST_PIECES, by_memory, _MOST_WEAK_STEPS // max(1, len(self.channels))))
+
     def stage_bytes(self, modes: int) -> int:
         """The memory that the gates of one stage take on a chain with so many modes."""
         return 32 * 4**self.system.qubits * (modes + 4**self.order * self.system.channels)
@@ -99,6 +109,16 @@ class Plan:
         """The plan's part of a :class:`Report`."""
         review = self.options.review(self.chain, self._lengths, self._factors)
         return {**review, "qubits": self.qubits, "steps": self.steps, "k_max": self.k_max}
+
+    def identity(self) -> str:
+        """A fingerprint of all that decides the stages. A function of time is known by its values."""
+        sde, times = self.system.sde, self.times[:1]
+        if not sde.is_constant:
+            middles = (self.times[:-1] + self.times[1:]) / 2
+            times = np.concatenate([self.times, middles, [centre for centre, *_ in self._spans()]])
+        choices = (self.order, self.options, self._segment, self._counts, self.system.unit)
+        coefficients = (fingerprint(*sde.at(t)) for t in times)
+        return fingerprint(choices, torch.as_tensor(self.times), self.system.scale, *coefficients)
 
     def stages(self) -> Iterator[Stage]:
         for (centre, duration, index, saved), refreshed in zip(self._spans(), self._refreshed, strict=True):

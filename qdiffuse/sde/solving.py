@@ -1,25 +1,29 @@
 """Algorithm II: the paths of a linear SDE, from presampled ancilla states."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import finite_array, one_of, require_memory, whole_number
+from qdiffuse.base.checks import finite_array, one_of, whole_number
 from qdiffuse.base.draws import Draws
+from qdiffuse.base.files import StrPath
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.batching import Batching
 from qdiffuse.sde.equation import LinearSDE, value_count
+from qdiffuse.sde.job import BY_TIME, PathJob
 from qdiffuse.sde.lifting import Lifted
 from qdiffuse.sde.noise import LAWS
 from qdiffuse.sde.paths import Paths
 from qdiffuse.sde.plan import Plan
 from qdiffuse.sde.segments import ChainOptions, Report
 from qdiffuse.sde.times import checked_times
+
+_BATCH_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -31,12 +35,19 @@ class Solution(Report):
         increments: ``(steps, paths, J)``, the Wiener increments that drove each path.
         step_times: ``(steps + 1,)``, the times between which those increments lie.
         form: How postselection ran.
+        standard_errors: With shots, real and shaped like ``ys``: the error that they leave in each value. For
+            a complex value it is that of both parts together.
+        accepted_shots: With shots, ``(paths,)``: those that passed every postselection.
+        spent_shots: With shots, ``(paths,)``: all that were taken.
     """
 
     ys: Tensor
     increments: Tensor
     step_times: Tensor
     form: str
+    standard_errors: Tensor | None = None
+    accepted_shots: Tensor | None = None
+    spent_shots: Tensor | None = None
 
 
 def solve(
@@ -59,11 +70,14 @@ def solve(
     readout: str = "window",
     form: str | None = None,
     batch_size: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    stream: StrPath | None = None,
     progress: bool = False,
 ) -> Solution:
     """Draw paths of dX = (A X + D) dt + Σ (B_j X + C_j) dW_j by running the dilated circuit.
 
-    The noise of path i depends on ``seed`` and i, and not on ``paths`` or ``batch_size``.
+    The noise of path i depends on ``seed`` and i, and not on ``paths``, ``batch_size`` or the workers.
 
     Args:
         sde: The equation.
@@ -76,7 +90,7 @@ def solve(
             expectations. ``"gaussian"`` follows a Brownian path.
         seed: Fixes all noise.
         device: A PennyLane device, or the name of one.
-        shots: None reads exact amplitudes.
+        shots: The shots for each circuit. None reads exact amplitudes or probabilities.
         increments: ``(steps, paths, J)``, Wiener increments of your own.
         tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
         chain: A chain of your own, in place of a tolerance.
@@ -84,8 +98,13 @@ def solve(
         segment: The most steps between two refreshes, or None for no limit. One comes sooner at a
             requested time, and where the chain's reach demands it.
         readout: Read the chain over its ``"window"``, or at the one ``"site"`` j*.
-        form: How postselection runs. None chooses.
+        form: How to postselect: ``"projector"``, ``"measure"`` or ``"stepwise"``. None chooses from what the
+            device can do. All but the first take one more qubit.
         batch_size: Paths handed to the device at once. None chooses by memory.
+        workers: Local processes that share the batches.
+        executor: A ``concurrent.futures`` executor or a Dask client, in place of ``workers``.
+        stream: A folder to write the paths to as they come. The same call resumes from it, and the
+            solution's tensors are mapped from its files.
         progress: Show a progress bar.
 
     >>> sde = LinearSDE([[0.0, 1.0], [-1.0, -0.5]], C=[[0.0, 0.3]])
@@ -94,37 +113,39 @@ def solve(
     """
     started = time.perf_counter()
     ts, options = checked_times(ts), ChainOptions(chain, tolerance, refresh, readout)
-    whole_number("seed", seed, least=0)
     backend = Backend(device, form, shots)
-    work = describe_paths(sde, x0, ts, dt, paths, order, law, increments, options, segment)
-    plan, paths = work.plan, len(work.starts)
-    backend.check(plan.qubits, work.circuit_hops)
-    if backend.form != "projector":
-        raise ValueError(f"solve reads exact amplitudes, so form must be 'projector'; got {backend.form!r}")
-    if batch_size is None:
-        batch_size = backend.batch_size(plan.qubits, work.circuit_hops)
-    batch_size, report = whole_number("batch_size", batch_size), plan.report()
-
-    with tqdm(
-        total=paths * plan.hops, desc="solving", unit="hop", unit_scale=True, disable=not progress
-    ) as bar:
-        parts = [
-            work.run(backend, Draws(seed, start, min(start + batch_size, paths)), bar.update)
-            for start in range(0, paths, batch_size)
-        ]
-    ys, driven, log_success = (
-        torch.cat(part, axis) if len(part) > 1 else part[0]
-        for part, axis in zip(zip(*parts, strict=True), (1, 1, 0), strict=True)
+    plan, work = describe_paths(sde, x0, ts, dt, paths, order, law, seed, increments, options, segment)
+    system, own = plan.system, work.increments
+    gradients = torch.is_grad_enabled() and (system.requires_grad or (own is not None and own.requires_grad))
+    batching = Batching("path", workers, executor, stream, progress, gradients)
+    # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
+    qubits = backend.check_circuits(
+        plan.qubits, plan.circuit_hops, system.size, lambda: work.first_circuits(plan, 0)
     )
+    value_bytes = system.dtype.itemsize + 8 * (backend.shots is not None)
+    row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
+    if batch_size is None:
+        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), max(1, _BATCH_BYTES // row_bytes))
+    report = plan.report() | {"qubits": qubits}
+
+    columns = batching.run(
+        PathJob(plan, backend, torch.is_grad_enabled(), progress and batching.is_local),
+        work.select,
+        work.draws,
+        batch_size,
+        row_bytes,
+        lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own),
+    )
+    for name in columns.keys() & BY_TIME:
+        by_time = columns[name].transpose(0, 1)
+        columns[name] = by_time.contiguous() if stream is None else by_time
     return Solution(
         ts=ts,
-        ys=ys,
-        increments=driven,
         step_times=torch.as_tensor(plan.times),
-        log_success=log_success,
         device=backend.device.name,
         form=backend.form,
         seconds=time.perf_counter() - started,
+        **columns,
         **report,
     )
 
@@ -137,10 +158,11 @@ def describe_paths(
     paths: int | None,
     order: int,
     law: str,
+    seed: int,
     increments: Any,
     options: ChainOptions,
     segment: int | None,
-) -> Paths:
+) -> tuple[Plan, Paths]:
     """Check the arguments of :func:`solve` against each other, and plan its paths."""
     one_of("law", law, LAWS)
     size, x0 = value_count(sde, ts[0].item()), finite_array("x0", x0, real=False)
@@ -158,11 +180,6 @@ def describe_paths(
 
     system = Lifted(sde, x0.reshape(-1, size), ts[0].item(), ts[-1].item())
     plan = Plan(system, ts, dt, order, options, segment)
-    require_memory(
-        f"a result of {paths:,} paths and {plan.steps:,} steps",
-        16.0 * paths * (plan.steps * system.channels + 2 * len(ts) * size),
-        "solve for fewer paths at a time",
-    )
     if increments is not None:
         shape = (plan.steps, paths, system.channels)
         if increments.shape != shape:
@@ -170,7 +187,7 @@ def describe_paths(
                 f"increments must have shape (steps, paths, J) = {shape}, got {tuple(increments.shape)}"
             )
         increments = increments.to(system.device)
-    return Paths(plan, x0.expand(paths, size), law, increments)
+    return plan, Paths(Draws(seed, 0, paths), x0.expand(paths, size), law, increments)
 
 
 def path_circuit(
@@ -185,9 +202,8 @@ def path_circuit(
     segment: int | None = 1,
 ) -> Circuit:
     """The first path of :func:`solve` as one circuit from ``ts[0]`` to ``ts[-1]``. Nothing is run."""
-    work = describe_paths(
-        sde, x0, checked_times(ts), dt, None, order, law, None, options or ChainOptions(), segment
+    plan, work = describe_paths(
+        sde, x0, checked_times(ts), dt, None, order, law, seed, None, options or ChainOptions(), segment
     )
-    draws = Draws(seed, 0, 1)
-    steps = [step for leg in work.legs(draws) for step in leg.steps]
-    return Circuit(work.plan.chain, work.initial(draws), steps, order)
+    circuits = work.first_circuits(plan, seed)
+    return replace(circuits[0], steps=[step for circuit in circuits for step in circuit.steps])

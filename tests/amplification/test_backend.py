@@ -80,8 +80,10 @@ def test_the_plan_counts_the_gates_of_the_expanded_circuit():
         expected.update({width: stage.ramp.degree * n for width, n in counts(plain[start:end]).items()})
     found = counts(run_operations(plan)[0])
     assert {stage.weak for stage in plan.stages} == {True, False}
-    assert found[2] == expected[2] + plan.extra_two_qubit_gates
-    assert found.total() == expected.total() + plan.extra_gates
+    # A stage has two Hadamards, and one projector phase more than queries, with an RZ for each CNOT.
+    cnots = sum((stage.ramp.degree + 1) * 2 ** (chain.qubits + 2 * stage.weak) for stage in plan.stages)
+    assert found[2] == expected[2] + cnots
+    assert found.total() == expected.total() + 2 * cnots + 2 * len(plan.stages)
 
 
 def test_a_larger_unit_raises_success(digits):

@@ -10,6 +10,10 @@ CHAIN = qd.design_chain(1e-2)
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 0.7]])
 
 
+def rms(values):
+    return float(values.abs().square().mean().sqrt())
+
+
 def pair_model():
     """Two correlated values, with so little noise to remove that a whole run often succeeds."""
     return qd.from_moments([1.0], [[0.5, -2.0]], [COVARIANCE], schedule=VESchedule(0.4, 0.8))
@@ -34,6 +38,17 @@ class OneShot(qp.devices.DefaultQubit):
         if config.mcm_config.mcm_method == "tree-traversal":
             raise qp.exceptions.DeviceError("no tree traversal")
         return super().setup_execution_config(config, circuit)
+
+
+class Failing(qp.devices.DefaultQubit):
+    """Leaves the first ancilla in |1⟩."""
+
+    def execute(self, circuits, execution_config=None):
+        def spoilt(tape):
+            kept = [op for op in tape.operations if 0 not in op.wires or isinstance(op, qp.ops.MidMeasure)]
+            return tape.copy(operations=[qp.X(0), *kept])
+
+        return super().execute([spoilt(tape) for tape in circuits], execution_config)
 
 
 class Watched(qp.devices.DefaultQubit):

@@ -6,7 +6,7 @@ import torch
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Hop, Interaction, Step
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.referenced import _linear_map
+from qdiffuse.execution.referenced import linear_map
 from tests.execution.shot_cases import CHAIN
 
 
@@ -44,7 +44,7 @@ def test_exact_probabilities_give_the_state_with_its_phase_and_scale(form, dtype
     found = Backend("lightning.qubit", form).measure(circuit, 4, Draws(0, 0, 1))
     torch.testing.assert_close(true_size(found).to(expected.dtype), expected, atol=1e-8, rtol=0)
     mapped = (
-        _linear_map(circuit)
+        linear_map(circuit)
         @ circuit.initial[0].to(expected.dtype)
         * sum(step.hop.shift for step in circuit.steps).exp()
     )

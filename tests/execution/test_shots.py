@@ -16,11 +16,7 @@ from qdiffuse.diffusion.coherent import _turned_errors
 from qdiffuse.diffusion.tracing import trace_runs
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.shot_budget import shot_budget
-from tests.execution.shot_cases import CHAIN, Watched, pair_model, sample_pair
-
-
-def rms(values):
-    return float(values.square().mean().sqrt())
+from tests.execution.shot_cases import CHAIN, Failing, Watched, pair_model, rms, sample_pair
 
 
 @pytest.mark.parametrize("form", ["measure", "stepwise"])
@@ -127,25 +123,6 @@ def test_a_whole_digit_is_refused_and_the_other_form_is_named(digits):
 
 @pytest.mark.parametrize("form", ["measure", "stepwise"])
 def test_no_accepted_shot_is_an_error(form):
-    class Failing(qp.devices.DefaultQubit):
-        """Leaves the first ancilla in |1⟩."""
-
-        def execute(self, circuits, execution_config=None):
-            spoilt = [
-                tape.copy(
-                    operations=[
-                        qp.X(0),
-                        *(
-                            op
-                            for op in tape.operations
-                            if 0 not in op.wires or isinstance(op, qp.ops.MidMeasure)
-                        ),
-                    ]
-                )
-                for tape in circuits
-            ]
-            return super().execute(spoilt, execution_config)
-
     with pytest.raises(ValueError, match=r"no accepted shot .* 0 of 60,000 shots"):
         sample_pair(device=Failing(), form=form, shots=30_000)
 
