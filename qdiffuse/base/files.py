@@ -1,16 +1,19 @@
 """Writing files so that an interruption never leaves half of one."""
 
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 StrPath = str | os.PathLike[str]
+_MOST_NAME_BYTES = 255
 
 
 def check_writable(path: StrPath, folder: bool = False) -> Path:
-    """Refuse an output path that cannot be written, without creating anything."""
+    """Refuse an output path that cannot be written, and leave nothing behind."""
     target = Path(path).expanduser()
     if target.exists() and target.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
@@ -20,21 +23,33 @@ def check_writable(path: StrPath, folder: bool = False) -> Path:
         parent = target.absolute().parent
     if not parent.is_dir():
         raise ValueError(f"cannot write {target}: {parent} is a file, not a folder")
-    if not os.access(parent, os.W_OK | os.X_OK):
-        raise ValueError(f"cannot write {target}: no permission to write in {parent}")
+    if any(len(os.fsencode(part)) > _MOST_NAME_BYTES for part in target.parts):
+        raise ValueError(f"cannot write {target}: a name may have at most {_MOST_NAME_BYTES} bytes")
+    try:
+        tempfile.TemporaryFile(dir=parent).close()  # Only a trial is sure: permissions do not tell all.
+    except OSError as error:
+        raise ValueError(f"cannot write {target}: {parent} takes no new file ({error.strerror})") from error
     return target
 
 
 @contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
-    """Yield a scratch path beside ``path``, which takes its place once the block ends without error."""
+    """Yield a scratch path beside ``path``, which takes its place once the block ends without error.
+
+    The block makes a file there, or a folder if ``path`` is new or an empty folder.
+    """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}.partial{target.suffix}")
+    scratch = target.with_name(f".{target.stem[:40]}.{uuid.uuid4().hex[:8]}.partial{target.suffix}")
     try:
         yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
+        if scratch.is_file():
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+        elif target.is_dir():
+            target.rmdir()
         scratch.replace(target)
     finally:
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
         scratch.unlink(missing_ok=True)

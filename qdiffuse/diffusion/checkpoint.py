@@ -14,6 +14,7 @@ import safetensors.torch
 from torch import Tensor
 
 from qdiffuse.base.files import StrPath, check_writable, replacing
+from qdiffuse.base.limits import MOST_CONFIG_BYTES, MOST_FILE_BYTES, within_limit
 
 FORMAT_VERSION = 1
 CONFIG, PENDING, WEIGHTS = "config.json", "config.pending.json", "model.safetensors"
@@ -37,7 +38,11 @@ def write_checkpoint(
         {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     )
     text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(weights), **config}, indent=2)
-    if (target / WEIGHTS).exists() and _pending_matches(target, (target / WEIGHTS).read_bytes()):
+    within_limit("the model", len(weights), MOST_FILE_BYTES, "bytes", "use a smaller one")
+    within_limit("the model's config", len(text), MOST_CONFIG_BYTES, "bytes", "use fewer labels or names")
+    # A save that was killed after the weights left the only config that matches them under the second name.
+    both = (target / PENDING).exists() and (target / WEIGHTS).exists()
+    if both and _pending_matches(target, _read(target / WEIGHTS, MOST_FILE_BYTES)):
         (target / PENDING).replace(target / CONFIG)
     with replacing(target / PENDING) as scratch:
         scratch.write_text(text + "\n", encoding="utf-8")
@@ -48,13 +53,12 @@ def write_checkpoint(
 
 def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Return the config and the tensors, once they are known to be whole and to belong together."""
-    if not (folder / WEIGHTS).is_file():
-        raise FileNotFoundError(f"{folder} is not a qdiffuse model: it has no {WEIGHTS}")
-    weights = (folder / WEIGHTS).read_bytes()
+    weights = _read(folder / WEIGHTS, MOST_FILE_BYTES)
     config = _read_config(folder / (PENDING if _pending_matches(folder, weights) else CONFIG))
     if config.get("sha256") != _digest(weights):
         raise ValueError(
-            f"{folder / WEIGHTS} is cut short or corrupt: its checksum is not the one in {CONFIG}"
+            f"{folder / WEIGHTS} is cut short, corrupt or of another model: "
+            f"its checksum is not the one in {CONFIG}"
         )
     try:
         return config, safetensors.torch.load(weights)
@@ -62,12 +66,18 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise ValueError(f"{folder / WEIGHTS} is corrupt: {error}") from error
 
 
-def _read_config(path: Path) -> dict[str, Any]:
+def _read(path: Path, most: int) -> bytes:
     if not path.is_file():
-        raise FileNotFoundError(f"{path.parent} is not a qdiffuse model: it has no {CONFIG}")
+        raise FileNotFoundError(f"{path.parent} is not a qdiffuse model: it has no {path.name}")
+    within_limit(str(path), path.stat().st_size, most, "bytes", "qdiffuse did not write it")
+    return path.read_bytes()
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    content = _read(path, MOST_CONFIG_BYTES)
     try:
-        config = json.loads(path.read_bytes())
-    except ValueError as error:
+        config = json.loads(content)
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is cut short or corrupt: {error}") from error
     version = config.get("format_version") if isinstance(config, dict) else None
     if not isinstance(version, int) or version < 1:
@@ -81,7 +91,10 @@ def _read_config(path: Path) -> dict[str, Any]:
 
 
 def _pending_matches(folder: Path, weights: bytes) -> bool:
-    return (folder / PENDING).is_file() and _read_config(folder / PENDING).get("sha256") == _digest(weights)
+    try:
+        return _read_config(folder / PENDING).get("sha256") == _digest(weights)
+    except (FileNotFoundError, ValueError):
+        return False
 
 
 def _digest(weights: bytes) -> str:

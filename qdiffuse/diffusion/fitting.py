@@ -1,20 +1,24 @@
 """Fitting a model to data."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from qdiffuse.base.checks import one_of, share_below_one, whole_number
+from qdiffuse.base.checks import one_of, require_memory, share_below_one, whole_number
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, check_writable
+from qdiffuse.base.limits import MOST_ITEM_VALUES, within_limit
+from qdiffuse.diffusion.dataset import Dataset, as_dataset
 from qdiffuse.diffusion.labels import find_classes, label_indices
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import Schedule, VESchedule, make_schedule
 from qdiffuse.diffusion.scores.kmeans import kmeans_start
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
-from qdiffuse.diffusion.space import DataSpace, data_array, is_image
+from qdiffuse.diffusion.sizes import check_sizes, least_weights
+from qdiffuse.diffusion.space import DataSpace, colours_last_hint, data_array, is_image
 from qdiffuse.diffusion.training import Recipe, Trainer
 from qdiffuse.diffusion.validation import Rows, hold_out, validation_loss
 
@@ -50,8 +54,9 @@ def fit(
     """Train a diffusion model by denoising score matching.
 
     Args:
-        data: ``(n, *shape)``, in any units.
-        labels: A whole number or a text for each item, or None.
+        data: ``(n, *shape)``, in any units: an array, a DataFrame, whose column names are kept, a torch
+            ``Dataset`` of items or of (item, label) pairs, or what :func:`read_data` returns.
+        labels: A whole number or a text for each item, the name of a DataFrame's column, or None.
         score: ``"mixture"``, ``"mlp"``, or ``"unet"`` for images.
         seed: Fixes the start, the validation split and all noise.
         schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance.
@@ -83,8 +88,15 @@ def fit(
         **_given(iterations=iterations, batch_size=batch_size, learning_rate=learning_rate, ema=ema),
     )
     folder = None if resume is None else check_writable(resume, folder=True)
-    items = data_array("data", data)
-    space = DataSpace.of(items, None if labels is None else find_classes(labels), shared=score == "unet")
+    dataset = as_dataset(data, labels)
+    items, labels = _checked_items(dataset, score), dataset.labels
+    space = DataSpace.of(
+        items,
+        None if labels is None else find_classes(labels),
+        shared=score == "unet",
+        columns=dataset.columns,
+        label_column=dataset.label_column,
+    )
     n = len(items)
     classes = torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
     training, held = hold_out(
@@ -104,6 +116,23 @@ def _given(**settings: Any) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
+def _checked_items(dataset: Dataset, kind: str) -> torch.Tensor:
+    values = math.prod(getattr(dataset.data, "shape", ()))
+    require_memory(f"training on {values:,} values", 40 * values, "use fewer items, or smaller ones")
+    items = data_array("data", dataset.data)
+    shape = tuple(items.shape[1:])
+    within_limit("an item of data", math.prod(shape), MOST_ITEM_VALUES, "values", "use smaller items")
+    hint = colours_last_hint(shape)
+    if kind == "unet" and not is_image(shape):
+        raise ValueError(
+            "score='unet' needs images of shape (height, width) or (1 or 3, height, width), "
+            f"at least 4 pixels a side; {hint or f'got items of shape {shape}'}"
+        )
+    if hint:
+        warnings.warn(hint, stacklevel=3)
+    return items
+
+
 def _start_network(
     kind: str,
     space: DataSpace,
@@ -112,11 +141,9 @@ def _start_network(
     sizes: dict[str, int],
     seed: int,
 ) -> DiffusionModel:
-    if kind == "unet" and not is_image(space.shape):
-        raise ValueError(
-            "score='unet' needs images of shape (height, width) or (1 or 3, height, width), "
-            f"at least 4 pixels a side; got items of shape {space.shape}"
-        )
+    check_sizes(sizes)
+    weights = least_weights({"kind": kind, "size": space.size, "classes": len(counts), **sizes})
+    require_memory(f"a network of {weights:,} weights or more", 32 * weights, "lower its width or depth")
     with seeded_weights(seed):
         score = (
             UNetScore(space.shape, len(counts), **sizes)

@@ -20,11 +20,15 @@ def _as_list(labels: Any) -> list[Label]:
     for place, label in enumerate(array.reshape(-1).tolist()):
         if isinstance(label, str):
             found.append(str(label))
-        elif isinstance(label, int | float | np.number | np.bool_) and float(label).is_integer():
+        elif isinstance(label, int | float | np.number | np.bool_) and _is_whole(label):
             found.append(int(label))
         else:
             raise ValueError(f"labels must be whole numbers or text, got {label!r} at index {place}")
     return found
+
+
+def _is_whole(number: Any) -> bool:
+    return abs(number) < 2.0**63 and number == int(number.real)
 
 
 def find_classes(labels: Any) -> tuple[Label, ...]:

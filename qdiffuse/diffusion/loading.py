@@ -18,6 +18,7 @@ from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
+from qdiffuse.diffusion.sizes import check_config
 from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.diffusion.tuning import Tuning
 
@@ -58,12 +59,13 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
     if net is not None and not external:
         raise ValueError(f"net is for models made by from_denoiser, but {folder} brings its own score")
     try:
+        check_config(config, sum(tensor.numel() for tensor in tensors.values()))
         with seeded_weights(0):
             loaded = _build(config, net)
         loaded.load_state_dict(tensors)
     except KeyError as error:
         raise ValueError(f"{folder / CONFIG} is incomplete: it has no entry {error}") from error
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(
             f"{folder / CONFIG} does not describe its weights: {' '.join(str(error).split())}"
         ) from error
@@ -83,6 +85,15 @@ def _build(config: dict[str, Any], net: Any) -> DiffusionModel:
     }
     one_of("the score's kind", kind, builders)
     model = DiffusionModel(builders[kind](**sizes), schedule, DataSpace(**config["data"]), config["steps"])
+    _check_parts_agree(model)
     model.tuning = None if config.get("tuning") is None else Tuning.from_config(config["tuning"])
     model.history = list(config["history"])
     return model
+
+
+def _check_parts_agree(model: DiffusionModel) -> None:
+    sizes, classes = model.score.config(), len(model.score.class_weights)
+    if tuple(sizes.get("shape", model.shape)) != model.shape:
+        raise ValueError(f"the data has shape {model.shape}, and the score {sizes['shape']}")
+    if len(model.classes or [None]) != classes:
+        raise ValueError(f"it lists {len(model.classes or [])} labels for a score of {classes} classes")

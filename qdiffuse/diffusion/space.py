@@ -8,12 +8,22 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import finite_array, whole_number
-from qdiffuse.diffusion.labels import Label
+from qdiffuse.diffusion.labels import Label, ordered_classes
 
 
 def is_image(shape: Sequence[int]) -> bool:
     """Whether one item is a picture: ``(height, width)``, or with 1 or 3 channels in front."""
     return (len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))) and min(shape[-2:]) >= 4
+
+
+def colours_last_hint(shape: Sequence[int]) -> str:
+    """What to do about items that look like pictures with their colours last. For others it is empty."""
+    if is_image(shape) or len(shape) != 3 or shape[2] not in (1, 3, 4) or not is_image(shape[:2]):
+        return ""
+    return (
+        f"items of shape {tuple(shape)} count as plain arrays, because a picture has its 1 or 3 colours "
+        "first: for pictures, use np.moveaxis(data[..., :3], -1, 1)"
+    )
 
 
 def data_array(name: str, data: Any) -> Tensor:
@@ -31,6 +41,8 @@ class DataSpace(nn.Module):
         shape: The shape of one item.
         classes: The labels, or None.
         bounds: The least and greatest pixel value of an image model, or None.
+        columns: A name for each value, or None.
+        label_column: The name of the labels' column, or None.
     """
 
     shift: Tensor
@@ -41,27 +53,36 @@ class DataSpace(nn.Module):
         shape: Sequence[int],
         classes: Sequence[Label] | None = None,
         bounds: Sequence[float] | None = None,
+        columns: Sequence[str] | None = None,
+        label_column: str | None = None,
     ) -> None:
         super().__init__()
         self.shape = tuple(whole_number("each entry of shape", side) for side in shape)
-        self.classes = None if classes is None else tuple(classes)
+        self.classes = None if classes is None else ordered_classes(list(classes))
         self.bounds = None if bounds is None else (float(bounds[0]), float(bounds[1]))
+        self.columns = None if columns is None else tuple(map(str, columns))
+        self.label_column = None if label_column is None else str(label_column)
+        if self.columns is not None and not len(self.columns) == len(set(self.columns)) == self.size:
+            raise ValueError(f"columns must be {self.size} distinct names, got {self.columns[:20]}")
         self.register_buffer("shift", torch.zeros(self.size, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
 
     @classmethod
-    def of(cls, data: Tensor, classes: Sequence[Label] | None, shared: bool = False) -> "DataSpace":
+    def of(
+        cls, data: Tensor, classes: Sequence[Label] | None, shared: bool = False, **names: Any
+    ) -> "DataSpace":
         """Centre the data and give it a root mean square of 1.
 
         Each column is first divided by the geometric mean of its range and its standard deviation. That
         evens out units, without blowing up a column that is nearly always the same. ``shared`` gives all
-        columns one shift and one scale instead, as a convolution needs.
+        columns one shift and one scale instead, as a convolution needs. ``names`` go to the constructor.
         """
         flat = data.reshape(len(data), -1)
         space = cls(
             data.shape[1:],
             classes,
             (flat.min().item(), flat.max().item()) if is_image(data.shape[1:]) else None,
+            **names,
         )
         if shared:
             space.shift[:], space.scale[:] = flat.mean(), flat.std(correction=0)
@@ -76,6 +97,15 @@ class DataSpace(nn.Module):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def header(self) -> tuple[tuple[str, ...], str]:
+        """The names of the values and of the labels. Plain ones stand in where the data had none."""
+        names = self.columns or tuple(f"value {place}" for place in range(self.size))
+        label = self.label_column or "label"
+        while label in names:
+            label += "_"
+        return names, label
 
     def items(self, name: str, data: Any) -> Tensor:
         """Check that ``data`` is a batch of items of this shape."""
@@ -95,4 +125,6 @@ class DataSpace(nn.Module):
         return (self.shift + self.scale * x).reshape((*x.shape[:-1], *self.shape))
 
     def config(self) -> dict[str, Any]:
-        return {"shape": self.shape, "classes": self.classes, "bounds": self.bounds}
+        names = {"columns": self.columns, "label_column": self.label_column}
+        given = {key: value for key, value in names.items() if value is not None}
+        return {"shape": self.shape, "classes": self.classes, "bounds": self.bounds, **given}

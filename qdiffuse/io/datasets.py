@@ -1,22 +1,14 @@
-"""Data sets, and the ones that are known by name."""
+"""The data sets that are known by name."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.extras import import_extra
+from qdiffuse.diffusion.dataset import Dataset
 
 HELD_OUT = 500
-
-
-@dataclass(frozen=True)
-class Dataset:
-    """Items ``(n, *shape)``, and a label for each or None."""
-
-    data: NDArray
-    labels: NDArray | None = None
 
 
 def _split(data: NDArray, labels: NDArray) -> tuple[Dataset, Dataset]:

@@ -8,6 +8,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from qdiffuse.base.checks import require_memory
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 
 _MOST_ROWS = 20_000
@@ -22,6 +23,13 @@ def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: in
     clusters = [_clusters(x[classes == c], per_class, seed) for c in range(len(counts))]
     owners = [c for c, groups in enumerate(clusters) for _ in groups]
     size = x.shape[1]
+    # A class with fewer rows than axes, or with no two rows in one group, needs a whole basis.
+    whole = any(count < rank or count == len(groups) for count, groups in zip(counts, clusters, strict=True))
+    require_memory(
+        f"a mixture of {len(owners):,} components for items of {size:,} values",
+        64.0 * len(owners) * size * rank + 48.0 * whole * size**2,
+        "use smaller items, more of them, or a lower rank",
+    )
     score = MixtureScore(size, len(owners), rank, len(counts))
     score.class_weights[:] = counts.double() / len(x)
     score.component_classes[:] = torch.tensor(owners)

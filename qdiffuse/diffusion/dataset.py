@@ -1,0 +1,133 @@
+"""Training data with its labels and names, from an array, a DataFrame or a torch ``Dataset``."""
+
+import sys
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from qdiffuse.base.checks import as_double, require_memory
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What :func:`read_data` returns, and :func:`fit` takes whole.
+
+    Attributes:
+        data: The items, ``(n, *shape)``.
+        labels: A whole number or a text for each item, or None.
+        columns: The names of a table's columns, or None.
+        label_column: The name of the column that held the labels, or None.
+    """
+
+    data: Any
+    labels: Any = None
+    columns: tuple[str, ...] | None = None
+    label_column: str | None = None
+
+
+def as_dataset(data: Any, labels: Any) -> Dataset:
+    """Bring the ``data`` and ``labels`` of :func:`fit` into one form."""
+    if _is_pandas(data, "Series"):
+        data = data.to_frame()
+    if _is_pandas(data, "DataFrame"):
+        return _from_frame(data, labels)
+    if isinstance(data, torch.utils.data.Dataset):
+        data = _from_torch(data)
+    elif not isinstance(data, Dataset):
+        data = Dataset(data)
+    if labels is None:
+        return data
+    if data.labels is not None:
+        raise ValueError("labels were given, but data brings its own: give only one of the two")
+    return replace(data, labels=labels)
+
+
+def _is_pandas(value: Any, kind: str) -> bool:
+    """Nothing can be a pandas object before pandas is imported, so the package does not need it."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
+
+
+def _from_frame(frame: Any, labels: Any) -> Dataset:
+    named = not _is_pandas(frame.columns, "RangeIndex")
+    for name, count in Counter(map(str, frame.columns)).items():
+        if count > 1:
+            raise ValueError(f"data has {count} columns named {name!r}: give each a name of its own")
+    label_column = None
+    if _is_pandas(labels, "Series"):
+        if not labels.index.equals(frame.index) and set(labels.index) == set(frame.index):
+            raise ValueError("labels has the index of data in another order: pass labels.loc[data.index]")
+        label_column = labels.name
+        if label_column in frame.columns and frame[label_column].equals(labels):
+            frame = frame.drop(columns=label_column)
+    elif isinstance(labels, str | int):
+        if labels not in frame.columns:
+            raise ValueError(f"labels must name a column of data, such as {list(frame)[:20]}; got {labels!r}")
+        label_column, labels, frame = labels, frame[labels], frame.drop(columns=labels)
+    if _is_pandas(labels, "Series") and labels.isna().any():
+        raise ValueError(f"labels has an empty cell in row {labels.index[labels.isna()][0]}")
+    for name, column in frame.items():
+        _check_column(name, column)
+    return Dataset(
+        frame.to_numpy(float),
+        labels,
+        tuple(map(str, frame.columns)) if named else None,
+        label_column if isinstance(label_column, str) else None,
+    )
+
+
+def _check_column(name: Any, column: Any) -> None:
+    if column.isna().any():
+        raise ValueError(
+            f"data has an empty cell (NaN) in row {column.index[column.isna()][0]}, column {name!r}: "
+            "fill it in, or drop the row"
+        )
+    if column.dtype.kind in "biuf":
+        return
+    for row, value in column.items():
+        if not isinstance(value, Real):
+            raise ValueError(
+                f"data has {value!r} in row {row}, column {name!r}, which is not a real number: "
+                f"pass labels={name!r} if that column holds the labels, or drop it"
+            )
+
+
+def _from_torch(source: Any) -> Dataset:
+    if isinstance(source, torch.utils.data.IterableDataset):
+        entries = iter(source)
+    elif hasattr(source, "__len__"):
+        entries = (source[place] for place in range(len(source)))
+    else:
+        raise ValueError("data is a torch Dataset without a length: give it __len__")
+    items: list[torch.Tensor] = []
+    labels = []
+    for place, entry in enumerate(entries):
+        item, *label = entry if _is_record(entry) else (entry,)
+        if isinstance(entry, Mapping) or len(label) > 1:
+            raise ValueError(f"data must hold items or (item, label) pairs, but entry {place} is neither")
+        items.append(as_double(f"item {place} of data", item).detach().cpu())
+        labels += [np.asarray(one).item() if np.size(one) == 1 else one for one in label]
+        if items[-1].shape != items[0].shape:
+            raise ValueError(
+                f"the items of data must have one shape, but item 0 has {tuple(items[0].shape)} "
+                f"and item {place} has {tuple(items[-1].shape)}"
+            )
+        if place % 1024 == 0:  # A stream may never end.
+            size = (place + 1) * (items[0].nbytes + 1024)
+            require_memory(f"data of {place + 1:,} items or more", 2 * size, "use a part of it")
+    if not items:
+        raise ValueError("data is empty: the Dataset has no items")
+    if 0 < len(labels) < len(items):
+        raise ValueError(f"data has {len(items)} items, but only {len(labels)} come with a label")
+    return Dataset(torch.stack(items), labels or None)
+
+
+def _is_record(entry: Any) -> bool:
+    """Whether an entry is an item with what goes with it. A list of numbers, or of rows, is one item."""
+    if isinstance(entry, list) and len(entry) == 2:
+        return np.ndim(entry[0]) > 0 and np.ndim(entry[1]) == 0
+    return isinstance(entry, tuple) and len(entry) > 0
