@@ -10,6 +10,8 @@ from .costs.estimate import Resources as Resources
 from .costs.estimate import resources as resources
 from .diffusion.adapters.denoiser import from_denoiser as from_denoiser
 from .diffusion.adapters.diffusers import from_diffusers as from_diffusers
+from .diffusion.distilling import tune as tune
+from .diffusion.dataset import Dataset as Dataset
 from .diffusion.evaluation import Evaluation as Evaluation
 from .diffusion.evaluation import evaluate as evaluate
 from .diffusion.fitting import fit as fit
@@ -30,6 +32,8 @@ from .dilation.split import split_drift as split_drift
 from .execution.projector import projector_form as projector_form
 from .io.plots import plot_path as plot_path
 from .io.plots import plot_samples as plot_samples
+from .io.reading import read_data as read_data
+from .io.writing import write_samples as write_samples
 from .sde.equation import LinearSDE as LinearSDE
 from .sde.moments import MomentSolution as MomentSolution
 from .sde.moments import second_moment as second_moment

@@ -5,6 +5,7 @@ each noise level, and its reverse SDE from level t to level s is exactly x' = a�
 a = (α_t/α_s)·v_s/v_t and c² = (σ_t² − (α_t/α_s)²σ_s²)·v_s/v_t.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -16,6 +17,7 @@ from qdiffuse.circuits.circuit import Hop
 from qdiffuse.diffusion.batch import Batch
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.diffusion.tuning import Tuning
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.reading import Reading
@@ -24,7 +26,9 @@ from qdiffuse.execution.reading import Reading
 class CoherentSampler:
     """The steps of every component, built once and shared by all batches."""
 
-    def __init__(self, score: MixtureScore, schedule: Schedule, steps: int, chain: Chain) -> None:
+    def __init__(
+        self, score: MixtureScore, schedule: Schedule, steps: int, chain: Chain, tuning: Tuning | None = None
+    ) -> None:
         require_memory(
             f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps"
         )
@@ -34,11 +38,13 @@ class CoherentSampler:
         alpha, sigma = (level.to(spectrum.device)[:, None, None] for level in schedule.levels(steps))
         variance = alpha**2 * spectrum + sigma**2
         decay, shrink = alpha[:-1] / alpha[1:], variance[1:] / variance[:-1]
-        self.first_spread = variance[0].sqrt()
+        self.alphas, self.first_spread = alpha.flatten(), variance[0].sqrt()
         self.spreads = ((sigma[:-1] ** 2 - (decay * sigma[1:]) ** 2) * shrink).sqrt()
         self.units = variance.mean(-1).sqrt()
         angles = (self.spreads.amax(-1) / self.units[1:]).mean(-1).atan()
         log_gains = (decay * shrink).log()
+        if tuning is not None:
+            log_gains, self.spreads = log_gains + tuning.log_gain, self.spreads * tuning.log_spread.exp()
         self.steps = [
             AffineStep.build(chain, log_gains[k], self.units[k], self.units[k + 1], angles[k])
             for k in range(steps)
@@ -67,14 +73,31 @@ class CoherentSampler:
             [spread[rows] * xi for spread, xi in zip(self.spreads, noise, strict=True)],
         )
 
-    def run(self, batch: Batch, backend: Backend) -> Reading:
-        """Run the batch, and turn the device's output back to the data's axes."""
+    def states(self, batch: Batch, backend: Backend, path: bool) -> Iterator[Reading]:
+        """Yield the samples, and before them, for a ``path``, the state that each step starts from.
+
+        A readout ends a coherent run. So the path takes circuits of its own, one a step, on the same noise.
+        """
         components = self.components(batch)
-        reading = backend.run_affine(self.describe(batch, components), batch.draws)
+        run = self.describe(batch, components)
+        end = backend.run_affine(run, batch.draws)
+        if path:
+            state, unit = Reading(run.start, torch.zeros_like(end.log_success)), run.unit
+            for k, (step, kick) in enumerate(zip(run.steps[:-1], run.kicks, strict=False)):
+                yield self._turned(state, components, k)
+                part = AffineRun(self.chain, state.values, unit, [step], [kick])
+                state, unit = backend.run_affine(part, batch.draws, k + 1).after(state), step.unit
+            yield self._turned(state, components, -2)
+            end = replace(end.after(state), log_success=end.log_success)
+        yield self._turned(end, components, -1)
+
+    def _turned(self, reading: Reading, components: Tensor, level: int) -> Reading:
+        """Turn the device's output back to the data's axes, and add the mean at a noise level."""
         W, Y = (factor[_shared(components)] for factor in self.basis)
         along = (reading.values[:, :, None] * Y).sum(1)
         values = reading.values - (W * along[:, None, :]).sum(2)
-        turned = replace(reading, values=self.score.means[components] + values, correlation=None)
+        means = self.alphas[level] * self.score.means[components]
+        turned = replace(reading, values=means + values, correlation=None)
         if reading.errors is None or reading.correlation is None:
             return turned
         return replace(turned, errors=_turned_errors(reading.errors, reading.correlation, W, Y))

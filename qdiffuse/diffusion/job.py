@@ -1,6 +1,5 @@
 """Turning one batch of inputs into samples: the piece of work that a worker is sent."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.diffusion.batch import Batch
-from qdiffuse.diffusion.coherent import CoherentSampler
 from qdiffuse.diffusion.method import Sampler
 from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.execution.backend import Backend
@@ -27,10 +25,7 @@ class SampleJob:
     def __call__(self, batch: Batch) -> dict[str, Tensor]:
         """The fields of a result that have a row for each sample, and the class indices."""
         with torch.set_grad_enabled(self.gradients), _evaluating(self.sampler.score):
-            if isinstance(self.sampler, CoherentSampler) and not self.keep_path:
-                states = deque([self.sampler.run(batch, self.backend)])
-            else:
-                states = deque(self.sampler.states(batch, self.backend), None if self.keep_path else 1)
+            states = list(self.sampler.states(batch, self.backend, self.keep_path))
             last, decode = states[-1], self.space.decode
             samples = decode(last.values)
             columns = {

@@ -24,8 +24,8 @@ def choose_circuit(
     model: DiffusionModel, steps: int | None, chain: Chain | None, tolerance: float | None
 ) -> tuple[int, Chain]:
     """The caller's steps and chain, or else the model's. A tuned model runs only as it was tuned."""
-    steps = whole_number("steps", model.steps if steps is None else steps, most=MOST_STEPS)
     tuning = model.tuning
+    steps = whole_number("steps", (tuning or model).steps if steps is None else steps, most=MOST_STEPS)
     if tuning is None:
         return steps, choose_chain(chain, tolerance)
     if steps != tuning.steps or chain not in (None, tuning.chain) or tolerance is not None:
@@ -85,7 +85,7 @@ class Method:
                 "drop the tuning with model.tuning = None"
             )
         if isinstance(score, MixtureScore) and chosen == "coherent":
-            return CoherentSampler(score, model.schedule, self.steps, self.chain)
+            return CoherentSampler(score, model.schedule, self.steps, self.chain, model.tuning)
         if self.guidance != 1 and (model.classes is None or not score.knows_all_classes_together):
             lacks = "labels" if model.classes is None else "null_label to stand for no label"
             raise ValueError(f"guidance compares a label with none, but this model has no {lacks}")

@@ -55,8 +55,8 @@ class RelinearisedSampler:
         """The longest hop that each step can have."""
         return [step.hop for step in self.steps.values()]
 
-    def states(self, batch: Batch, backend: Backend) -> Iterator[Reading]:
-        """Yield the batch before the first step and after each, with the cost so far."""
+    def states(self, batch: Batch, backend: Backend, path: bool) -> Iterator[Reading]:
+        """Yield the samples, and before them, for a ``path``, the state that each step starts from."""
         n, leg = len(batch.classes), self.rule.plan.legs[self.first]
         x = batch.latents() * math.hypot(leg.alpha, leg.sigma)
         if self.first and batch.image is not None:
@@ -64,8 +64,9 @@ class RelinearisedSampler:
         image, mask = (None if part is None else self._copied(part) for part in (batch.image, batch.mask))
         denoiser = SteeredDenoiser(self.score, self._copied(batch.classes), self.guidance, image, mask)
         so_far, x, before = Reading(x, x.new_zeros(n)), self._copied(x), None
-        yield so_far
         for k in range(self.first, len(self.rule.plan.legs)):
+            if path:
+                yield replace(so_far, values=x[:n])
             linear = self.rule(k, x, denoiser, self._copied(batch.noise(k)), before)
             if not (linear.denoised.isfinite().all() and linear.drift.isfinite().all()):
                 steps = len(self.rule.plan.legs)
@@ -73,13 +74,11 @@ class RelinearisedSampler:
             before, kick = linear.denoised, self._kick(k, linear)
             if k in self.steps:
                 x, reading = self._advance(k, x, kick, linear, batch.draws, backend)
-                so_far = _added(so_far, reading)
+                so_far = reading.after(so_far)
             else:
                 x = kick
-            errors = (
-                None if self.copies == 1 else (x[n:].unflatten(0, (-1, n)) - x[:n]).square().mean(0).sqrt()
-            )
-            yield replace(so_far, values=x[:n], errors=errors)
+        errors = None if self.copies == 1 else (x[n:].unflatten(0, (-1, n)) - x[:n]).square().mean(0).sqrt()
+        yield replace(so_far, values=x[:n], errors=errors)
 
     def _copied(self, rows: Tensor) -> Tensor:
         return rows if self.copies == 1 else torch.cat([rows] * self.copies)
@@ -149,13 +148,3 @@ class RelinearisedSampler:
                 for name, value in whole.items()
             }
         )
-
-
-def _added(so_far: Reading, step: Reading) -> Reading:
-    """The latest reading, with the log success and the shots of all steps so far."""
-    totals = {
-        name: getattr(so_far, name) + getattr(step, name)
-        for name in ("log_success", "accepted", "spent")
-        if getattr(so_far, name) is not None
-    }
-    return replace(step, **totals)

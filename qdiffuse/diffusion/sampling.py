@@ -68,7 +68,7 @@ def sample(
     Args:
         model: The model.
         n: The number of samples.
-        steps: The number of steps. None takes ``model.steps``.
+        steps: The number of steps. None takes ``model.steps``, or those that it was tuned to.
         seed: Fixes all noise.
         labels: One label, or one for each sample. None draws them as often as they occur in the data.
         device: A PennyLane device, or the name of one.

@@ -23,6 +23,7 @@ class Tuning(nn.Module):
         log_gain: On a, ``(steps, *shape)``.
         log_spread: On c, likewise.
         log_drift: On a network's drift, ``(steps,)``. A mixture's centred steps have no drift.
+        losses: What :func:`tune` measured before and after it trained them, or None.
     """
 
     def __init__(self, steps: int, chain: Chain, shape: tuple[int, ...] = ()) -> None:
@@ -31,10 +32,14 @@ class Tuning(nn.Module):
         self.log_gain = nn.Parameter(torch.zeros(steps, *shape, dtype=torch.float64))
         self.log_spread = nn.Parameter(torch.zeros(steps, *shape, dtype=torch.float64))
         self.log_drift = nn.Parameter(torch.zeros(0 if shape else steps, dtype=torch.float64))
+        self.losses: tuple[float, ...] | None = None
 
     def config(self) -> dict[str, Any]:
-        return {"steps": self.steps, "chain": asdict(self.chain), "shape": self.log_gain.shape[1:]}
+        shape = self.log_gain.shape[1:]
+        return {"steps": self.steps, "chain": asdict(self.chain), "shape": shape, "losses": self.losses}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Tuning":
-        return cls(config["steps"], Chain(**config["chain"]), tuple(config["shape"]))
+        tuning = cls(config["steps"], Chain(**config["chain"]), tuple(config["shape"]))
+        tuning.losses = config["losses"] and tuple(config["losses"])
+        return tuning

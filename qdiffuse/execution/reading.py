@@ -1,6 +1,6 @@
 """What an affine run gives back, in any form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -26,3 +26,12 @@ class Reading:
     accepted: Tensor | None = None
     spent: Tensor | None = None
     correlation: Tensor | None = None
+
+    def after(self, earlier: "Reading") -> "Reading":
+        """This reading, with the log success and the shots of an earlier one added."""
+        totals = {
+            name: getattr(earlier, name) + getattr(self, name)
+            for name in ("log_success", "accepted", "spent")
+            if getattr(earlier, name) is not None
+        }
+        return replace(self, **totals)
