@@ -1,7 +1,7 @@
 """Argument checks. Each error names the argument, what it must be and what it was."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -37,6 +37,11 @@ def share_below_one(name: str, value: Any) -> float:
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def listed(values: Sequence[Any]) -> str:
+    """The first 20 values, for a message."""
+    return ", ".join(map(repr, values[:20])) + (", …" if len(values) > 20 else "")
 
 
 def as_double(name: str, value: Any) -> Tensor:

@@ -1,11 +1,14 @@
 """``qdiffuse evaluate``."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from qdiffuse.cli import options
 from qdiffuse.cli.report import print_rows
+
+_OF_ONE_FILE = ("ignore_rows", "labels")
 
 
 @click.command()
@@ -19,35 +22,44 @@ from qdiffuse.cli.report import print_rows
 @options.tolerance_option
 @options.workers_option
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
+@options.data_options
 @options.quiet_option
 def evaluate(
-    model: str, data: str, train_source: str | None, n: int | None, quiet: bool, **settings: Any
+    model: str,
+    data: str,
+    train_source: str | None,
+    n: int | None,
+    reading: dict[str, Any],
+    quiet: bool,
+    **settings: Any,
 ) -> None:
     """Compare a model's samples with held-out data.
 
-    DATA is a file of items that the model was not trained on. The names digits, mnist and moons stand for
-    500 held-out items, and bring their training items with them. Samples take DATA's labels, if it has any.
+    DATA holds items that the model was not trained on, in any form that train reads. A table's columns are
+    matched to the model's by name. The names digits, mnist and moons stand for 500 held-out items, and bring
+    their training items with them. Samples take DATA's labels, if it has any.
     """
     import numpy as np
 
     import qdiffuse as qd
     from qdiffuse.base.checks import whole_number
     from qdiffuse.io.datasets import NAMED
-    from qdiffuse.io.reading import read_data
 
-    loaded, real = qd.load(model), read_data(data, held_out=True)
+    loaded = qd.load(model)
+    real = qd.read_data(data, model=loaded, held_out=True, **reading)
     count = len(loaded.space.items(data, real.data))
     if count < 2:
         raise ValueError(f"{data} has one item, and evaluation needs at least 2")
     train_source = train_source or (data if data in NAMED else None)
-    train = None if train_source is None else read_data(train_source)
-    if train is not None:
-        loaded.space.items(str(train_source), train.data)
+    train = None
+    if train_source is not None:
+        alike = Path(train_source).suffix.lower() == Path(data).suffix.lower() and train_source not in NAMED
+        shared = {name: value for name, value in reading.items() if alike and name not in _OF_ONE_FILE}
+        train = qd.read_data(train_source, model=loaded, **shared)
+        loaded.space.items(train_source, train.data)
     n = whole_number("n", min(count, 1000) if n is None else n, least=2)
     wanted = None
     if real.labels is not None and loaded.classes is not None:
-        if len(real.labels) != count:
-            raise ValueError(f"{data} has {count} items but {len(real.labels)} labels")
         wanted = real.labels[np.arange(n) * count // n]
     result = qd.sample(loaded, n, labels=wanted, progress=not quiet, **settings)
     figures = qd.evaluate(

@@ -43,7 +43,7 @@ _CIRCUITS = {
 @click.option("--form", help="How to postselect, such as projector or measure.  [default: by the device]")
 @options.workers_option
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers share the work.")
-@click.option("--out", help="Where to write the samples: .npy, or .npz with labels.")
+@click.option("--out", help="Where to write the samples: .npy, .npz, .csv, or a new folder for PNGs.")
 @click.option("--plot", help="Where to draw them.")
 @click.option("--plot-path", help="Where to draw the way from noise to data.")
 @options.quiet_option
@@ -70,30 +70,38 @@ def sample(
     from qdiffuse.execution.workers import dask_client
     from qdiffuse.io.items import read_item
     from qdiffuse.io.plots import check_picture
-    from qdiffuse.io.writing import check_output, write_samples
+    from qdiffuse.io.shades import Shades
+    from qdiffuse.io.writing import check_output
 
     if out is None and plot is None and plot_path is None:
         out, plot = "samples.npy", "samples.png"
-    target = None if out is None else check_output(out)
     for picture in filter(None, (plot, plot_path)):
         check_picture(picture)
     loaded = qd.load(model)
-    settings["labels"] = list(islice(cycle(labels), max(n, 0))) if labels else None
-    settings["image"] = image and read_item(image, loaded.shape, loaded.space.bounds or (0, 1))
-    settings["mask"] = mask and read_item(mask, loaded.shape, (0, 1))
+    target = None if out is None else check_output(loaded, out)
+    settings["labels"] = _in_turn(labels, n)
+    settings["image"] = image and read_item(image, loaded.shape, Shades.of(loaded.space))
+    settings["mask"] = mask and read_item(mask, loaded.shape, Shades(0, 1))
     with ExitStack() as stack:
         if scheduler is not None:
             settings["executor"] = stack.enter_context(dask_client(scheduler))
         if target is not None:
             settings["stream"] = stack.enter_context(keeping(target.with_name(f"{target.name}.unfinished")))
         result = qd.sample(loaded, n, keep_path=plot_path is not None, progress=not quiet, **settings)
-        if target is not None:
-            write_samples(result, target)
+        if out is not None:
+            qd.write_samples(loaded, result, out)
         if plot is not None:
             qd.plot_samples(loaded, result, plot)
         if plot_path is not None:
             qd.plot_path(loaded, result, plot_path)
         print_rows({**_report(result), "wrote": ", ".join(filter(None, (out, plot, plot_path)))})
+
+
+def _in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
+    from qdiffuse.base.checks import require_memory
+
+    require_memory(f"-n {n:,}", 64 * n * bool(labels), "ask for fewer")
+    return list(islice(cycle(labels), max(n, 0))) if labels else None
 
 
 def _report(result: "SampleResult") -> dict[str, str]:

@@ -1,5 +1,6 @@
 """``qdiffuse train``."""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -28,27 +29,42 @@ from qdiffuse.cli.resuming import keeping
 @click.option("--ema", type=float, help="Decay of the weights' average.  [default: 0.999, or 0 for mixture]")
 @click.option("--validation", type=float, default=0.1, help="The share of items kept back for validation.")
 @options.seed_option
+@options.data_options
+@click.option("--no-labels", is_flag=True, help="Train without the labels that DATA has.")
 @click.option("--overwrite", is_flag=True, help="Replace a model that is already in the folder.")
 @options.quiet_option
-def train(data: str, out: str, overwrite: bool, quiet: bool, **settings: Any) -> None:
+def train(
+    data: str,
+    out: str,
+    reading: dict[str, Any],
+    no_labels: bool,
+    overwrite: bool,
+    quiet: bool,
+    **settings: Any,
+) -> None:
     """Train a model by denoising score matching.
 
-    DATA is an .npy file, an .npz file with the arrays data and labels, or one of the names digits, mnist and
-    moons. An interrupted run goes on when you repeat the command.
+    DATA is a table (CSV, TSV, txt or xlsx), a folder of pictures whose subfolders are labels, an IDX file,
+    an .npy file, an .npz file with the arrays data and labels, or one of the names digits, mnist and moons.
+    An interrupted run goes on when you repeat the command.
     """
     import qdiffuse as qd
+    from qdiffuse.base.checks import listed
     from qdiffuse.diffusion.checkpoint import check_destination
-    from qdiffuse.io.reading import read_data
 
     folder = check_destination(out, overwrite)
-    dataset = read_data(data)
+    dataset = qd.read_data(data, **reading)
+    if no_labels:
+        dataset = replace(dataset, labels=None, label_column=None)
     with keeping(folder / "unfinished-training") as state:
-        model = qd.fit(dataset.data, dataset.labels, resume=state, progress=not quiet, **settings)
+        model = qd.fit(dataset, resume=state, progress=not quiet, **settings)
         model.save(folder, overwrite)
     best = min(model.history, key=lambda record: record["validation_loss"])
     print_rows(
         {
             "data": f"{len(dataset.data):,} items of shape {model.shape}",
+            **({} if dataset.columns is None else {"columns": listed(dataset.columns)}),
+            "labels": "none" if model.classes is None else f"{len(model.classes):,}: {listed(model.classes)}",
             "score": ", ".join(
                 [model.score.kind, *(f"{key} {value}" for key, value in model.score.config().items())]
             ),

@@ -1,13 +1,15 @@
 """Class labels: whole numbers or text outside, indices inside."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from qdiffuse.base.checks import whole_number
+from qdiffuse.base.checks import listed, whole_number
 
 Label = int | str
 
@@ -31,6 +33,13 @@ def _is_whole(number: Any) -> bool:
     return abs(number) < 2.0**63 and number == int(number.real)
 
 
+def labels_from_text(texts: Sequence[str]) -> NDArray:
+    """Whole numbers if every label is written just as one would be, so ``007`` and ``1.0`` stay text."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in set(texts)):
+        return np.array([int(text) for text in texts])
+    return np.array(texts, dtype=object)
+
+
 def find_classes(labels: Any) -> tuple[Label, ...]:
     """The distinct labels, sorted."""
     classes = set(_as_list(labels))
@@ -49,8 +58,7 @@ def label_indices(labels: Any, classes: Sequence[Label] | None, n: int) -> Tenso
     places = {str(label): place for place, label in enumerate(classes)}
     for label in given:
         if str(label) not in places:
-            known = ", ".join(map(repr, classes[:20])) + (", …" if len(classes) > 20 else "")
-            raise ValueError(f"unknown label {label!r}; this model knows {known}")
+            raise ValueError(f"unknown label {label!r}; this model knows {listed(classes)}")
     return torch.tensor([places[str(label)] for label in given]).expand(n)
 
 

@@ -1,27 +1,106 @@
-"""Writing samples."""
+"""Writing samples in the data's own units and names."""
 
+import csv
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
 
 from qdiffuse.base.files import StrPath, check_writable, replacing
+from qdiffuse.diffusion.labels import Label
+from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.result import SampleResult
+from qdiffuse.diffusion.space import DataSpace, colours_last_hint, is_image
+from qdiffuse.io.cells import protect
+from qdiffuse.io.folder_names import folder_names
+from qdiffuse.io.shades import Shades
+
+Labels = list[Label] | None
 
 
-def check_output(path: StrPath) -> Path:
+def write_samples(model: DiffusionModel, result: SampleResult, path: StrPath) -> None:
+    """Write samples in the data's own units, whole or not at all. :func:`read_data` reads each form.
+
+    Args:
+        path: An ``.npy`` file for the values alone. An ``.npz`` or ``.csv`` file for labels and column
+            names too. A name without a suffix for a new folder of PNGs, with a subfolder for each label.
+    """
+    samples, target = samples_of(model, result), check_output(model, path)
+    with replacing(target) as scratch:
+        _WRITERS.get(_suffix(path), _write_pictures)(scratch, model.space, samples, result.label_names)
+
+
+def samples_of(model: DiffusionModel, result: SampleResult) -> NDArray:
+    """The samples, unless their shape or labels show that another model drew them."""
+    shape, labels = tuple(result.samples.shape[1:]), result.label_names
+    if shape != check_model(model).shape:
+        raise ValueError(f"result is of another model: its samples have shape {shape}, not {model.shape}")
+    if not set(labels or [None]) <= set(model.classes or [None]):
+        raise ValueError("result is of another model: its labels are not this model's")
+    return result.samples.detach().cpu().numpy()
+
+
+def check_output(model: DiffusionModel, path: StrPath) -> Path:
     """Refuse a destination for samples before they are drawn."""
-    if Path(path).suffix.lower() not in (".npy", ".npz"):
-        raise ValueError(f"cannot write samples to {path}: the name must end in .npy or .npz")
-    return check_writable(path)
+    if _suffix(path) in _WRITERS:
+        return check_writable(path)
+    if _suffix(path) and not Path(path).expanduser().is_dir():
+        raise ValueError(
+            f"cannot write samples to {path}: the name must end in {', '.join(_WRITERS)}, "
+            "or be a folder's for PNGs"
+        )
+    if not is_image(model.shape):
+        cause = colours_last_hint(model.shape) or "this model's items are not pictures"
+        raise ValueError(f"cannot write PNGs to {path}, so name an .npy, .npz or .csv file: {cause}")
+    folder = check_writable(path, folder=True).resolve()
+    if folder == Path.cwd() or (folder.exists() and any(folder.iterdir())):
+        raise FileExistsError(f"cannot write PNGs to {path}, which is in use: name a new or empty folder")
+    folder_names(model.classes or ())
+    return folder
 
 
-def write_samples(result: SampleResult, path: Path) -> None:
-    """Write ``.npy``, or ``.npz`` with the labels beside the data."""
-    data = result.samples.numpy()
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        if path.suffix.lower() == ".npy":
-            np.save(file, data)
-        elif result.label_names is None:
-            np.savez(file, data=data)
-        else:
-            np.savez(file, data=data, labels=np.array(result.label_names))
+def _suffix(path: StrPath) -> str:
+    return "" if str(path).endswith(("/", "\\")) else Path(path).suffix.lower()
+
+
+def _write_npy(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
+    with path.open("wb") as file:
+        np.save(file, samples)
+
+
+def _write_npz(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
+    parts = {"data": samples, "labels": labels, "columns": space.columns}
+    with path.open("wb") as file:
+        np.savez(file, **{name: np.asarray(part) for name, part in parts.items() if part is not None})  # type: ignore[arg-type]
+
+
+def _write_csv(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
+    names, label_name = space.header
+    header = [protect(name, is_name=True) for name in (names if labels is None else (*names, label_name))]
+    cells = {label: protect(label) if isinstance(label, str) else label for label in space.classes or ()}
+    # Without a byte-order mark, Excel reads UTF-8 as a code page.
+    plain = all(str(text).isascii() for text in (*header, *cells))
+    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        for place, item in enumerate(samples):
+            writer.writerow(item.reshape(-1).tolist() + ([] if labels is None else [cells[labels[place]]]))
+
+
+def _write_pictures(folder: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
+    names, shades = folder_names(space.classes or ()), Shades.of(space)
+    for place, item in enumerate(samples):
+        home = folder if labels is None else folder / names[labels[place]]
+        home.mkdir(parents=True, exist_ok=True)
+        pixels = shades.to_pixels(item).reshape(-1, *item.shape[-2:])
+        picture = Image.fromarray(pixels[0] if len(pixels) == 1 else np.moveaxis(pixels, 0, -1))
+        picture.save(home / f"{place:0{len(str(len(samples) - 1))}}.png")
+
+
+_WRITERS: dict[str, Callable[[Path, DataSpace, NDArray, Labels], None]] = {
+    ".npy": _write_npy,
+    ".npz": _write_npz,
+    ".csv": _write_csv,
+}

@@ -1,0 +1,48 @@
+"""A file's bytes, within the limits on its size, packed and unpacked."""
+
+import gzip
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+from qdiffuse.base.checks import require_memory
+from qdiffuse.base.limits import MOST_FILE_BYTES, MOST_UNPACKED_BYTES, within_limit
+
+GZIP_MARK, ZIP_MARK = b"\x1f\x8b", b"PK\x03\x04"
+UNPACKING_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
+
+
+def read_content(path: Path) -> bytes:
+    """The bytes of a file, unpacked if it is gzipped. A zip archive stays packed, but is measured."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file")
+    size = path.stat().st_size
+    within_limit(str(path), size, MOST_FILE_BYTES, "bytes")
+    require_memory(f"reading {path}", 3 * size, "use a part of it")
+    content = path.read_bytes()
+    try:
+        if content.startswith(GZIP_MARK):
+            content = _gunzip(path, content)
+        if content.startswith(ZIP_MARK):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                _check_unpacked(path, sum(member.file_size for member in archive.infolist()))
+    except UNPACKING_ERRORS as error:
+        raise ValueError(f"{path} is cut short or corrupt: {error}") from error
+    if not content:
+        raise ValueError(f"{path} is empty")
+    return content
+
+
+def _gunzip(path: Path, content: bytes) -> bytes:
+    with gzip.open(io.BytesIO(content)) as stream:
+        # The size that gzip records may be wrong, so it is counted, without keeping what is unpacked.
+        size = stream.seek(MOST_UNPACKED_BYTES + 1)
+        _check_unpacked(path, size, "bytes or more")
+        stream.seek(0)
+        return stream.read(size)
+
+
+def _check_unpacked(path: Path, size: int, unit: str = "bytes") -> None:
+    within_limit(f"{path}, unpacked,", size, MOST_UNPACKED_BYTES, unit)
+    require_memory(f"unpacking {path}", 3 * size, "use a part of it")
