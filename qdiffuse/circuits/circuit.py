@@ -144,7 +144,9 @@ class Circuit:
             if piece:
                 operations.append(Refresh(self.chain, refresh_wires, kind, rescale=True))
             operations.append(
-                HoppingLayer(hop.K, hop.H, chain=self.chain, wires=hop_wires, diagonal=hop.diagonal)
+                HoppingLayer(
+                    hop.K, hop.H, chain=self.chain, wires=hop_wires, diagonal=hop.diagonal, check=False
+                )
             )
         operations += [
             WeakStep(one.generators, one.states.squeeze(0), weak_wires) for one in step.interactions

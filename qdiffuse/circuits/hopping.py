@@ -1,10 +1,12 @@
 """The hopping layer: the drift of one step, as a unitary on the chain and the system."""
 
 import math
+import warnings
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pennylane as qp
 import torch
 from torch import Tensor
 
@@ -30,15 +32,35 @@ class HoppingLayer(DriftOperation):
     Args:
         K: The Hermitian growth matrix times the time step, ``(d, d)``, or its diagonal ``(d,)``.
         H: The Hamiltonian times the time step, in the same form, or None for zero.
-        chain: The chain. This operation takes the hop whole, whatever ``chain.reach`` is.
+        chain: The chain. This operation takes the hop whole, and does not centre K.
         wires: The chain's wires, then the system's.
         diagonal: Set this to read a two-axis K as a batch of diagonals.
+        check: In a QNode, refuse what is not finite and Hermitian, and warn of a ‖K‖ beyond ``chain.reach``.
     """
 
     def __init__(
-        self, K: Any, H: Any = None, *, chain: Chain, wires: Any, diagonal: bool | None = None
+        self,
+        K: Any,
+        H: Any = None,
+        *,
+        chain: Chain,
+        wires: Any,
+        diagonal: bool | None = None,
+        check: bool = True,
     ) -> None:
         super().__init__(K, H, chain, chain.qubits, wires, diagonal)
+        if check and qp.QueuingManager.recording():
+            self._check_length()
+
+    def _check_length(self) -> None:
+        length, *_ = (float(np.abs(spectrum(self, index)).max()) for index in range(len(self.data)))
+        if self.chain.cuts(length) > 1:
+            warnings.warn(
+                f"‖K‖ = {length:.3g} is beyond the chain's reach of {self.chain.reach:g}, so the hop may be "
+                f"off by {self.chain.error(length):.1e} of its size. Subtract a multiple of I from K, or cut "
+                f"the hop into {self.chain.cuts(length)} pieces with a Refresh after each.",
+                stacklevel=3,
+            )
 
     def mode_blocks(self) -> Tensor:
         """The system's unitary for each mode of the chain; see :func:`hop_blocks`."""

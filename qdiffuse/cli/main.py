@@ -12,10 +12,11 @@ from qdiffuse.cli.evaluate import evaluate
 from qdiffuse.cli.resources import resources
 from qdiffuse.cli.sample import sample
 from qdiffuse.cli.train import train
+from qdiffuse.cli.tune import tune
 
 
 @click.group(
-    commands=[sample, train, evaluate, draw, resources],
+    commands=[sample, train, tune, evaluate, draw, resources],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="qdiffuse")

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,6 @@ from qdiffuse.amplification.settings import Settings
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
-from qdiffuse.base.fingerprint import fingerprint
 from qdiffuse.circuits.affine import affine_qubits
 from qdiffuse.diffusion.inputs import Inputs
 from qdiffuse.diffusion.job import SampleJob
@@ -23,8 +23,7 @@ from qdiffuse.diffusion.tracing import trace_sampler
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.dilation.design import warn_outside_light_cone
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.collecting import InMemory, OnDisk, collect
-from qdiffuse.execution.workers import check_workers, map_batches
+from qdiffuse.execution.batching import Batching
 
 _NETWORK_BATCH_VALUES = 2**18
 _MOST_QUIET_ERROR = 0.25
@@ -113,9 +112,7 @@ def sample(
     gradients = torch.is_grad_enabled() and (
         inputs.need_gradients if differentiable is None else differentiable
     )
-    check_workers(workers, executor, gradients)
-    if gradients and stream is not None:
-        raise ValueError("gradients cannot pass through files: drop stream")
+    batching = Batching("sample", workers, executor, stream, progress, gradients)
 
     backend = AmplifiedBackend(device, form, shots, amplify) if amplify else Backend(device, form, shots)
     qubits = affine_qubits(chain, space.size)
@@ -144,21 +141,16 @@ def sample(
             if chosen == "coherent"
             else _network_batch(space.size, chosen, shots)
         )
-    size = whole_number("batch_size", batch_size)
 
-    row_bytes = 8 * space.size * (1 + (shots is not None) + keep_path * (steps + 1)) + 64
-    if stream is None:
-        store: InMemory | OnDisk = InMemory(n, row_bytes)
-    else:
-        settings = (n, seed, size, method, backend.device.name, backend.form, shots, amplify, keep_path, clip)
-        work = fingerprint(settings, model.config(), *model.state_dict().values(), *vars(inputs).values())
-        store = OnDisk(n, row_bytes, stream, work)
-    batches = (
-        inputs.batch(model, Draws(seed, start, min(start + size, n))) for start in range(store.done, n, size)
-    )
+    def settings() -> list[object]:
+        choices = (method, backend.device.name, backend.form, shots, amplify, keep_path, clip)
+        return [choices, model.config(), *model.state_dict().values(), *vars(inputs).values()]
+
     job = SampleJob(sampler, backend, space, keep_path, clip, gradients)
-    columns = dict(collect(store, map_batches(job, batches, workers, executor), "sample", progress))
-
+    row_bytes = 8 * space.size * (1 + (shots is not None) + keep_path * (steps + 1)) + 64
+    columns = batching.run(
+        job, partial(inputs.batch, model), Draws(seed, 0, n), batch_size, row_bytes, settings
+    )
     classes, path = columns.pop("classes"), columns.pop("path", None)
     return SampleResult(
         **columns,

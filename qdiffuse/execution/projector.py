@@ -1,7 +1,7 @@
 """The projector form: every postselection becomes a matrix that the simulator applies like a gate."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import pennylane as qp
@@ -9,8 +9,9 @@ import torch
 from pennylane.wires import Wires
 
 from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.prepare import Prepare
+from qdiffuse.circuits.prepare import Prepare, unit_state
 from qdiffuse.execution.fusion import Gate, fused_gates
+from qdiffuse.execution.idle import with_idle_wires
 from qdiffuse.execution.matrices import dense_gate, fast_gate
 
 Tapes = tuple[list[qp.tape.QuantumScript], Callable[[Sequence[Any]], Any]]
@@ -35,6 +36,7 @@ def projector_form(tape: qp.tape.QuantumScript) -> Tapes:
 
 def _lower(gate: Gate, dense: bool) -> qp.operation.Operator:
     if isinstance(gate, Prepare):
+        unit_state(gate)
         state = gate.amplitudes()[0]
         return qp.StatePrep(state if dense else state.numpy(), gate.wires)
     if isinstance(gate, BlockGate):
@@ -43,7 +45,9 @@ def _lower(gate: Gate, dense: bool) -> qp.operation.Operator:
 
 
 @qp.transform
-def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients: bool) -> Tapes:
+def packed_form(
+    tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients: bool, controls: bool
+) -> Tapes:
     """The projector form of a :class:`Circuit`'s tape, with up to ``pack`` runs in one state vector.
 
     Runs that share a state vector sit on extra index qubits, which no gate mixes. They come in powers of
@@ -52,19 +56,22 @@ def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients:
     Args:
         wires: All wires of the device, or of the circuit if the device has no fixed ones.
         pack: More than 1 needs the wires 0, 1, 2 and so on, and a device that takes any number of them.
+        controls: Control each gate on the wires that idle in |0⟩, for a device on which that saves time.
     """
     prepare, *rest = tape.operations
-    initial, gates = prepare.amplitudes(), fused_gates(rest)
+    initial, fused = prepare.amplitudes(), fused_gates(rest)
+    zero = Wires([wire for wire in wires if wire not in prepare.wires])
+    gates = list(with_idle_wires(fused, zero)) if controls else [(gate, Wires([])) for gate in fused]
     packs = list(_packs(len(initial), pack))
-    shared: dict[tuple[int, int], qp.operation.Operator] = {}
+    shared: dict[tuple[int, Wires, int], qp.operation.Operator] = {}
 
-    def lower(gate: Gate, rows: slice, index: Wires) -> qp.operation.Operator:
-        key = (id(gate), len(index))
+    def lower(gate: BlockGate, idle: Wires, rows: slice, index: Wires) -> qp.operation.Operator:
+        key = (id(gate), idle, len(index))
         if key in shared:
             return shared[key]
-        moved = Wires([wire + len(index) for wire in gate.wires]) if index else gate.wires
-        part = replace(gate, blocks=gate.blocks[rows] if len(gate.blocks) > 1 else gate.blocks, wires=moved)
-        op = dense_gate(part) if gradients else fast_gate(part, index)
+        own, idle = (_moved(part, len(index)) for part in (gate.wires, idle))
+        part = BlockGate(gate.blocks[rows] if len(gate.blocks) > 1 else gate.blocks, own)
+        op = dense_gate(part) if gradients else fast_gate(part, index, idle)
         if len(gate.blocks) == 1:
             shared[key] = op
         return op
@@ -77,7 +84,7 @@ def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients:
             start = qp.StatePrep(
                 state if gradients else state.numpy(), range(qubits + len(wires)) if index else wires
             )
-            operations = [start, *(lower(gate, rows, index) for gate in gates)]
+            operations = [start, *(lower(gate, idle, rows, index) for gate, idle in gates)]
             tapes.append(qp.tape.QuantumScript(operations, [qp.state()]))
 
     def read(results: Sequence[Any]) -> torch.Tensor:
@@ -89,6 +96,11 @@ def packed_form(tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients:
         return torch.cat(parts).to(initial.device, torch.complex128)
 
     return tapes, read
+
+
+@lru_cache(maxsize=256)
+def _moved(wires: Wires, by: int) -> Wires:
+    return Wires([wire + by for wire in wires]) if by else wires
 
 
 def _packs(batch: int, most: int) -> Iterator[tuple[slice, int]]:

@@ -87,9 +87,9 @@ def run_state(device: qp.devices.Device, circuit: Circuit) -> Outcome:
                 len(circuit.initial) * len(circuit.steps) * 48 * 4.0 ** (circuit.qubits - circuit.ancillas)
             )
             require_memory(f"the gradient on {device.name}", dense, "use qdiffuse.torch")
-        packs = fixed is None and device.name == "lightning.qubit"
-        pack = 2 ** max(0, _PACKED_QUBITS - circuit.qubits) if packs else 1
-        qnode = packed_form(qnode, Wires(fixed or layout.wires), pack, gradients)
+        lightning = device.name == "lightning.qubit"
+        pack = 2 ** max(0, _PACKED_QUBITS - circuit.qubits) if lightning and fixed is None else 1
+        qnode = packed_form(qnode, Wires(fixed or layout.wires), pack, gradients, lightning)
     amplitudes = qnode().reshape(len(circuit.initial), -1)
     log_norm = torch.linalg.vector_norm(amplitudes.detach(), dim=-1).log()
     if not circuit.ends_refreshed:

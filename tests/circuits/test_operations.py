@@ -60,6 +60,7 @@ def test_a_hop_and_a_refresh_apply_the_drift(kind):
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("kind", ["mode", "window", "site"])
+@pytest.mark.filterwarnings("ignore:.*beyond the chain's reach")
 def test_real_measurements_keep_the_branch_that_the_projectors_keep(device, kind):
     def circuit():
         qd.Prepare(unit(random(0, 2)), CHAIN, range(2, 6))
@@ -88,3 +89,30 @@ def test_real_measurements_keep_the_branch_that_the_projectors_keep(device, kind
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_hop_beyond_the_chains_reach_gets_a_warning_with_the_cuts_that_it_needs():
+    with pytest.warns(UserWarning, match="‖K‖ = 1.8 .* into 4 pieces"):
+        final_state(
+            "default.qubit", np.eye(16)[0], lambda: qd.HoppingLayer([1.8, 1.6], chain=CHAIN, wires=range(4))
+        )
+
+
+@pytest.mark.parametrize(
+    "apply, message",
+    [
+        (lambda: qd.HoppingLayer([np.nan, 0], chain=CHAIN, wires=range(4)), "NaN"),
+        (
+            lambda: qd.HoppingLayer(np.zeros((2, 2)), np.tri(2), chain=CHAIN, wires=range(4)),
+            "H must be Hermitian",
+        ),
+        (lambda: qd.Prepare([0, 0], CHAIN, range(4)), "unit vector"),
+    ],
+)
+def test_the_projector_form_refuses_what_no_gates_could_do(apply, message):
+    def circuit():
+        apply()
+        return qp.state()
+
+    with pytest.raises(ValueError, match=message):
+        qd.projector_form(qp.QNode(circuit, qp.device("lightning.qubit")))()

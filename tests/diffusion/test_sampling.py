@@ -140,3 +140,17 @@ def test_thousands_of_steps_do_not_underflow(small_model):
 def test_bad_input_is_named(digits, settings, message):
     with pytest.raises(ValueError, match=message):
         qd.sample(digits, **{"n": 2, **settings})
+
+
+def test_a_mixtures_path_follows_the_classical_steps_and_changes_no_sample(small_model):
+    latents, *noise = np.random.default_rng(0).normal(size=(6, 3, 3))
+    plain, kept = (
+        qd.sample(small_model, 3, 5, latents=latents, noise=np.array(noise), keep_path=keep)
+        for keep in (False, True)
+    )
+    assert torch.equal(kept.samples, plain.samples) and torch.equal(kept.log_success, plain.log_success)
+    score, levels = small_model.score, [level.numpy() for level in small_model.schedule.levels(5)]
+    moments = score.means[0].detach().numpy(), score.covariances()[0].detach().numpy()
+    for k, state in enumerate(kept.path):
+        expected = reverse_diffusion(*moments, *levels, latents, noise[:k])
+        np.testing.assert_allclose(small_model.space.encode(state), expected, atol=1e-3, rtol=1e-3)
