@@ -12,6 +12,11 @@ def hop_blocks(chain: Chain, K: Tensor, H: Tensor | None, diagonal: bool) -> Ten
     The result is ``(..., modes, d, d)``, or ``(..., modes, d)`` when K and H are given as diagonals.
     """
     values = torch.as_tensor(chain.modes[0], device=K.device)
+    if diagonal and H is None and not K.requires_grad:
+        distinct, places = K.unique_consecutive(return_inverse=True)
+        if 4 * len(distinct) < K.numel():  # A low-rank covariance and the flag repeat a few values.
+            table = hop_blocks(chain, distinct, None, True).expand(*K.shape[:-1], -1, -1)
+            return table.gather(-1, places.unsqueeze(-2).expand(*table.shape[:-1], -1))
     if diagonal:
         angle = -values[:, None] * K.unsqueeze(-2)
         if H is not None:

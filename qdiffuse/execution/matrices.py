@@ -34,10 +34,28 @@ def fast_gate(gate: BlockGate, index_wires: Wires, idle: Wires = _NO_WIRES) -> q
         # A shallow copy shares the pattern's index arrays, and skips SciPy's validation of them.
         matrix = copy.copy(_pattern(batch * count, rows, size))
         matrix.data = blocks.ravel()
-    wires = index_wires + gate.wires if batch > 1 else gate.wires
+    sparse = not isinstance(matrix, np.ndarray)
+    op = copy.copy(_blank(idle, index_wires if batch > 1 else _NO_WIRES, gate.wires, sparse))
+    op.data = (matrix,)
+    return op
+
+
+@lru_cache(maxsize=64)
+def _blank(idle: Wires, index: Wires, own: Wires, sparse: bool) -> qp.operation.Operator:
+    """A gate without its matrix. To copy one takes a tenth of the time that PennyLane takes to make one."""
+    shape = (2 ** len(index + own),) * 2
+    matrix = scipy.sparse.csr_matrix(shape) if sparse else np.broadcast_to(0j, shape)
     if not idle:
-        return qp.QubitUnitary(matrix, wires)
-    return qp.ControlledQubitUnitary(matrix, idle + wires, control_values=[0] * len(idle))
+        return qp.QubitUnitary(matrix, index + own)
+    op = _Controlled(matrix, idle + index + own, control_values=[0] * len(idle))
+    op.wires = idle + index + own
+    return op
+
+
+class _Controlled(qp.ControlledQubitUnitary):
+    """PennyLane joins the control and target wires anew each time that they are read. This keeps them."""
+
+    wires = _NO_WIRES
 
 
 @lru_cache(maxsize=16)

@@ -14,8 +14,8 @@ from qdiffuse.execution.devices import applies_projectors
 from qdiffuse.execution.projector import packed_form
 from qdiffuse.execution.torch_device import TorchDevice
 
-_PACKED_QUBITS = 17  # Up to here a state vector stays in the cache, and Python's share shrinks as it grows.
-_BATCH_BYTES = 2**26
+_PACKED_QUBITS = 19  # Up to here a state vector stays in the cache, and Python's share shrinks as it grows.
+_BATCH_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def check_state_memory(device: qp.devices.Device, qubits: int, hops: int) -> Non
 def state_batch_size(device: qp.devices.Device, qubits: int, hops: int) -> int:
     """How many runs to hand over at once: a power of two that keeps their gates in modest memory."""
     if isinstance(device, TorchDevice):  # It holds neither the ancilla nor, for the most part, the chain.
-        fitting, most = _BATCH_BYTES // _run_bytes(max(qubits - 6, 0), hops + 32), 16384
+        fitting, most = _BATCH_BYTES // 4 // _run_bytes(max(qubits - 6, 0), hops + 32), 16384
     else:
         fitting, most = _BATCH_BYTES // _run_bytes(qubits, hops), 4096
     return 2 ** (max(1, min(most, fitting)).bit_length() - 1)
@@ -99,4 +99,4 @@ def run_state(device: qp.devices.Device, circuit: Circuit) -> Outcome:
 
 def _run_bytes(qubits: int, hops: int) -> int:
     """The memory of one run: its first and last state, and a phase for each hop and ancilla-free state."""
-    return 2**qubits * (2 * 16 + 8 * hops)
+    return 2**qubits * (2 * 16 + 5 * hops)
