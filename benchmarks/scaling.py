@@ -1,0 +1,41 @@
+"""How time and memory grow with samples, steps and workers, on lightning.qubit."""
+
+import tempfile
+
+import qdiffuse as qd
+from benchmarks._measure import Rows, best_times, peak_megabytes
+
+COLOUR = """
+import diffusers, qdiffuse as qd
+blocks = {"down_block_types": ["DownBlock2D"] * 3, "up_block_types": ["UpBlock2D"] * 3}
+unet = diffusers.UNet2DModel(32, block_out_channels=(32, 64, 64), **blocks)
+scheduler = diffusers.DPMSolverMultistepScheduler(algorithm_type="sde-dpmsolver++")
+assert qd.sample(qd.from_diffusers(unet, scheduler), 64, steps=5).samples.shape == (64, 3, 32, 32)
+"""
+
+
+def streaming_peak(n: int) -> float:
+    """The torch device makes rows quickly enough for them to outgrow all else, if they were kept."""
+    with tempfile.TemporaryDirectory() as folder:
+        call = f"qd.sample(qd.load('digits'), {n}, steps=4, device='qdiffuse.torch', stream={folder!r})"
+        return peak_megabytes(f"import qdiffuse as qd; {call}")
+
+
+def run() -> Rows:
+    model = qd.load("digits")
+    few, many, long = best_times(
+        lambda: qd.sample(model, 512),
+        lambda: qd.sample(model, 5120),
+        lambda: qd.sample(model, 512, steps=160),
+        repeats=3,
+    )
+    yield "5,120 samples of `digits` over 512", f"{many / few:.1f}× the time"
+    yield "160 steps over 16", f"{long / few:.1f}× the time"
+
+    n = 40_000
+    one, two = best_times(lambda: qd.sample(model, n), lambda: qd.sample(model, n, workers=2), repeats=1)
+    yield f"Two workers over one, on {n:,} samples, their start included", f"{one / two:.2f}× the speed"
+
+    for n in (100_000, 1_000_000):
+        yield f"Peak memory, streaming {n:,} samples from qdiffuse.torch", f"{streaming_peak(n):.0f} MB"
+    yield "Peak memory for 64 samples of a 3×32×32 diffusers U-Net", f"{peak_megabytes(COLOUR):.0f} MB"

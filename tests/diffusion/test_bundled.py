@@ -1,0 +1,32 @@
+"""The figures on the cards of the larger bundled models. The torch device runs the same circuits, sooner."""
+
+import pytest
+
+import qdiffuse as qd
+from qdiffuse.diffusion.loading import bundled_models
+from qdiffuse.io.datasets import mnist, moons
+from tests.test_docs import ROOT
+
+
+@pytest.mark.parametrize("name", bundled_models())
+def test_a_bundled_model_is_small_and_has_a_card_with_its_command(name):
+    folder = ROOT / "models" / name
+    assert sum(file.stat().st_size for file in folder.iterdir()) <= 5e6
+    assert f"--out models/{name} " in (folder / "README.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "name, data, figure, most",
+    [
+        ("mnist", mnist, "feature_frechet", 0.03),
+        ("mnist-mixture", mnist, "feature_frechet", 0.12),
+        ("moons", moons, "frechet", 0.02),
+    ],
+)
+def test_a_bundled_model_is_close_well_labelled_and_new(name, data, figure, most):
+    train, held = data()
+    samples = qd.sample(qd.load(name), 500, labels=held.labels, device="qdiffuse.torch").samples
+    found = qd.evaluate(samples, held.data, labels=held.labels, train=train.data, train_labels=train.labels)
+    assert getattr(found, figure) <= most
+    assert found.label_agreement >= 0.95
+    assert found.copy_ratio >= 0.85
