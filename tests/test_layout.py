@@ -1,0 +1,32 @@
+"""The package is laid out as docs/architecture.md and docs/api.md say."""
+
+import ast
+import re
+
+import qdiffuse as qd
+from tests.test_docs import ROOT
+
+
+def test_imports_run_one_way():
+    layers = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
+    assert set(layers) == {file.parent.name for file in ROOT.glob("qdiffuse/*/__init__.py")}
+    upward = []
+    for place, layer in enumerate(layers[1:], 1):
+        above = ("qdiffuse", *(f"qdiffuse.{name}" for name in layers[:place]))
+        for file in (ROOT / "qdiffuse" / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    modules = (
+                        [node.module]
+                        if isinstance(node, ast.ImportFrom)
+                        else [one.name for one in node.names]
+                    )
+                    upward += [(file.name, one) for one in modules if ".".join(one.split(".")[:2]) in above]
+    assert upward == []
+
+
+def test_the_api_page_lists_every_export_and_nothing_else():
+    page = (ROOT / "docs/api.md").read_text("utf-8").split("## Command line")[0]
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", page, re.MULTILINE))
+    assert set(re.findall(r"`(\w+)`", first_cells)) == set(qd.__all__)
+    assert all(getattr(qd, name).__doc__ for name in qd.__all__)
