@@ -99,7 +99,7 @@ class _Simulator:
                 x = self._weak_step(x, op)
                 continue
             x = self._spread(x)
-            blocks = self._once((id(op.data[0]), id(op.data[-1])), op.batch_size, op.mode_blocks).to(
+            blocks = self._once((id(op.data[0]), id(op.data[-1])), op.mode_blocks, _is_shared(op)).to(
                 self.device
             )
             if op.hyperparameters["diagonal"]:
@@ -114,13 +114,13 @@ class _Simulator:
         if kind == "window":
             matrix = self.Q.mH @ refresh.projector_gates()[0].dense().to(self.Q) @ self.Q
             return torch.einsum("lk,kbd->lbd", matrix, self._spread(self.evolve(x, operations)))
-        bra = self._once((kind, rescale), None, lambda: self._bra(kind, rescale))
+        bra = self._once((kind, rescale), lambda: self._bra(kind, rescale))
         hops = [place for place, op in enumerate(operations) if isinstance(op, HoppingLayer)]
         if len(x) > 1 or len(hops) != 1:
             return torch.einsum("k,kbd->bd", bra, self._spread(self.evolve(x, operations)))[None]
         hop = operations[hops[0]]
         key = (id(hop.data[0]), id(hop.data[-1]), kind, rescale)
-        summed = self._once(key, hop.batch_size, lambda: self._summed(hop, bra * self.r_modes))
+        summed = self._once(key, lambda: self._summed(hop, bra * self.r_modes), _is_shared(hop))
         x = self.evolve(x, operations[: hops[0]])
         if hop.hyperparameters["diagonal"]:
             x = x * summed
@@ -149,7 +149,7 @@ class _Simulator:
         generators, states = (part.to(self.device) for part in op.tensors())
         size, shared = generators.shape[-1], generators.ndim == 3
         column = self._once(
-            id(op.data[0]), None if shared else 1, lambda: interaction_unitary(generators)[..., :size]
+            id(op.data[0]), lambda: interaction_unitary(generators)[..., :size].contiguous(), shared
         )
         parts = x.unflatten(2, (size, -1))
         if shared:
@@ -159,19 +159,24 @@ class _Simulator:
         bras = states.conj().reshape(-1, *states.shape[-2:]).unbind(2)
         result = levels[0] * bras[0]
         for level, bra in zip(levels[1:], bras[1:], strict=True):
-            result = torch.addcmul(result, level, bra)
+            result.addcmul_(level, bra)
         return result.movedim(0, 2).flatten(2)
 
     def _spread(self, x: Tensor) -> Tensor:
         return self.r_modes[:, None, None] * x if len(x) == 1 else x
 
-    def _once(self, key: Hashable, batch: int | None, build: Callable[[], Tensor]) -> Tensor:
+    def _once(self, key: Hashable, build: Callable[[], Tensor], shared: bool = True) -> Tensor:
         """Keep what all runs share. What has a batch axis is large, and seldom comes again."""
-        if batch is not None:
+        if not shared:
             return build()
         if key not in self._built:
             self._built[key] = build()
         return self._built[key]
+
+
+def _is_shared(hop: HoppingLayer) -> bool:
+    """Whether no parameter has a batch axis. This is far quicker than ``hop.batch_size``."""
+    return tuple(part.ndim for part in hop.data) == hop.ndim_params
 
 
 def _left_multiply(matrix: Tensor, x: Tensor) -> Tensor:

@@ -60,17 +60,24 @@ class TorchDevice(qp.devices.Device):
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> tuple[Any, ...]:
         return tuple(self._simulate(tape) for tape in circuits)
 
+    def _all_wires(self, tape: QuantumScript) -> Wires:
+        """The device's, or else the tape's: 0, 1, 2 and so on in that order, and others as first used."""
+        counted = Wires(range(len(tape.wires)))
+        return self.wires or (counted if set(tape.wires) == set(counted) else tape.wires)
+
     def _simulate(self, tape: QuantumScript) -> Any:
-        wires, batched = self.wires or _ordered(tape.wires), tape.batch_size is not None
         first = tape.measurements[0]
         if is_run(tape.operations):
-            end = contract(tape.operations)
+            # tape.batch_size would ask every operation, which takes as long as a step of thousands of runs.
+            end, batched = contract(tape.operations), any(op.batch_size for op in tape.operations)
             refreshed = isinstance(first, Amplitudes) and (first.chain, first.wires) == (end.chain, end.wires)
             if refreshed and len(tape.measurements) == len(end.vectors) == 1:
                 return end.vectors[0] if batched else end.vectors[0, 0]
+            wires = self._all_wires(tape)
             state = embedded(end.joint(), end.wires, wires)
             state = state if batched else state[0]
         else:
+            wires = self._all_wires(tape)
             state = _whole_state(tape, wires)
         results = tuple(_measure(measurement, state, wires) for measurement in tape.measurements)
         return results if len(results) > 1 else results[0]
@@ -89,11 +96,6 @@ def _runnable(tape: QuantumScript) -> Tapes:
         qp.devices.preprocess.decompose, lambda op: op.has_matrix or op.has_sparse_matrix, name=NAME
     )
     return pipeline([tape])[0], lambda results: qp.math.stack(results) if tape.batch_size else results[0]
-
-
-def _ordered(wires: Wires) -> Wires:
-    """The wires 0, 1, 2 and so on in that order, and others in the order of their use."""
-    return Wires(range(len(wires))) if set(wires) == set(range(len(wires))) else wires
 
 
 def _whole_state(tape: QuantumScript, wires: Wires) -> Tensor:
