@@ -123,8 +123,9 @@ class OnDisk:
         try:
             record = json.loads((self.folder / PROGRESS).read_bytes())
             work, done, names = record["work"], int(record["done"]), list(record["columns"])
-            for name in names:
-                np.load(self._path(name), mmap_mode="r")
+            total = record["of"]
+            if not 0 <= done <= total or any(len(np.load(self._path(name), "r")) != total for name in names):
+                raise ValueError(f"its files do not match {PROGRESS}")
         except (ValueError, KeyError, TypeError, EOFError, FileNotFoundError) as error:
             raise ValueError(
                 f"the run in {self.folder} is damaged ({error}): remove that folder to start again"

@@ -2,9 +2,10 @@
 
 import pickle
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -20,6 +21,7 @@ Result = TypeVar("Result")
 MOST_WORKERS = 1024
 _LEAST_IN_FLIGHT = 64
 _CONNECT_SECONDS = 10
+_DIED = "a worker process died, perhaps for lack of memory: try fewer workers, or a smaller batch_size"
 _one_at_a_time = threading.Lock()  # PennyLane records operations in one queue for the whole process.
 
 
@@ -63,24 +65,35 @@ def map_batches(
         if executor is None:
             parallel = joblib.Parallel(workers, backend="loky", return_as="generator", batch_size=1)
             results = parallel(joblib.delayed(_work)(packed, pickle.dumps(task)) for task in tasks)
+        elif hasattr(executor, "nthreads"):
+            results = _on_dask(packed, tasks, executor)
         else:
-            results = _submitted(packed, tasks, executor)
+            results = _submitted(packed, tasks, executor, _LEAST_IN_FLIGHT)
         yield from map(pickle.loads, results)
     except BrokenExecutor as error:
-        raise ChildProcessError(
-            "a worker process died, perhaps for lack of memory: try fewer workers"
-        ) from error
+        raise ChildProcessError(_DIED) from error
 
 
-def _submitted(packed: bytes, tasks: Iterable[Any], executor: Any) -> Iterator[bytes]:
-    shared, most = packed, _LEAST_IN_FLIGHT
-    if hasattr(executor, "nthreads"):
+def _on_dask(packed: bytes, tasks: Iterable[Any], client: Any) -> Iterator[bytes]:
+    distributed = import_extra("distributed", "dask")
+    threads = sum(client.nthreads().values())
+    if not threads:
+        warnings.warn("the Dask cluster has no workers: waiting for one to join", stacklevel=1)
+    try:
         # As a Dask task of its own, the job travels once, and is made again if the worker that held it dies.
-        shared, most = executor.submit(bytes, packed), max(most, 4 * sum(executor.nthreads().values()))
+        job = client.submit(bytes, packed)
+        yield from _submitted(job, tasks, client, max(_LEAST_IN_FLIGHT, 4 * threads))
+    except distributed.KilledWorker as error:
+        raise ChildProcessError(_DIED) from error
+    except (CancelledError, distributed.client.ClosedClientError) as error:
+        raise ConnectionError("the Dask cluster cancelled the work: it has closed, or is cut off") from error
+
+
+def _submitted(job: Any, tasks: Iterable[Any], executor: Any, most: int) -> Iterator[bytes]:
     pending: deque[Any] = deque()
     try:
         for task in tasks:
-            pending.append(executor.submit(_work, shared, pickle.dumps(task)))
+            pending.append(executor.submit(_work, job, pickle.dumps(task)))
             if len(pending) >= most:
                 yield pending.popleft().result()
         while pending:

@@ -126,7 +126,7 @@ def solve(
     row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
     if batch_size is None:
         batch_size = min(backend.batch_size(qubits, plan.circuit_hops), max(1, _BATCH_BYTES // row_bytes))
-    report = plan.report() | {"qubits": qubits}
+    report: dict[str, Any] = plan.report() | {"qubits": qubits}
 
     columns = batching.run(
         PathJob(plan, backend, torch.is_grad_enabled(), progress and batching.is_local),
@@ -145,8 +145,7 @@ def solve(
         device=backend.device.name,
         form=backend.form,
         seconds=time.perf_counter() - started,
-        **columns,
-        **report,
+        **report | columns,
     )
 
 
