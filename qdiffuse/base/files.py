@@ -12,9 +12,14 @@ StrPath = str | os.PathLike[str]
 _MOST_NAME_BYTES = 255
 
 
+def expanded(path: StrPath) -> Path:
+    """``~`` as the home folder. A name such as ``~$wine.xlsx``, which ``Path.expanduser`` refuses, stays."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def check_writable(path: StrPath, folder: bool = False) -> Path:
     """Refuse an output path that cannot be written, and leave nothing behind."""
-    target = Path(path).expanduser()
+    target = expanded(path)
     if target.exists() and target.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
         raise ValueError(f"cannot write the {wanted} {target}: a {found} has that name")

@@ -5,6 +5,7 @@ MOST_UNPACKED_BYTES = 2 * 2**30
 MOST_CONFIG_BYTES = 64 * 2**20
 MOST_PICTURE_PIXELS = 80_000_000
 MOST_ITEM_VALUES = 2**20
+MOST_MAGNITUDE = 1e100  # Sums of squares stay finite.
 
 
 def within_limit(what: str, count: int, most: int, unit: str, advice: str = "use a part of it") -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ class Dataset:
 
 def as_dataset(data: Any, labels: Any) -> Dataset:
     """Bring the ``data`` and ``labels`` of :func:`fit` into one form."""
+    if isinstance(data, str | PurePath):
+        raise ValueError(f"data must be the items, not a name: pass qd.read_data({str(data)!r})")
     if _is_pandas(data, "Series"):
         data = data.to_frame()
     if _is_pandas(data, "DataFrame"):

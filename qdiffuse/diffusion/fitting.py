@@ -18,7 +18,7 @@ from qdiffuse.diffusion.schedules import Schedule, VESchedule, make_schedule
 from qdiffuse.diffusion.scores.kmeans import kmeans_start
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
 from qdiffuse.diffusion.sizes import check_sizes, least_weights
-from qdiffuse.diffusion.space import DataSpace, colours_last_hint, data_array, is_image
+from qdiffuse.diffusion.space import DataSpace, data_array, has_colours_last, is_image
 from qdiffuse.diffusion.training import Recipe, Trainer
 from qdiffuse.diffusion.validation import Rows, hold_out, validation_loss
 
@@ -122,14 +122,12 @@ def _checked_items(dataset: Dataset, kind: str) -> torch.Tensor:
     items = data_array("data", dataset.data)
     shape = tuple(items.shape[1:])
     within_limit("an item of data", math.prod(shape), MOST_ITEM_VALUES, "values", "use smaller items")
-    hint = colours_last_hint(shape)
     if kind == "unet" and not is_image(shape):
+        hint = ": use np.moveaxis(data, -1, 1)" if has_colours_last(shape) else ""
         raise ValueError(
             "score='unet' needs images of shape (height, width) or (1 or 3, height, width), "
-            f"at least 4 pixels a side; {hint or f'got items of shape {shape}'}"
+            f"at least 4 pixels a side; got items of shape {shape}{hint}"
         )
-    if hint:
-        warnings.warn(hint, stacklevel=3)
     return items
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from qdiffuse.base.checks import one_of
 from qdiffuse.base.draws import seeded_weights
-from qdiffuse.base.files import StrPath
+from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
 from qdiffuse.diffusion.adapters.diffusers import PIPELINE_INDEX, DiffusersScore, open_pipeline
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
@@ -41,7 +41,7 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
     (8, 8)
     """
     bundled = bundled_models()
-    folder = bundled[model] if isinstance(model, str) and model in bundled else Path(model).expanduser()
+    folder = bundled[model] if isinstance(model, str) and model in bundled else expanded(model)
     if (Path(model) / CONFIG).is_file() and not Path(model).samefile(folder):
         warnings.warn(f"{model!r} is the bundled model: write './{model}' for the folder here", stacklevel=2)
     if not folder.is_dir():

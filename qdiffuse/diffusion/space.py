@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import finite_array, whole_number
+from qdiffuse.base.limits import MOST_MAGNITUDE
 from qdiffuse.diffusion.labels import Label, ordered_classes
 
 
@@ -16,14 +17,16 @@ def is_image(shape: Sequence[int]) -> bool:
     return (len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))) and min(shape[-2:]) >= 4
 
 
-def colours_last_hint(shape: Sequence[int]) -> str:
-    """What to do about items that look like pictures with their colours last. For others it is empty."""
-    if is_image(shape) or len(shape) != 3 or shape[2] not in (1, 3, 4) or not is_image(shape[:2]):
-        return ""
-    return (
-        f"items of shape {tuple(shape)} count as plain arrays, because a picture has its 1 or 3 colours "
-        "first: for pictures, use np.moveaxis(data[..., :3], -1, 1)"
-    )
+def has_colours_last(shape: Sequence[int]) -> bool:
+    """Whether one item is a picture as Pillow and Matplotlib hold it: ``(height, width, 1 or 3)``."""
+    return len(shape) == 3 and shape[2] in (1, 3) and is_image(shape[:2])
+
+
+def picture_shape(shape: Sequence[int]) -> tuple[int, int, int] | None:
+    """The colours, height and width of an item that is a picture in either order, or None."""
+    if has_colours_last(shape):
+        return shape[2], shape[0], shape[1]
+    return (math.prod(shape[:-2]), shape[-2], shape[-1]) if is_image(shape) else None
 
 
 def data_array(name: str, data: Any) -> Tensor:
@@ -31,6 +34,11 @@ def data_array(name: str, data: Any) -> Tensor:
     array = finite_array(name, data).detach().cpu()
     if array.ndim == 0:
         raise ValueError(f"{name} must have shape (n, *shape), got a single number")
+    if (largest := float(max(array.max(), -array.min()))) > MOST_MAGNITUDE:
+        raise ValueError(
+            f"{name} holds a value of size {largest:.3g}, and the limit is {MOST_MAGNITUDE:g}: "
+            "use larger units, or leave it out if it stands for a missing value"
+        )
     return array
 
 
@@ -81,7 +89,7 @@ class DataSpace(nn.Module):
         space = cls(
             data.shape[1:],
             classes,
-            (flat.min().item(), flat.max().item()) if is_image(data.shape[1:]) else None,
+            (flat.min().item(), flat.max().item()) if picture_shape(data.shape[1:]) else None,
             **names,
         )
         if shared:

@@ -78,13 +78,17 @@ def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
     whole = [cells[0] for cells in _sample_rows(path, sample, _NO_SEPARATOR)]
     if whole and all(map(is_number, whole[len(whole) // 2 :])):
         return _one_column_or_more(path, whole, decimal)
-    return max(_SEPARATORS, key=lambda separator: _merit(_sample_rows(path, sample, separator)))
+    merits = {separator: _merit(_sample_rows(path, sample, separator)) for separator in _SEPARATORS}
+    if merits["\t"][0]:  # Spaces would split at the tabs too, and also free the 1 of a label "class 1".
+        del merits[" "]
+    return max(merits, key=merits.__getitem__)
 
 
-def _merit(rows: list[list[str]]) -> tuple[float, int]:
-    """The numbers that a separator frees in the last rows, below any title, then the rows that it splits."""
-    last = rows[len(rows) // 2 :][:8] or [[]]
-    return median(sum(map(is_number, cells)) for cells in last), sum(len(cells) > 1 for cells in rows)
+def _merit(rows: list[list[str]]) -> tuple[float, float, int]:
+    """The numbers that a separator frees below any title, their share of cells, and the rows it splits."""
+    last = rows[len(rows) // 2 :][:8] or [[""]]
+    numbers = median(sum(map(is_number, cells)) for cells in last)
+    return numbers, numbers / median(map(len, last)), sum(len(cells) > 1 for cells in rows)
 
 
 def _one_column_or_more(path: Path, lines: list[str], decimal: str | None) -> str:

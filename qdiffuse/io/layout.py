@@ -144,7 +144,7 @@ def _refuse_numbers_as_names(path: Path, body: list[Row], numeric: frozenset[int
         values = [parse_number(cells[place], ".") for place in sorted(numeric & _numbers(cells))]
         whole = [value for value in values if value is not None and value.is_integer()]
         gaps = {later - earlier for earlier, later in pairwise(whole)}
-        even = len(whole) == len(numeric) and len(gaps) == 1 and min(gaps) > 0
+        even = len(whole) == len(values) and len(gaps) == 1 and min(gaps) > 0
         return even and (len(whole) > 2 or gaps == {1})
 
     number, cells = body[0]

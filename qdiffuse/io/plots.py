@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -14,19 +13,19 @@ from qdiffuse.base.files import StrPath, check_writable, replacing
 from qdiffuse.diffusion.labels import Label
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.result import SampleResult
-from qdiffuse.diffusion.space import is_image
+from qdiffuse.diffusion.space import picture_shape
 from qdiffuse.io.scatter import draw_panels, shortened
+from qdiffuse.io.shades import for_display
 from qdiffuse.io.writing import samples_of
 
 MOST_IMAGES = 100
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".svg", ".pdf", ".eps")
 
 
 def check_picture(path: StrPath) -> Path:
     """Refuse a destination for a picture before it is drawn."""
-    if Path(path).suffix.lower().lstrip(".") not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(
-            f"cannot draw to {path}: the name must end in a picture's suffix, such as .png, .svg or .pdf"
-        )
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"cannot draw to {path}: the name must end in one of {', '.join(_SUFFIXES)}")
     return check_writable(path)
 
 
@@ -47,7 +46,7 @@ def save_figure(figure: Figure, path: StrPath) -> None:
 def plot_samples(model: DiffusionModel, result: SampleResult, path: StrPath) -> None:
     """Draw an image model's first 100 samples as a grid, and other samples by their first two values."""
     samples = samples_of(model, result)
-    if is_image(model.shape):
+    if picture_shape(model.shape):
         images, pitch = samples[:MOST_IMAGES], 1.1 if result.label_names is None else 1.35
         figure = _image_grid(
             images, result.label_names, model.space.bounds, math.ceil(len(images) ** 0.5), pitch
@@ -55,7 +54,7 @@ def plot_samples(model: DiffusionModel, result: SampleResult, path: StrPath) -> 
     else:
         figure = Figure(figsize=(6, 5), layout="constrained")
         draw_panels(figure, [samples], result.label_names, model.space)
-    shown = f"{MOST_IMAGES} of " if is_image(model.shape) and len(samples) > MOST_IMAGES else ""
+    shown = f"{MOST_IMAGES} of " if picture_shape(model.shape) and len(samples) > MOST_IMAGES else ""
     figure.suptitle(f"{shown}{len(samples):,} from {result.device}, {result.qubits} qubits", fontsize=10)
     save_figure(figure, path)
 
@@ -69,9 +68,11 @@ def plot_path(model: DiffusionModel, result: SampleResult, path: StrPath) -> Non
     samples = samples_of(model, result)
     if result.path is None:
         raise ValueError("this result has no path: draw it with keep_path=True")
-    steps = np.unique(np.linspace(0, result.steps, 11 if is_image(model.shape) else 6).round().astype(int))
+    steps = np.unique(
+        np.linspace(0, result.steps, 11 if picture_shape(model.shape) else 6).round().astype(int)
+    )
     states, titles = result.path[steps].detach().cpu().numpy(), [f"step {step}" for step in steps]
-    if is_image(model.shape):
+    if picture_shape(model.shape):
         bounds = model.space.bounds or (samples.min(), samples.max())
         rows = states[:, :8].swapaxes(0, 1)
         frames = np.array([_within(frame, row[-1], bounds) for row in rows for frame in row])
@@ -103,15 +104,6 @@ def _within(image: NDArray, final: NDArray, bounds: tuple[float, float]) -> NDAr
     return (image - bounds[0] + margin) / ((bounds[1] - bounds[0] + 2 * margin) or 1)
 
 
-def pixels(images: NDArray, bounds: tuple[float, float] | None) -> NDArray:
-    """Images ``(n, *shape)`` in [0, 1], as ``(n, height, width)`` or with three colours last."""
-    low, high = bounds or (images.min(), images.max())
-    scaled = ((images - low) / ((high - low) or 1)).clip(0, 1)
-    if scaled.ndim == 4:
-        return scaled[:, 0] if scaled.shape[1] == 1 else np.moveaxis(scaled, 1, -1)
-    return scaled
-
-
 def _image_grid(
     images: NDArray,
     labels: Sequence[Label] | None,
@@ -119,11 +111,13 @@ def _image_grid(
     columns: int,
     pitch: float,
 ) -> Figure:
-    rows, (height, width) = math.ceil(len(images) / columns), images.shape[-2:]
+    low, high = bounds or (images.min(), images.max())
+    images = ((for_display(images) - low) / ((high - low) or 1)).clip(0, 1)
+    rows, (height, width) = math.ceil(len(images) / columns), images.shape[1:3]
     tall = min(max(height / width, 0.6), 3)
     figure = Figure(figsize=(max(3.2, 0.7 * columns), 0.64 * pitch * rows * tall + 0.4), layout="constrained")
     axes = figure.subplots()
-    for place, image in enumerate(pixels(images, bounds)):
+    for place, image in enumerate(images):
         left, top = 1.1 * (place % columns), pitch * (place // columns)
         axes.imshow(
             image, cmap="gray", vmin=0, vmax=1, extent=(left, left + 1, top + 1, top), interpolation="nearest"

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.format import MAGIC_PREFIX
 
-from qdiffuse.base.files import StrPath
+from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.dataset import Dataset
 from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.space import DataSpace, is_image
+from qdiffuse.diffusion.space import DataSpace, is_image, picture_shape
 from qdiffuse.io.arrays import read_arrays
 from qdiffuse.io.content import ZIP_MARK, read_content
 from qdiffuse.io.datasets import NAMED
@@ -87,7 +87,7 @@ def read_data(
         "labels": labels,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    space, path = None if model is None else check_model(model).space, Path(source).expanduser()
+    space, path = None if model is None else check_model(model).space, expanded(source)
     if isinstance(source, str) and source in NAMED:
         if path.exists():
             warnings.warn(
@@ -148,7 +148,7 @@ def _with_labels(path: Path, dataset: Dataset, source: StrPath | None) -> Datase
     if source is not None:
         if dataset.labels is not None:
             raise ValueError(f"--labels does not apply to {path}, which has its own")
-        other = Path(source).expanduser()
+        other = expanded(source)
         content = read_content(other)
         labels = read_idx(other, content) if is_idx(content) else read_arrays(other, content).data
         dataset = replace(dataset, labels=labels)
@@ -176,10 +176,10 @@ def _columns_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Datas
 
 def _pixels_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Dataset:
     """Pictures of the model's size, in its colours and its units."""
-    data = dataset.data
-    if space is None or not is_image(space.shape) or not is_image(data.shape[1:]) or data.dtype.kind != "u":
+    data, wanted = dataset.data, None if space is None else picture_shape(space.shape)
+    if space is None or wanted is None or not is_image(data.shape[1:]) or data.dtype.kind != "u":
         return dataset
-    (height, width), shades = space.shape[-2:], Shades.of(space)
+    (_, height, width), shades = wanted, Shades.of(space)
     if data.shape[-2:] != (height, width):
         raise ValueError(
             f"{path} has {data.shape[-1]}×{data.shape[-2]} pixels, and the model {width}×{height}"

@@ -51,11 +51,14 @@ def _draw(axes: Axes, values: NDArray, labels: Sequence[Label] | None, colours: 
     if values.shape[1] > 1:
         each = None if labels is None else [colours[label] for label in labels]
         axes.scatter(values[:, 0], values[:, 1], s=12, c=each, alpha=0.8, linewidths=0)
-    elif labels is None:
-        axes.hist(values[:, 0], "sqrt")
+        return
+    low, high = axes.xaxis.get_major_locator().nonsingular(values.min(), values.max())
+    edges = np.linspace(low, high, math.ceil(len(values) ** 0.5) + 1).tolist()
+    if labels is None:
+        axes.hist(values[:, 0], edges)
     else:
         groups = [values[[one == label for one in labels], 0] for label in colours]
-        axes.hist(groups, "sqrt", histtype="stepfilled", stacked=True, color=list(colours.values()))
+        axes.hist(groups, edges, histtype="stepfilled", stacked=True, color=list(colours.values()))
 
 
 def _add_key(figure: Figure, axes: Axes, colours: dict[Label, NDArray], title: str) -> None:

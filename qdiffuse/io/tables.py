@@ -7,11 +7,12 @@ from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qdiffuse.base.checks import one_of, whole_number
+from qdiffuse.base.checks import listed, one_of, whole_number
 from qdiffuse.diffusion.dataset import Dataset
 from qdiffuse.diffusion.labels import labels_from_text
 from qdiffuse.diffusion.space import DataSpace
@@ -52,12 +53,26 @@ def read_table(
         if not readings or readings[0].fault or readings[0].doubt:
             readings.append(_Reading(grid, layout, columns, mark).read(rows()))
     reading = _likeliest(grid, readings)
+    if len(layout.places) == 1:
+        _warn_of_blanks(grid, (number for number, _ in rows() if number >= layout.sample[0][0]), skipped)
     return Dataset(
         reading.matrix(),
         None if columns.label is None else labels_from_text(reading.labels),
         None if layout.names is None else tuple(map(layout.name, columns.values)),
         None if columns.label is None else layout.name(columns.label) or None,
     )
+
+
+def _warn_of_blanks(grid: Grid, numbers: Iterator[int], skipped: set[int]) -> None:
+    """In a table of one column, a blank row may be a value that is missing."""
+    blanks = [
+        row for above, below in pairwise(numbers) for row in range(above + 1, below) if row not in skipped
+    ]
+    if blanks:
+        warnings.warn(
+            f"{grid.path}: blank rows, or empty cells of its one column, are left out: {listed(blanks)}",
+            stacklevel=2,
+        )
 
 
 @dataclass

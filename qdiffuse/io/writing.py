@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from qdiffuse.base.files import StrPath, check_writable, replacing
+from qdiffuse.base.files import StrPath, check_writable, expanded, replacing
 from qdiffuse.diffusion.labels import Label
 from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.result import SampleResult
-from qdiffuse.diffusion.space import DataSpace, colours_last_hint, is_image
+from qdiffuse.diffusion.space import DataSpace, picture_shape
 from qdiffuse.io.cells import protect
 from qdiffuse.io.folder_names import folder_names
-from qdiffuse.io.shades import Shades
+from qdiffuse.io.shades import Shades, for_display
 
 Labels = list[Label] | None
 
@@ -34,8 +34,11 @@ def write_samples(model: DiffusionModel, result: SampleResult, path: StrPath) ->
 
 def samples_of(model: DiffusionModel, result: SampleResult) -> NDArray:
     """The samples, unless their shape or labels show that another model drew them."""
+    check_model(model)
+    if not isinstance(result, SampleResult):
+        raise TypeError(f"result must be what qdiffuse.sample returns, got {type(result).__name__}")
     shape, labels = tuple(result.samples.shape[1:]), result.label_names
-    if shape != check_model(model).shape:
+    if shape != model.shape:
         raise ValueError(f"result is of another model: its samples have shape {shape}, not {model.shape}")
     if not set(labels or [None]) <= set(model.classes or [None]):
         raise ValueError("result is of another model: its labels are not this model's")
@@ -46,14 +49,16 @@ def check_output(model: DiffusionModel, path: StrPath) -> Path:
     """Refuse a destination for samples before they are drawn."""
     if _suffix(path) in _WRITERS:
         return check_writable(path)
-    if _suffix(path) and not Path(path).expanduser().is_dir():
+    if _suffix(path) and not expanded(path).is_dir():
         raise ValueError(
             f"cannot write samples to {path}: the name must end in {', '.join(_WRITERS)}, "
             "or be a folder's for PNGs"
         )
-    if not is_image(model.shape):
-        cause = colours_last_hint(model.shape) or "this model's items are not pictures"
-        raise ValueError(f"cannot write PNGs to {path}, so name an .npy, .npz or .csv file: {cause}")
+    if not picture_shape(model.shape):
+        raise ValueError(
+            f"cannot write PNGs to {path}: this model's items are not pictures, "
+            "so name an .npy, .npz or .csv file"
+        )
     folder = check_writable(path, folder=True).resolve()
     if folder == Path.cwd() or (folder.exists() and any(folder.iterdir())):
         raise FileExistsError(f"cannot write PNGs to {path}, which is in use: name a new or empty folder")
@@ -91,12 +96,10 @@ def _write_csv(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -
 
 def _write_pictures(folder: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
     names, shades = folder_names(space.classes or ()), Shades.of(space)
-    for place, item in enumerate(samples):
+    for place, item in enumerate(for_display(samples)):
         home = folder if labels is None else folder / names[labels[place]]
         home.mkdir(parents=True, exist_ok=True)
-        pixels = shades.to_pixels(item).reshape(-1, *item.shape[-2:])
-        picture = Image.fromarray(pixels[0] if len(pixels) == 1 else np.moveaxis(pixels, 0, -1))
-        picture.save(home / f"{place:0{len(str(len(samples) - 1))}}.png")
+        Image.fromarray(shades.to_pixels(item)).save(home / f"{place:0{len(str(len(samples) - 1))}}.png")
 
 
 _WRITERS: dict[str, Callable[[Path, DataSpace, NDArray, Labels], None]] = {

@@ -7,6 +7,7 @@ import torch
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
+from torch.nn.functional import pad
 
 from qdiffuse.base.checks import require_memory
 from qdiffuse.diffusion.scores.mixture import MixtureScore
@@ -23,24 +24,17 @@ def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: in
     clusters = [_clusters(x[classes == c], per_class, seed) for c in range(len(counts))]
     owners = [c for c, groups in enumerate(clusters) for _ in groups]
     size = x.shape[1]
-    # A class with fewer rows than axes, or with no two rows in one group, needs a whole basis.
-    whole = any(count < rank or count == len(groups) for count, groups in zip(counts, clusters, strict=True))
     require_memory(
         f"a mixture of {len(owners):,} components for items of {size:,} values",
-        64.0 * len(owners) * size * rank + 48.0 * whole * size**2,
-        "use smaller items, more of them, or a lower rank",
+        64.0 * len(owners) * size * rank,
+        "use smaller items, fewer components or a lower rank",
     )
     score = MixtureScore(size, len(owners), rank, len(counts))
     score.class_weights[:] = counts.double() / len(x)
     score.component_classes[:] = torch.tensor(owners)
     pooled = [_pooled_covariance(groups) for groups in clusters]
-    imagined = min(size / 2, _MOST_IMAGINED_ROWS)
     for k, (c, rows) in enumerate(zip(owners, chain.from_iterable(clusters), strict=True)):
-        # A few imagined rows with the class's pooled spread keep a small group from copying its own rows.
-        centred = rows - rows.mean(0)
-        scatter = torch.cat([centred, pooled[c] * imagined**0.5]) / (len(rows) - 1 + imagined) ** 0.5
-        _, singular, directions = torch.linalg.svd(scatter, full_matrices=len(scatter) < rank)
-        variances = torch.nn.functional.pad(singular.square(), (0, size - len(singular)))
+        variances, directions = _principal_axes(rows, pooled[c], rank)
         floor = variances[rank:].mean() if rank < size else variances[0]
         principal = variances[:rank].clamp(min=_LEAST_VARIANCE)
         score.set_component(
@@ -49,11 +43,24 @@ def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: in
     return score
 
 
-def _pooled_covariance(groups: list[Tensor]) -> Tensor:
-    """R such that RᵀR is the covariance within the groups. Single rows have none, and get a round one."""
+def _principal_axes(rows: Tensor, pooled: Tensor | None, rank: int) -> tuple[Tensor, Tensor]:
+    """All variances, the largest first, and at least ``rank`` directions. Single rows get a round spread."""
+    size = rows.shape[1]
+    if pooled is None:
+        return rows.new_full((size,), _LONE_SPREAD**2), torch.eye(rank, size, dtype=rows.dtype)
+    # A few imagined rows with the class's pooled spread keep a small group from copying its own rows.
+    imagined = min(size / 2, _MOST_IMAGINED_ROWS)
+    scatter = torch.cat([rows - rows.mean(0), pooled * imagined**0.5]) / (len(rows) - 1 + imagined) ** 0.5
+    filled = pad(scatter, (0, 0, 0, max(rank - len(scatter), 0)))
+    _, singular, directions = torch.linalg.svd(filled, full_matrices=False)
+    return pad(singular.square(), (0, size - len(singular))), directions
+
+
+def _pooled_covariance(groups: list[Tensor]) -> Tensor | None:
+    """R such that RᵀR is the covariance within the groups. Single rows have none."""
     residuals = torch.cat([rows - rows.mean(0) for rows in groups])
     if len(residuals) == len(groups):
-        return _LONE_SPREAD * torch.eye(residuals.shape[1], dtype=residuals.dtype)
+        return None
     return torch.linalg.qr(residuals, mode="r").R / (len(residuals) - len(groups)) ** 0.5
 
 
