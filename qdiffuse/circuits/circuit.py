@@ -169,5 +169,6 @@ class Circuit:
         result = torch.full((len(self.initial),), total, dtype=torch.float64, device=self.initial.device)
         for step in self.steps:
             for one in step.interactions:
-                result += torch.linalg.vector_norm(one.states[:, 0].detach(), dim=-1).log()
+                state = one.states[:, 0].detach()
+                result += (state * state.conj()).real.sum(-1).log() / 2  # vector_norm is slow across strides.
         return result

@@ -72,7 +72,7 @@ class TorchDevice(qp.devices.Device):
             end, batched = contract(tape.operations), any(op.batch_size for op in tape.operations)
             refreshed = isinstance(first, Amplitudes) and (first.chain, first.wires) == (end.chain, end.wires)
             if refreshed and len(tape.measurements) == len(end.vectors) == 1:
-                return end.vectors[0] if batched else end.vectors[0, 0]
+                return (end.vectors[0] if batched else end.vectors[0, 0]).contiguous()
             wires = self._all_wires(tape)
             state = embedded(end.joint(), end.wires, wires)
             state = state if batched else state[0]

@@ -32,7 +32,8 @@ def step_noise(plan: Plan, law: str, draws: Draws, index: int, given: Tensor | N
     else:
         table = DISCRETE_STATES[order].numpy()
         picks = draws.uniform("wiener", index, (count,)).mul_(len(table)).long()
-        states = torch.from_numpy(table.take(picks.numpy().T, 0))  # Three times quicker than torch's.
+        # Each level lies whole in memory, since the device reads one level of all rows at a time.
+        states = torch.from_numpy(table.T.take(picks.numpy().T, 1)).movedim(0, -1)
     states = states.to(plan.system.device)
 
     root, twice = math.sqrt((plan.times[index + 1] - plan.times[index]) * channels / count), count > channels
