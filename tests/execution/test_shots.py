@@ -95,6 +95,11 @@ def test_a_network_is_read_with_shots_a_step_at_a_time():
     assert (found.spent_shots > found.accepted_shots).all()
 
 
+def test_stated_errors_follow_shot_noise_through_a_trained_network():
+    exact, found = (qd.sample(qd.load("moons"), 12, 6, shots=shots) for shots in (None, 50_000))
+    assert rms((found.samples - exact.samples) / found.standard_errors) == pytest.approx(1, abs=0.4)
+
+
 def test_a_sample_depends_on_the_seed_and_its_place_alone():
     state = np.random.get_state()[1].copy(), np.random.get_state()[2]  # noqa: NPY002
     three, two = sample_pair(3, shots=30_000, batch_size=3), sample_pair(2, shots=30_000)

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import qdiffuse as qd
+from qdiffuse.diffusion.tuning import Tuning
 
 TORCH = "qdiffuse.torch"
-POOR = qd.Chain(4, 1.0, 1)
+POOR, UNCUT = qd.Chain(4, 1.0, 1), qd.Chain(4, 1.0, 1, reach=9)
 A = np.array([[-1.0, 2.0, 0.0], [0.0, -0.5, 1.0], [0.3, 0.0, -2.0]])
 B = np.array([[0.2, 0.5, 0.0], [0.0, 0.1, -0.4], [0.3, 0.0, 0.3]])
 
@@ -30,6 +31,13 @@ def test_samples_equal_lightnings_with_the_chains_error(digits, small_model, cha
     if chain is not None:
         accurate = qd.sample(model, 3, device=TORCH, **{**settings, "chain": None})
         assert (found.samples - accurate.samples).abs().max() > 1e-3
+
+
+def test_a_networks_samples_equal_lightnings_with_a_poor_chain():
+    model = qd.load("moons").double()
+    assert_same(
+        qd.sample(model, 3, 5, device=TORCH, chain=POOR), qd.sample(model, 3, 5, chain=POOR), "samples"
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,19 +82,9 @@ def test_a_qnode_of_the_users_own_runs_and_differentiates(extra_gate):
     assert torch.autograd.gradcheck(ours, K)
 
 
-@pytest.mark.parametrize(
-    "device, linearisation",
-    [(TORCH, "coherent"), (TORCH, "frozen"), (TORCH, "jacobian"), ("default.qubit", "coherent")],
-)
-def test_gradcheck_of_score_weights_with_equal_variances(device, linearisation):
-    model = qd.from_moments([1], [[0.5, -1.0]], [np.eye(2)])
-    layer = qd.SamplerLayer(
-        model,
-        steps=2,
-        chain=qd.design_chain(1e-10) if linearisation == "jacobian" else qd.Chain(4, 1.0, 1, reach=9),
-        device=device,
-        linearisation=linearisation,
-    )
+def gradcheck_layer(model, **settings):
+    """Check the gradients of two samples to all of the model's parameters, and return them by name."""
+    layer = qd.SamplerLayer(model, steps=2, **settings)
     weights = {name: value.detach().clone().requires_grad_() for name, value in layer.named_parameters()}
 
     def draw(*values):
@@ -94,20 +92,52 @@ def test_gradcheck_of_score_weights_with_equal_variances(device, linearisation):
 
     assert torch.autograd.gradcheck(draw, list(weights.values()), atol=1e-5, fast_mode=True)
     draw(*weights.values()).square().sum().backward()
-    assert weights["model.score.log_variances"].grad.abs().min() > 0
+    return {name.removeprefix("model."): value.grad for name, value in weights.items()}
+
+
+@pytest.mark.parametrize(
+    "device, linearisation",
+    [(TORCH, "coherent"), (TORCH, "frozen"), (TORCH, "jacobian"), ("default.qubit", "coherent")],
+)
+def test_gradcheck_of_score_weights_with_equal_variances(device, linearisation):
+    model = qd.from_moments([1], [[0.5, -1.0]], [np.eye(2)])
+    chain = qd.design_chain(1e-10) if linearisation == "jacobian" else UNCUT
+    found = gradcheck_layer(model, chain=chain, device=device, linearisation=linearisation)
+    assert found["score.log_variances"].abs().min() > 0
 
 
 @pytest.mark.parametrize("device", [TORCH, "default.qubit"])
-@pytest.mark.parametrize("drift", [A[:2, :2], -np.eye(2)], ids=["generic", "degenerate"])
-def test_gradcheck_of_an_sdes_matrices(device, drift):
-    def path(A, B, D, x0):
+def test_gradcheck_of_a_networks_weights_and_per_step_coefficients(device):
+    model = qd.fit(A[:, :2], score="mlp", width=3, depth=1, iterations=0).double()
+    torch.nn.init.constant_(model.score.last.weight, 0.3)  # At zero, it hides the layers before it.
+    model.tuning = Tuning(2, UNCUT)
+    found = gradcheck_layer(model, device=device)
+    for name in ("score.first.weight", "tuning.log_gain", "tuning.log_spread", "tuning.log_drift"):
+        assert found[name].abs().max() > 0
+
+
+@pytest.mark.parametrize("device", [TORCH, "default.qubit"])
+@pytest.mark.parametrize(
+    "values",
+    [(A[:2, :2], B[:2, :2], np.ones(2)), (-np.eye(2), 0.3 * np.eye(2), np.ones(2)), (-np.eye(2), np.eye(2))],
+    ids=["generic", "two equal eigenvalues", "K a multiple of I"],
+)
+def test_gradcheck_of_an_sdes_matrices(device, values):
+    def path(x0, A, B, D=None):
         return qd.solve(
             qd.LinearSDE(A, [B], D), x0, [0, 0.1], 0.05, 2, device=device, chain=qd.design_chain(1e-4)
         ).ys
 
-    inputs = [
-        torch.tensor(value, requires_grad=True) for value in (drift, 0.3 * np.eye(2), np.ones(2), np.ones(2))
-    ]
+    inputs = [torch.tensor(value, requires_grad=True) for value in (np.ones(2), *values)]
+    assert torch.autograd.gradcheck(path, inputs, fast_mode=True)
+
+
+def test_gradcheck_of_increments_and_of_a_function_of_time():
+    def path(rate, increments):
+        sde = qd.LinearSDE(lambda t: torch.tensor(A) * (rate * t).cos(), [B])
+        return qd.solve(sde, [1, 0, -1], [0, 0.2], 0.1, device=TORCH, increments=increments).ys
+
+    inputs = [torch.tensor(value, requires_grad=True) for value in (np.array(3.0), B[:2, :2, None])]
     assert torch.autograd.gradcheck(path, inputs, fast_mode=True)
 
 
@@ -125,6 +155,7 @@ def test_a_device_that_cannot_differentiate_says_which_can(small_model):
         qd.solve(qd.LinearSDE(torch.eye(2, requires_grad=True)), [1, 0], [0, 0.1])
 
 
-def test_shots_are_refused(small_model):
-    with pytest.raises(ValueError, match="projector form only"):
-        qd.sample(small_model, 1, device=TORCH, shots=1000)
+def test_shots_in_a_qnode_are_refused():
+    qnode = qp.set_shots(qp.QNode(lambda: qp.sample(wires=0), qp.device(TORCH)), 10)
+    with pytest.raises(qp.exceptions.DeviceError, match="projector form only"):
+        qnode()
