@@ -113,7 +113,7 @@ def _from_torch(source: Any) -> Dataset:
         if isinstance(entry, Mapping) or len(label) > 1:
             raise ValueError(f"data must hold items or (item, label) pairs, but entry {place} is neither")
         items.append(as_double(f"item {place} of data", item).detach().cpu())
-        labels += [np.asarray(one).item() if np.size(one) == 1 else one for one in label]
+        labels += [np.asarray(one).item() if np.asarray(one).size == 1 else one for one in label]
         if items[-1].shape != items[0].shape:
             raise ValueError(
                 f"the items of data must have one shape, but item 0 has {tuple(items[0].shape)} "

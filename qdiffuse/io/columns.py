@@ -59,11 +59,17 @@ def _place(path: Path, layout: Layout, name: str, option: str) -> int:
     if len(found) > 1:
         numbers = " or ".join(str(place + 1) for place in found)
         raise ValueError(f"{path} has {len(found)} columns named {name!r}: give {option} {numbers}")
+    last, digits = layout.places[-1] + 1, name.removeprefix("#")
+    if digits.isdecimal() and 1 <= int(digits) <= last:
+        if found and found[0] != int(digits) - 1:
+            warnings.warn(
+                f"{path}: {option} {name} is taken for the name of column {found[0] + 1}: "
+                f"write '#{digits}' for column {digits}",
+                stacklevel=2,
+            )
+        found.append(int(digits) - 1)
     if found:
         return found[0]
-    last = layout.places[-1] + 1
-    if name.isdecimal() and 1 <= int(name) <= last:
-        return int(name) - 1
     names = f"one of {listed(layout.names)} or " if layout.names else ""
     lacking = "" if layout.names else " header, and so no"
     raise ValueError(

@@ -79,8 +79,8 @@ def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
     if whole and all(map(is_number, whole[len(whole) // 2 :])):
         return _one_column_or_more(path, whole, decimal)
     merits = {separator: _merit(_sample_rows(path, sample, separator)) for separator in _SEPARATORS}
-    if merits["\t"][0]:  # Spaces would split at the tabs too, and also free the 1 of a label "class 1".
-        del merits[" "]
+    if merits["\t"][0] and all("\t" in line for line in sample[len(sample) // 2 :]):
+        del merits[" "]  # It would split at the tabs too, and also free the 1 of a label "class 1".
     return max(merits, key=merits.__getitem__)
 
 

@@ -116,7 +116,8 @@ def _divide(
     width = len(_filled(body[0][1]))
 
     def is_title(cells: list[Cell]) -> bool:
-        return len(_filled(cells)) == 1 < width and not _numbers(cells)
+        beside_index = _filled(cells) == {1} and _filled(body[0][1]) == {0, 1}
+        return len(_filled(cells)) == 1 < width and not _numbers(cells) and not beside_index
 
     def is_header(cells: list[Cell]) -> bool:
         return not _numbers(cells) and not is_title(cells)

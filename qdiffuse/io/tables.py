@@ -39,8 +39,10 @@ def read_table(
     if header is not None:
         whole_number("--header", header, least=0)
     skipped = {whole_number("--ignore-row", number) for number in ignore_rows}
-    label = None if label_column is None else str(label_column)
-    ignored = [ignore_columns] if isinstance(ignore_columns, str) else list(map(str, ignore_columns))
+    label = None if label_column is None else _spelled(label_column)
+    ignored = list(
+        map(_spelled, [ignore_columns] if isinstance(ignore_columns, str | int) else ignore_columns)
+    )
 
     def rows() -> Iterator[Row]:
         return (row for row in grid.rows() if row[0] not in skipped and any(map(text_of, row[1])))
@@ -61,6 +63,10 @@ def read_table(
         None if layout.names is None else tuple(map(layout.name, columns.values)),
         None if columns.label is None else layout.name(columns.label) or None,
     )
+
+
+def _spelled(column: str | int) -> str:
+    return column if isinstance(column, str) else f"#{column}"
 
 
 def _warn_of_blanks(grid: Grid, numbers: Iterator[int], skipped: set[int]) -> None:
