@@ -53,6 +53,14 @@ def test_draw_shows_the_three_operations_in_order(cli):
         (["train", "missing.npy", "--out", "m"], "missing.npy"),
         (["train", "digits", "--out", "nan.npy"], "a file has that name"),
         (["evaluate", "digits", "nan.npy"], "NaN"),
+        (["evaluate", "digits", "moons"], "must have shape (n, 8, 8)"),
+        (["train", "~$wine.xlsx", "--out", "m"], "neither a file nor"),
+        (["train", "nan.npy", "--out", "m", "--label-column", "a"], "does not apply"),
+        (["train", "moons", "--out", "m", "--score", "unet"], "needs images"),
+        (["train", "moons", "--out", "m", "--score", "mlp", "--width", 10**6], "at most 16,384"),
+        (["sample", "--steps", 10**6], "at most 100,000"),
+        (["sample", "-n", 10**15], "GiB is free"),
+        (["sample", "-n", 10**400], "too large"),
     ],
 )
 def test_bad_input_gets_one_line(cli, args, cause):
@@ -64,8 +72,16 @@ def test_bad_input_gets_one_line(cli, args, cause):
     assert len(err.splitlines()) == 1
 
 
-def test_help_imports_neither_torch_nor_pennylane():
-    command = [sys.executable, "-X", "importtime", "-m", "qdiffuse", "--help"]
+def test_a_missing_extra_is_named_with_its_install_command(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mlxtend.data", None)
+    status, _, err = cli("train", "mnist", "--out", "m")
+    assert status == 1
+    assert err.endswith("pip install 'qdiffuse[mnist]'\n")
+
+
+@pytest.mark.parametrize("args", [[], ["train"]])
+def test_help_imports_neither_torch_nor_pennylane(args):
+    command = [sys.executable, "-X", "importtime", "-m", "qdiffuse", *args, "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "click" in imported
