@@ -1,0 +1,55 @@
+"""How the time and memory of `read_data` grow with a table's rows. A row has 13 numbers and a text label."""
+
+import tempfile
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import qdiffuse as qd
+from benchmarks._measure import Rows, best_times
+
+CASES = {
+    "CSV": (20_000, ".csv", pd.DataFrame.to_csv),
+    "UTF-16 with decimal commas": (
+        20_000,
+        ".csv",
+        partial(pd.DataFrame.to_csv, sep=";", decimal=",", encoding="utf-16"),
+    ),
+    "xlsx": (2_000, ".xlsx", pd.DataFrame.to_excel),
+}
+
+
+def table(rows: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    values = pd.DataFrame(rng.normal(100, 30, (rows, 13)).round(4)).add_prefix("x")
+    return values.assign(kind=rng.choice(["red", "white", "rosé"], rows))
+
+
+def read(path: Path) -> None:
+    qd.read_data(path, label_column="kind")
+
+
+def allocated_megabytes(path: Path) -> float:
+    """The most that Python and NumPy hold during one read. Resident memory would mostly show the imports."""
+    tracemalloc.start()
+    read(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def run() -> Rows:
+    for name, (rows, suffix, save) in CASES.items():
+        with tempfile.TemporaryDirectory() as folder:
+            small, large = (Path(folder, f"{count}{suffix}") for count in (rows, 10 * rows))
+            save(table(rows), small, index=False)
+            save(table(10 * rows), large, index=False)
+            short, long = best_times(partial(read, small), partial(read, large), repeats=3)
+            less, more = allocated_megabytes(small), allocated_megabytes(large)
+        yield (
+            f"{name}, {10 * rows:,} rows over {rows:,}",
+            f"{long / short:.1f}× the time ({long:.1f} s), {more / less:.1f}× the peak memory ({more:.0f} MB)",
+        )
