@@ -12,9 +12,9 @@ import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 
 CASES = {
-    "CSV": (20_000, ".csv", pd.DataFrame.to_csv),
+    "CSV": (10_000, ".csv", pd.DataFrame.to_csv),
     "UTF-16 with decimal commas": (
-        20_000,
+        10_000,
         ".csv",
         partial(pd.DataFrame.to_csv, sep=";", decimal=",", encoding="utf-16"),
     ),
@@ -47,9 +47,9 @@ def run() -> Rows:
             small, large = (Path(folder, f"{count}{suffix}") for count in (rows, 10 * rows))
             save(table(rows), small, index=False)
             save(table(10 * rows), large, index=False)
-            short, long = best_times(partial(read, small), partial(read, large), repeats=3)
+            short, long = best_times(partial(read, small), partial(read, large), repeats=5)
             less, more = allocated_megabytes(small), allocated_megabytes(large)
         yield (
             f"{name}, {10 * rows:,} rows over {rows:,}",
-            f"{long / short:.1f}× the time ({long:.1f} s), {more / less:.1f}× the peak memory ({more:.0f} MB)",
+            f"{long / short:.1f}× the time ({long:.1f} s), {more / less:.1f}× the memory ({more:.0f} MB)",
         )

@@ -99,8 +99,8 @@ def test_labels_keep_their_spelling(labels):
 
 def test_a_name_that_is_also_a_columns_number_is_announced():
     with pytest.warns(UserWarning, match="the name of column 2: write '#1' for column 1"):
-        assert read("0,1\n5,8\n", header=1, ignore_columns=["1"]).data.tolist() == [[5]]
-    assert read("0,1\n5,8\n", header=1, ignore_columns=["#1"]).data.tolist() == [[8]]
+        assert read("0;1\n5;8\n", header=1, ignore_columns=["1"]).data.tolist() == [[5]]
+    assert read("0;1\n5;8\n", header=1, ignore_columns=["#1"]).data.tolist() == [[8]]
 
 
 def test_a_row_of_sums_is_not_taken_for_a_class():
