@@ -1,16 +1,19 @@
 """Spreading batches over local processes, an executor or a Dask cluster."""
 
+import os
 import pickle
 import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
+import psutil
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.extras import import_extra
@@ -63,7 +66,8 @@ def map_batches(
         ) from error
     try:
         if executor is None:
-            parallel = joblib.Parallel(workers, backend="loky", return_as="generator", batch_size=1)
+            start = {"initializer": _end_with, "initargs": (os.getpid(),)}
+            parallel = joblib.Parallel(workers, backend="loky", return_as="generator", batch_size=1, **start)
             results = parallel(joblib.delayed(_work)(packed, pickle.dumps(task)) for task in tasks)
         elif hasattr(executor, "nthreads"):
             results = _on_dask(packed, tasks, executor)
@@ -101,6 +105,17 @@ def _submitted(job: Any, tasks: Iterable[Any], executor: Any, most: int) -> Iter
     finally:
         for future in pending:
             future.cancel()
+
+
+def _end_with(caller: int) -> None:
+    """A local worker whose caller is killed would otherwise stay, blocked on a pipe that nobody reads."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(caller).wait()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _work(packed: bytes, task: bytes) -> bytes:

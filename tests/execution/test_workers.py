@@ -6,9 +6,12 @@ import os
 import signal
 import socket
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from distributed import Client, LocalCluster
@@ -16,7 +19,16 @@ from distributed import Client, LocalCluster
 import qdiffuse as qd
 from qdiffuse.execution import workers
 from qdiffuse.execution.backend import Backend
-from tests.execution.worker_cases import CALLS, DRIFT, PROCESSES, assert_identical, mixture, network, paths
+from tests.execution.worker_cases import (
+    CALLS,
+    DRIFT,
+    PROCESSES,
+    assert_identical,
+    die_before_a_worker,
+    mixture,
+    network,
+    paths,
+)
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -68,6 +80,17 @@ def test_the_command_line_uses_workers(cli, monkeypatch):
     status, _, err = cli("sample", "-n", 5, "--steps", 3, "--out", "x.npy", "--workers", 2)
     assert status == 0, err
     np.testing.assert_array_equal(np.load("x.npy"), expected)
+
+
+def test_a_local_worker_ends_when_its_caller_is_killed(tmp_path):
+    caller = PROCESSES.Process(target=die_before_a_worker, args=(tmp_path / "worker",))
+    caller.start()
+    caller.join()
+    worker, deadline = int((tmp_path / "worker").read_text()), time.monotonic() + 30
+    with suppress(psutil.NoSuchProcess):
+        while psutil.Process(worker).status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
 
 
 def test_workers_are_other_processes_and_their_errors_come_home():

@@ -3,13 +3,14 @@
 import dataclasses
 import math
 import multiprocessing
+import os
 import signal
 
 import numpy as np
 import torch
 
 import qdiffuse as qd
-from qdiffuse.execution import collecting
+from qdiffuse.execution import collecting, workers
 from tests.execution.shot_cases import CHAIN, sample_pair
 
 DRIFT, NOISE = np.array([[-1.0, 2.0], [0.0, -0.5]]), np.array([[0.0, 0.6], [0.3, 0.0]])
@@ -72,6 +73,13 @@ def stream_until_killed(call, folder):
 
     collecting.OnDisk.add, collecting._SECONDS_BETWEEN_SAVES = add_and_die, math.inf
     call(stream=folder)
+
+
+def die_before_a_worker(file):
+    """For a process of its own. It leaves the worker's id in the file."""
+    (worker,) = workers.map_batches(lambda _: os.getpid(), [0], 2, None)
+    file.write_text(str(worker))
+    signal.raise_signal(signal.SIGKILL)
 
 
 def assert_identical(found, expected):
