@@ -4,12 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pennylane as qp
 import torch
 from pennylane.operation import Operator
 from pennylane_lightning.lightning_qubit import LightningQubit
-from torch import Tensor
 
 from qdiffuse.amplification.planning import Plan, plan_run
 from qdiffuse.amplification.qsvt import run_operations
@@ -17,7 +15,7 @@ from qdiffuse.amplification.settings import Settings
 from qdiffuse.amplification.simulation import check_device, simulate, simulator_gates
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.affine import AffineRun
-from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.circuit import Circuit, Layout
 from qdiffuse.circuits.gates import gate_form
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.measured import measure_affine
@@ -106,9 +104,5 @@ class _AmplifiedMeter(Meter):
 
     gates: Sequence[Operator]
 
-    @qp.QueuingManager.stop_recording()
-    def frequencies(self, circuit: Circuit, settings: str) -> Tensor:
-        system = circuit.layout(self.device.wires).system
-        turns = {"Z": [], "X": [qp.Hadamard(system[0])]}
-        shares = [self._shares([*self.gates, *turns[one]], system, 2 ** len(system)) for one in settings]
-        return torch.as_tensor(np.stack(shares), dtype=torch.float64)
+    def _gates(self, circuit: Circuit, layout: Layout) -> Sequence[Operator]:
+        return self.gates

@@ -143,7 +143,7 @@ def sample(
         )
 
     def settings() -> list[object]:
-        choices = (method, backend.device.name, backend.form, shots, amplify, keep_path, clip)
+        choices = (method, backend.identity(), amplify, keep_path, clip)
         return [choices, model.config(), *model.state_dict().values(), *vars(inputs).values()]
 
     job = SampleJob(sampler, backend, space, keep_path, clip, gradients)

@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 from torch import Tensor
 
-from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.circuit import Circuit, Layout
 from qdiffuse.execution.devices import seeded
 from qdiffuse.execution.gates import device_gates, measured_last
 
@@ -45,7 +45,7 @@ class Meter:
             settings: A letter for each circuit to run: the basis, Z, X or Y, in which the flag is read.
         """
         layout = circuit.layout(self.device.wires)
-        gates, zeros = device_gates(circuit, layout, self.device), Wires([])
+        gates, zeros = self._gates(circuit, layout), Wires([])
         if self.method is None:
             gates, zeros = measured_last(gates)
         rows = []
@@ -54,6 +54,9 @@ class Meter:
                 turned = [*gates, *(gate(layout.system[:1]) for gate in _FLAG_GATES[setting])]
                 rows.append(self._shares(turned, zeros + layout.system, 2 ** len(layout.system)))
         return torch.as_tensor(np.stack(rows), dtype=torch.float64)
+
+    def _gates(self, circuit: Circuit, layout: Layout) -> Sequence[Operator]:
+        return device_gates(circuit, layout, self.device)
 
     def _shares(self, gates: Sequence[Operator], wires: Wires, outcomes: int) -> NDArray[Any]:
         """The wires that must read 0 come first, so the accepted outcomes are the lowest."""

@@ -33,45 +33,24 @@ class ShotBudget:
 
     Attributes:
         size: The number of values.
-        log_successes: For each readout, the log probability that a shot is accepted.
-        log_weights: The same for a shot that is accepted and ends on flag 1.
+        log_weight: The log probability that a shot is accepted and ends on flag 1, in the worst readout.
         log_variance: The log of the mean variance of the final values, for one shot a circuit.
         log_fed_variance: The same for the least certain ratios that a circuit starts from.
-        settings: The circuits of one readout: 2, or 3 for complex values.
     """
 
     size: int
-    log_successes: Tensor
-    log_weights: Tensor
+    log_weight: float
     log_variance: float
     log_fed_variance: float
-    settings: int = 2
-
-    @property
-    def circuits(self) -> int:
-        return self.settings * len(self.log_successes)
-
-    @property
-    def log_success(self) -> float:
-        """The log probability that every postselection succeeds, which is the same in either form."""
-        return float(self.log_successes.sum())
 
     @property
     def least_shots(self) -> float:
         """The fewest shots with which the run is not refused."""
         stable = _rounded_up(self.log_fed_variance - math.log(_MOST_VARIANCE))
-        return max(stable, least_shots(self.size, float(self.log_weights.min())))
-
-    def accepted(self, shots: float) -> float:
-        """The expected accepted shots, out of ``circuits × shots``."""
-        return self.settings * shots * float(self.log_successes.exp().sum())
-
-    def error(self, shots: float) -> float:
-        """The expected root-mean-square error of the final values, in the units of the runs."""
-        return _exp((self.log_variance - math.log(positive_number("shots", shots))) / 2)
+        return max(stable, least_shots(self.size, self.log_weight))
 
     def shots_for(self, error: float) -> float:
-        """The shots that bring :meth:`error` down to ``error``, and at least :attr:`least_shots`."""
+        """The shots for this root-mean-square error in the runs' units, and at least :attr:`least_shots`."""
         log_shots = self.log_variance - 2 * math.log(positive_number("error", error))
         return max(self.least_shots, _rounded_up(log_shots))
 
@@ -83,7 +62,7 @@ def least_shots(size: int, log_weight: float) -> float:
 
 def choose_form(budgets: Mapping[str, ShotBudget], shots: int) -> str:
     """Of the forms that are open, take the whole run unless it is too unlikely. Refuse too few shots."""
-    needs = {form: (one.least_shots, float(one.log_weights.min())) for form, one in budgets.items()}
+    needs = {form: (one.least_shots, one.log_weight) for form, one in budgets.items()}
     least, log_weight = needs.get("measure", (math.inf, -math.inf))
     if shots >= least and log_weight >= math.log(_LEAST_WHOLE_WEIGHT):
         return "measure"
@@ -112,7 +91,7 @@ def shot_budget(runs: Sequence[AffineRun], form: str) -> ShotBudget:
     """
     one_of("form", form, SHOT_FORMS)
     size, log_variances = runs[0].start.shape[-1], torch.full_like(runs[0].start[0], -math.inf)
-    log_successes, log_weights, log_fed = [], [], -math.inf
+    log_least, log_fed = math.inf, -math.inf
     for run in runs:
         *inner, last = _readouts(run, form == "stepwise")
         for one in (*inner, last):
@@ -123,47 +102,38 @@ def shot_budget(runs: Sequence[AffineRun], form: str) -> ShotBudget:
             log_variance = float(log_variances.logsumexp(0)) - math.log(size)
             if one is not last:
                 log_fed = max(log_fed, log_variance - 2 * math.log(one.unit))
-            log_successes.append(one.log_weight + squares.mean().log1p())
-            log_weights.append(one.log_weight)
-    return ShotBudget(size, torch.stack(log_successes), torch.stack(log_weights), log_variance, log_fed)
+            log_least = min(log_least, float(one.log_weight))
+    return ShotBudget(size, log_least, log_variance, log_fed)
 
 
 @torch.no_grad()
-def state_budget(
-    circuits: Sequence[Circuit], size: int, form: str, scale: Tensor | None = None
-) -> ShotBudget:
+def state_budget(circuits: Sequence[Circuit], size: int, form: str) -> ShotBudget:
     """Forecast :func:`measure_state` for circuits that run in turn, from the first one's initial state.
 
     Args:
         size: The number of amplitudes that are not padding.
-        scale: Turns the first amplitudes into the final values. None counts all of them as they are.
     """
     one_of("form", form, SHOT_FORMS)
     state = circuits[0].initial[0].cpu()
-    settings, largest = 2 + state.is_complex(), float(state.abs().max())
+    components, largest = 1 + state.is_complex(), float(state.abs().max())
     state, log_scale = (state / largest).to(torch.complex128), math.log(largest)
     readouts = [part for circuit in circuits for part in parts(circuit, form == "stepwise")]
-    log_weights = torch.tensor([log_reference_weight(part) for part in readouts], dtype=torch.float64)
+    log_weights = [log_reference_weight(part) for part in readouts]
     # The covariance is held times the least weight, which may be too small for a float.
-    log_least, covariance = float(log_weights.min()), state.new_zeros(len(state), len(state))
-    log_successes, fed = [], 0.0
-    for part, log_weight in zip(readouts, log_weights.tolist(), strict=True):
+    log_least, covariance, fed = min(log_weights), state.new_zeros(len(state), len(state)), 0.0
+    for part, log_weight in zip(readouts, log_weights, strict=True):
         unit = float(torch.linalg.vector_norm(state)) / size**0.5
         fed = max(fed, float(covariance.trace().real) / size / unit**2)
         carry = linear_map(part) / unit
         state = carry @ state
         squares = state[:size].abs().square()
-        own = pad((settings - 1) * _own_variance(squares, size), (0, len(state) - size))
+        own = pad(components * _own_variance(squares, size), (0, len(state) - size))
         fresh = own.diag() + state.outer(state.conj()) * _shared_variance(log_weight)
         covariance = carry @ covariance @ carry.mH + fresh * math.exp(log_least - log_weight)
         log_scale += math.log(unit) + sum(float(step.hop.shift) for step in part.steps)
-        log_successes.append(log_weight + squares.mean().log1p())
-    variances = covariance.diagonal().real[:size]
-    if scale is not None:
-        variances = variances[: len(scale)] * scale.cpu().square()
-    log_variance = float(variances.mean().log()) + 2 * log_scale - log_least
+    log_variance = float(covariance.diagonal().real[:size].mean().log()) + 2 * log_scale - log_least
     log_fed = math.log(fed) - log_least if fed else -math.inf
-    return ShotBudget(size, torch.stack(log_successes), log_weights, log_variance, log_fed, settings)
+    return ShotBudget(size, log_least, log_variance, log_fed)
 
 
 def _own_variance(squares: Tensor, size: int) -> Tensor:
@@ -203,10 +173,6 @@ def _readouts(run: AffineRun, stepwise: bool) -> list[_Readout]:
     return [_Readout(ratios, unit, gain, run.log_flag_weight(circuit)[0])]
 
 
-def _exp(power: float) -> float:
-    return math.exp(power) if power < 700 else math.inf
-
-
 def _rounded_up(log_count: float) -> float:
-    count = _exp(log_count)
+    count = math.exp(log_count) if log_count < 700 else math.inf
     return math.ceil(count) if count < 2**53 else count

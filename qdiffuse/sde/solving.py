@@ -126,7 +126,7 @@ def solve(
     row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
     if batch_size is None:
         batch_size = min(backend.batch_size(qubits, plan.circuit_hops), max(1, _BATCH_BYTES // row_bytes))
-    report: dict[str, Any] = plan.report() | {"qubits": qubits}
+    report = plan.report() | {"qubits": qubits}
 
     columns = batching.run(
         PathJob(plan, backend, torch.is_grad_enabled(), progress and batching.is_local),
@@ -139,13 +139,14 @@ def solve(
     for name in columns.keys() & BY_TIME:
         by_time = columns[name].transpose(0, 1)
         columns[name] = by_time.contiguous() if stream is None else by_time
+    fields: dict[str, Any] = report | columns
     return Solution(
         ts=ts,
         step_times=torch.as_tensor(plan.times),
         device=backend.device.name,
         form=backend.form,
         seconds=time.perf_counter() - started,
-        **report | columns,
+        **fields,
     )
 
 

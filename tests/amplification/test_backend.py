@@ -39,7 +39,9 @@ def test_six_steps_succeed_once_in_a_hundred_and_keep_the_sample(pair):
         CoherentSampler(pair.score, pair.schedule, 6, CHAIN),
         Batch(Draws(0, 0, 8), 2, torch.zeros(8, dtype=torch.long)),
     )
-    plain, amplified = (sampler.run(batch, kind("lightning.qubit")) for kind in (Backend, AmplifiedBackend))
+    plain, amplified = (
+        next(sampler.states(batch, kind("lightning.qubit"), False)) for kind in (Backend, AmplifiedBackend)
+    )
     exact = reverse_diffusion(
         pair.score.means[0].numpy(),
         pair.score.covariances()[0].numpy(),

@@ -62,20 +62,18 @@ def test_counts_match_the_forecast(small_model, form):
     budget, draws = shot_budget(runs, form), Draws(0, 0, 1)
     exact = Backend("lightning.qubit").run_affine(runs[0], draws)
     found = Backend("lightning.qubit", form, shots).run_affine(runs[0], draws)
-    spread = float(((-budget.log_successes).exp().sum() / (2 * shots)).sqrt())
-    assert budget.log_success == pytest.approx(exact.log_success.item(), abs=2e-3)
+    readouts = 1 if form == "measure" else sum(step.hop.pieces for step in runs[0].steps)
+    spread = readouts / found.accepted.item() ** 0.5
     assert found.log_success.item() == pytest.approx(exact.log_success.item(), abs=4 * spread)
-    assert found.spent.item() == budget.circuits * shots
-    assert found.accepted.item() == pytest.approx(budget.accepted(shots), rel=0.04)
-    assert rms(found.errors) == pytest.approx(budget.error(shots), rel=0.05)
+    assert found.spent.item() == 2 * readouts * shots
+    assert budget.shots_for(rms(found.errors)) == pytest.approx(shots, rel=0.09)
     assert ((found.values - exact.values).abs() < 4 * found.errors).all()
-    assert budget.shots_for(budget.error(shots)) == pytest.approx(shots, abs=1)
 
 
 def test_a_forecast_too_large_for_a_float_is_infinite(small_model):
     budget = shot_budget(trace_runs(small_model, 500, CHAIN), "measure")
-    assert -math.inf < budget.log_success < -800
-    assert (budget.least_shots, budget.shots_for(0.1), budget.accepted(1e6)) == (math.inf, math.inf, 0)
+    assert -math.inf < budget.log_weight < -800
+    assert (budget.least_shots, budget.shots_for(0.1)) == (math.inf, math.inf)
 
 
 def test_a_digit_from_shots_is_readable(digits):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from tests.execution.shot_cases import CHAIN, Failing, Watched, rms
+from tests.execution.shot_cases import CHAIN, Failing, Watched, depolarising, rms
 
 A, B = np.array([[-1.0, 2.0], [0.0, -0.5]]), np.array([[0.0, 0.6], [0.3, 0.0]])
 REAL = qd.LinearSDE(A, [B])
@@ -114,6 +114,16 @@ def test_the_counted_success_is_the_predicted_one():
     assert float(found.log_success) == pytest.approx(predicted, abs=4 / float(found.accepted_shots) ** 0.5)
     exact, found = (solve(order=1, form="stepwise", shots=shots) for shots in (None, 400_000))
     assert float(found.log_success) == pytest.approx(float(exact.log_success), abs=0.02)
+
+
+def test_noise_on_default_mixed_moves_a_path_in_proportion():
+    options = {"chain": qd.design_chain(sites=4), "order": 1}
+    exact = solve(**options)
+    weak, strong = (solve(device=depolarising(rate), **options) for rate in (1e-5, 1e-4))
+    moved = [(found.ys - exact.ys).norm() for found in (weak, strong)]
+    assert moved[0] > 1e-5
+    assert moved[1] / moved[0] == pytest.approx(10, rel=0.1)
+    assert_within_errors(solve(device=depolarising(1e-4), shots=100_000, **options), strong)
 
 
 def test_a_long_run_goes_stepwise():
