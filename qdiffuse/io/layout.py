@@ -27,7 +27,7 @@ class Layout:
     @property
     def places(self) -> list[int]:
         """The columns, from 0, that hold anything."""
-        rows = [self.names or [], *(cells for _, cells in self.sample)]
+        rows: list[Iterable[Cell]] = [self.names or [], *(cells for _, cells in self.sample)]
         return sorted({place for cells in rows for place in _filled(cells)})
 
     def name(self, place: int) -> str:
@@ -51,6 +51,7 @@ def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Coll
     numeric = _numeric_places(sample)
     first = next((at for at, (_, cells) in enumerate(sample) if _is_data(cells, numeric)), len(sample))
     named = None if header == 0 else _row_with(known, sample[: first + 1])
+    heading: Row | None
     if named is not None:
         titles, heading, body = sample[:named], sample[named], sample[named + 1 :]
     elif not numeric:

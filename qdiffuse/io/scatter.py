@@ -7,13 +7,15 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, to_hex
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from qdiffuse.diffusion.labels import Label
 from qdiffuse.diffusion.space import DataSpace
+
+Colours = dict[Label, str]
 
 _LEGEND_ROWS, _MOST_IN_LEGEND = 20, 40
 
@@ -29,7 +31,7 @@ def draw_panels(
     """A panel for each state ``(n, *shape)`` with its first two values, and one key to the labels."""
     (names, label_name), present = space.header, set(labels or ())
     shown = [label for label in space.classes or () if label in present]
-    colours = dict(zip(shown, _colours(len(shown)), strict=True))
+    colours = dict(zip(shown, map(to_hex, _colours(len(shown))), strict=True))
     panels = list(figure.subplots(1, len(states), squeeze=False)[0])
     for axes, state in zip(panels, states, strict=True):
         _draw(axes, state.reshape(len(state), -1), labels, colours)
@@ -47,7 +49,7 @@ def _colours(count: int) -> NDArray:
     return np.stack([np.interp(np.linspace(0, 255, count), np.arange(256), part) for part in ramp.T], 1)
 
 
-def _draw(axes: Axes, values: NDArray, labels: Sequence[Label] | None, colours: dict[Label, NDArray]) -> None:
+def _draw(axes: Axes, values: NDArray, labels: Sequence[Label] | None, colours: Colours) -> None:
     if values.shape[1] > 1:
         each = None if labels is None else [colours[label] for label in labels]
         axes.scatter(values[:, 0], values[:, 1], s=12, c=each, alpha=0.8, linewidths=0)
@@ -61,7 +63,7 @@ def _draw(axes: Axes, values: NDArray, labels: Sequence[Label] | None, colours: 
         axes.hist(groups, edges, histtype="stepfilled", stacked=True, color=list(colours.values()))
 
 
-def _add_key(figure: Figure, axes: Axes, colours: dict[Label, NDArray], title: str) -> None:
+def _add_key(figure: Figure, axes: Axes, colours: Colours, title: str) -> None:
     """A legend, or for very many labels a colour bar that names some of them."""
     names = [shortened(label, 24) for label in colours]
     if len(names) > _MOST_IN_LEGEND:
@@ -73,7 +75,7 @@ def _add_key(figure: Figure, axes: Axes, colours: dict[Label, NDArray], title: s
     rows = min(_LEGEND_ROWS, int(4 * figure.get_figheight()))
     columns = math.ceil(len(names) / rows)
     # A legend leaves out names that start with an underscore, so they are put in afterwards.
-    legend = figure.legend(
+    legend = figure.legend(  # type: ignore[call-overload]  # Its stubs lack the outside places.
         [Patch(color=colour) for colour in colours.values()],
         ["label"] * len(names),
         loc="outside right center",

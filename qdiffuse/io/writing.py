@@ -40,7 +40,7 @@ def samples_of(model: DiffusionModel, result: SampleResult) -> NDArray:
     shape, labels = tuple(result.samples.shape[1:]), result.label_names
     if shape != model.shape:
         raise ValueError(f"result is of another model: its samples have shape {shape}, not {model.shape}")
-    if not set(labels or [None]) <= set(model.classes or [None]):
+    if (labels is None) != (model.classes is None) or not set(labels or ()) <= set(model.classes or ()):
         raise ValueError("result is of another model: its labels are not this model's")
     return result.samples.detach().cpu().numpy()
 
