@@ -75,7 +75,7 @@ def _add_key(figure: Figure, axes: Axes, colours: Colours, title: str) -> None:
     rows = min(_LEGEND_ROWS, int(4 * figure.get_figheight()))
     columns = math.ceil(len(names) / rows)
     # A legend leaves out names that start with an underscore, so they are put in afterwards.
-    legend = figure.legend(  # type: ignore[call-overload]  # Its stubs lack the outside places.
+    legend = figure.legend(
         [Patch(color=colour) for colour in colours.values()],
         ["label"] * len(names),
         loc="outside right center",
