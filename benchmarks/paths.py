@@ -113,7 +113,7 @@ def run() -> Rows:
     )
     yield f"`qd.solve`, with torch on {torch.get_num_threads()} threads", f"{ours:.2f} s"
     yield "`srk`, the quicker of its Brownian motion with and without a hint of dt", f"{min(both):.2f} s"
-    yield "Speed-up (target: at least 5)", f"{min(both) / ours:.1f}"
+    yield "Ratio", f"{min(both) / ours:.1f}×"
     truth, doubt = mean_of_f(reference_ends())
     yield (
         f"E f by a Taylor scheme, {REFERENCE_ROUNDS * PATHS:,} paths at dt = 1/{REFERENCE_STEPS}",

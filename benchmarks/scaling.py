@@ -1,6 +1,7 @@
 """How time and memory grow with samples, steps and workers, on lightning.qubit."""
 
 import tempfile
+from functools import partial
 
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times, peak_megabytes
@@ -33,8 +34,9 @@ def run() -> Rows:
     yield "160 steps over 16", f"{long / few:.1f}× the time"
 
     n = 40_000
-    one, two = best_times(lambda: qd.sample(model, n), lambda: qd.sample(model, n, workers=2), repeats=1)
-    yield f"Two workers over one, on {n:,} samples, their start included", f"{one / two:.2f}× the speed"
+    one, cold, warm = best_times(*(partial(qd.sample, model, n, workers=k) for k in (1, 2, 2)), repeats=1)
+    yield f"Two workers over one, on {n:,} samples, their start included", f"{one / cold:.2f}× the speed"
+    yield "The same in a second call, which finds them running", f"{one / warm:.2f}× the speed"
 
     for n in (100_000, 1_000_000):
         yield f"Peak memory, streaming {n:,} samples from qdiffuse.torch", f"{streaming_peak(n):.0f} MB"

@@ -10,8 +10,8 @@ from .costs.estimate import Resources as Resources
 from .costs.estimate import resources as resources
 from .diffusion.adapters.denoiser import from_denoiser as from_denoiser
 from .diffusion.adapters.diffusers import from_diffusers as from_diffusers
-from .diffusion.distilling import tune as tune
 from .diffusion.dataset import Dataset as Dataset
+from .diffusion.distilling import tune as tune
 from .diffusion.evaluation import Evaluation as Evaluation
 from .diffusion.evaluation import evaluate as evaluate
 from .diffusion.fitting import fit as fit

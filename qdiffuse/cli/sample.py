@@ -45,6 +45,7 @@ _CIRCUITS = {
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers share the work.")
 @click.option("--out", help="Where to write the samples: .npy, .npz, .csv, or a new folder for PNGs.")
 @click.option("--plot", help="Where to draw them.")
+@click.option("--per-row", type=click.IntRange(1), help="Images in a row of --plot.  [default: a square]")
 @click.option("--plot-path", help="Where to draw the way from noise to data.")
 @options.quiet_option
 def sample(
@@ -56,6 +57,7 @@ def sample(
     scheduler: str | None,
     out: str | None,
     plot: str | None,
+    per_row: int | None,
     plot_path: str | None,
     quiet: bool,
     **settings: Any,
@@ -91,7 +93,7 @@ def sample(
         if out is not None:
             qd.write_samples(loaded, result, out)
         if plot is not None:
-            qd.plot_samples(loaded, result, plot)
+            qd.plot_samples(loaded, result, plot, per_row)
         if plot_path is not None:
             qd.plot_path(loaded, result, plot_path)
         print_rows({**_report(result), "wrote": ", ".join(filter(None, (out, plot, plot_path)))})

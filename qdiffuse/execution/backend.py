@@ -10,7 +10,14 @@ from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.affine import AffineRun
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.execution.devices import is_exact, open_device, portable, postselection_method, takes_gates
+from qdiffuse.execution.devices import (
+    applies_projectors,
+    is_exact,
+    open_device,
+    portable,
+    postselection_method,
+    takes_gates,
+)
 from qdiffuse.execution.measured import measure_affine
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.reading import Reading
@@ -20,13 +27,13 @@ from qdiffuse.execution.stages import can_be_cut, check_readable
 from qdiffuse.execution.state import (
     Outcome,
     check_state_memory,
-    has_projector_form,
     needs_gradient,
     run_state,
     state_batch_size,
 )
 
 FORMS = ("projector", "measure", "stepwise", "stepwise-exact")
+_MOST_SHOTS = 10**10
 
 
 class Backend:
@@ -46,7 +53,9 @@ class Backend:
         if form is not None:
             one_of("form", form, FORMS)
         self.device, self._name = open_device(device), device if isinstance(device, str) else None
-        self.shots = self.device.shots.total_shots if shots is None else whole_number("shots", shots)
+        self.shots = (
+            self.device.shots.total_shots if shots is None else whole_number("shots", shots, most=_MOST_SHOTS)
+        )
         if self.shots is None and form == "stepwise":
             form = "stepwise-exact"
         if self.shots is not None and form not in (None, *SHOT_FORMS):
@@ -136,7 +145,7 @@ class Backend:
         """Settle the form of a run without shots, and return the forms that are still open."""
         self._fit(qubits, hops)
         name = self.device.name
-        if self.shots is None and self._asked in (None, "projector") and has_projector_form(self.device):
+        if self.shots is None and self._asked in (None, "projector") and applies_projectors(self.device):
             return ["projector"]
         if self.shots is None and not is_exact(self.device):
             raise ValueError(f"the device {name!r} gives no exact results, so shots must be set, got None")

@@ -10,7 +10,6 @@ from torch import Tensor
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.readout import Amplitudes
-from qdiffuse.execution.devices import applies_projectors
 from qdiffuse.execution.projector import packed_form
 from qdiffuse.execution.torch_device import TorchDevice
 
@@ -42,10 +41,6 @@ def needs_gradient(circuit: Circuit) -> bool:
     return torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)
 
 
-def has_projector_form(device: qp.devices.Device) -> bool:
-    return applies_projectors(device)
-
-
 def check_state_memory(device: qp.devices.Device, qubits: int, hops: int) -> None:
     """Refuse a circuit whose state and gates the machine cannot hold."""
     held = qubits if device.wires is None else len(device.wires)
@@ -59,7 +54,7 @@ def check_state_memory(device: qp.devices.Device, qubits: int, hops: int) -> Non
 def state_batch_size(device: qp.devices.Device, qubits: int, hops: int) -> int:
     """How many runs to hand over at once: a power of two that keeps their gates in modest memory."""
     if isinstance(device, TorchDevice):  # It holds neither the ancilla nor, for the most part, the chain.
-        fitting, most = _BATCH_BYTES // 4 // _run_bytes(max(qubits - 6, 0), hops + 32), 16384
+        fitting, most = _BATCH_BYTES // 4 // _run_bytes(max(qubits - 6, 0), hops + 32), 32768
     else:
         fitting, most = _BATCH_BYTES // _run_bytes(qubits, hops), 4096
     return 2 ** (max(1, min(most, fitting)).bit_length() - 1)

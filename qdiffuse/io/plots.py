@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from qdiffuse.base.checks import whole_number
 from qdiffuse.base.files import StrPath, check_writable, replacing
 from qdiffuse.diffusion.labels import Label
 from qdiffuse.diffusion.model import DiffusionModel
@@ -43,14 +44,18 @@ def save_figure(figure: Figure, path: StrPath) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def plot_samples(model: DiffusionModel, result: SampleResult, path: StrPath) -> None:
-    """Draw an image model's first 100 samples as a grid, and other samples by their first two values."""
+def plot_samples(
+    model: DiffusionModel, result: SampleResult, path: StrPath, per_row: int | None = None
+) -> None:
+    """Draw an image model's first 100 samples as a grid, and other samples by their first two values.
+
+    ``per_row`` is the number of images in a row. None makes the grid square.
+    """
     samples = samples_of(model, result)
     if picture_shape(model.shape):
         images, pitch = samples[:MOST_IMAGES], 1.1 if result.label_names is None else 1.35
-        figure = _image_grid(
-            images, result.label_names, model.space.bounds, math.ceil(len(images) ** 0.5), pitch
-        )
+        per_row = math.ceil(len(images) ** 0.5) if per_row is None else whole_number("per_row", per_row)
+        figure = _image_grid(images, result.label_names, model.space.bounds, min(per_row, len(images)), pitch)
     else:
         figure = Figure(figsize=(6, 5), layout="constrained")
         draw_panels(figure, [samples], result.label_names, model.space)

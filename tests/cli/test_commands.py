@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from PIL import Image
 
 import qdiffuse as qd
 
@@ -86,3 +87,10 @@ def test_help_imports_neither_torch_nor_pennylane(args):
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"torch", "pennylane"}
+
+
+def test_per_row_shapes_the_grid(cli):
+    assert cli("sample", "-n", 8, "--plot", "wide.png", "--per-row", 8, "-q")[0] == 0
+    assert cli("sample", "-n", 8, "--plot", "tall.png", "--per-row", 2, "-q")[0] == 0
+    with Image.open("wide.png") as wide, Image.open("tall.png") as tall:
+        assert wide.width > 2 * wide.height and tall.height > tall.width

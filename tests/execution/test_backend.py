@@ -70,3 +70,8 @@ def test_a_device_keeps_its_own_wire_labels(small_model):
 def test_a_device_with_too_few_wires_is_refused(small_model):
     with pytest.raises(ValueError, match="needs 9 qubits, but the device has only 4"):
         qd.sample(small_model, 1, device=qp.device("default.qubit", wires=4))
+
+
+def test_more_shots_than_could_ever_finish_are_refused(small_model):
+    with pytest.raises(ValueError, match="shots must be at most"):
+        qd.sample(small_model, 1, shots=10**30)

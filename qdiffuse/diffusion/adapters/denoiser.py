@@ -107,7 +107,9 @@ class ExternalScore(NetworkScore):
             return classes
         if classes is None:
             return torch.full((n,), self.null_label)
-        return torch.where(classes == self.classes, self.null_label, classes + (classes >= self.null_label))
+        return (classes + (classes >= self.null_label)).masked_fill(
+            classes.eq(len(self.class_weights)), self.null_label
+        )
 
 
 def from_denoiser(
