@@ -96,7 +96,12 @@ def sample(
             qd.plot_samples(loaded, result, plot, per_row)
         if plot_path is not None:
             qd.plot_path(loaded, result, plot_path)
-        print_rows({**_report(result), "wrote": ", ".join(filter(None, (out, plot, plot_path)))})
+        print_rows(
+            {
+                **_report(result, loaded.tuning is not None),
+                "wrote": ", ".join(filter(None, (out, plot, plot_path))),
+            }
+        )
 
 
 def _in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
@@ -106,7 +111,7 @@ def _in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
     return list(islice(cycle(labels), max(n, 0))) if labels else None
 
 
-def _report(result: "SampleResult") -> dict[str, str]:
+def _report(result: "SampleResult", tuned: bool) -> dict[str, str]:
     n, *shape = result.samples.shape
     rows = {
         "samples": f"{n:,} of shape {tuple(shape)}",
@@ -114,7 +119,9 @@ def _report(result: "SampleResult") -> dict[str, str]:
         "circuits": _CIRCUITS[result.linearisation],
         "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites",
         "steps": f"{result.steps}, with {result.refreshes} refreshes",
-        "chain error": f"{result.error_estimate:.1e} (estimated, relative)",
+        "chain error": "the model is tuned to undo it"
+        if tuned
+        else f"{result.error_estimate:.1e} (estimated, relative)",
         "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
         "success probability": f"{from_log(float(result.log_success.median()))} (median)",
     }

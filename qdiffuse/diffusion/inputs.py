@@ -1,5 +1,7 @@
 """The arrays that a caller gives to :func:`sample`, checked, and cut into batches."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +43,9 @@ class Inputs:
         if noise is not None:
             noise = finite_array("noise", noise, (steps, n, *space.shape)).reshape(steps, n, -1)
         if image is not None:
-            image = space.encode(_one_or_each("image", image, n, space.shape)).expand(n, -1)
+            image = _one_or_each("image", image, n, space.shape)
+            _warn_of_other_units(image.detach(), space.bounds)
+            image = space.encode(image).expand(n, -1)
         if mask is not None:
             if image is None:
                 raise ValueError("mask needs an image, whose values stay where the mask is 0")
@@ -70,6 +74,15 @@ class Inputs:
             for array in (self.latents, self.noise, self.image, self.mask)
         )
         return Batch(draws, model.space.size, classes.to(weights.device), latents, noise, image, mask)
+
+
+def _warn_of_other_units(image: Tensor, bounds: Sequence[float] | None) -> None:
+    if bounds is not None and (image - image.clamp(*bounds)).abs().max() > 2 * (bounds[1] - bounds[0]):
+        warnings.warn(
+            f"image runs from {image.min():g} to {image.max():g}, but the model's pixels run from "
+            f"{bounds[0]:g} to {bounds[1]:g}: give it in those units",
+            stacklevel=4,
+        )
 
 
 def _one_or_each(name: str, value: Any, n: int, shape: tuple[int, ...]) -> Tensor:

@@ -45,7 +45,11 @@ class Frozen:
     def coefficients(self, k: int) -> tuple[float, float, float]:
         """a, w and c in x' = a·x + w·D + c·ξ."""
         leg = self.plan.legs[k]
-        kept = leg.shrink**self.eta
+        kept = (
+            math.hypot(self.eta * leg.shrink, (1 - self.eta**2) ** 0.5)
+            if self.plan.ddim
+            else leg.shrink**self.eta
+        )
         spread = leg.next_sigma * math.sqrt(1 - kept**2)
         if leg.spread is not None and self.eta == self.plan.eta:
             spread = leg.spread
@@ -63,7 +67,7 @@ class Frozen:
         raw = denoiser(x, leg)
         denoised = raw if plan.limit is None else plan.limit(raw)
         _, weight, spread = self.coefficients(k)
-        drift = weight * denoised if plan.limits_noise else weight * raw + leg.next_alpha * (denoised - raw)
+        drift = weight * raw + leg.next_alpha * (denoised - raw) if plan.ddim else weight * denoised
         if before is not None and leg.order == 2 and 0 < leg.shrink < 1 and plan.legs[k - 1].shrink < 1:
             h, last_h = -math.log(leg.shrink), -math.log(plan.legs[k - 1].shrink)
             span = (1 + self.eta) * h

@@ -12,7 +12,7 @@ from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
 from qdiffuse.diffusion.adapters.diffusers import PIPELINE_INDEX, DiffusersScore, open_pipeline
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
-from qdiffuse.diffusion.checkpoint import CONFIG, read_checkpoint
+from qdiffuse.diffusion.checkpoint import CONFIG, WEIGHTS, read_checkpoint
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
@@ -50,6 +50,8 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
         )
     if (folder / PIPELINE_INDEX).is_file() and not (folder / CONFIG).exists():
         return open_pipeline(folder)
+    if (folder.parent / PIPELINE_INDEX).is_file() and not (folder / WEIGHTS).exists():
+        raise ValueError(f"{folder} is one part of a diffusers pipeline: open the folder above it")
     config, tensors = read_checkpoint(folder)
     external = isinstance(config.get("score"), dict) and config["score"].get("kind") == ExternalScore.kind
     if external and net is None:

@@ -38,14 +38,14 @@ class Plan:
         eta: How much noise the steps renew unless told otherwise: 0 is the ODE, and 1 the SDE.
         heun: Extrapolate to the step's weighted mean level, and not to its midpoint.
         limit: Clips or thresholds the estimate of x₀, ``(n, size)``.
-        limits_noise: Whether the estimate of the noise follows the limited x₀ too. In DDIM it does not.
+        ddim: Follow DDIM: η is a factor on the SDE's noise, and ``limit`` leaves the estimate of ε alone.
     """
 
     legs: Sequence[Leg]
     eta: float = 1.0
     heun: bool = False
     limit: Callable[[Tensor], Tensor] | None = None
-    limits_noise: bool = True
+    ddim: bool = False
 
 
 def legs_through(alpha: Tensor, sigma: Tensor, times: Tensor) -> list[Leg]:

@@ -25,7 +25,7 @@ class SampleResult:
         steps: The number of steps taken.
         refreshes: The number of refreshes: one for each step on the device, and more where a hop was cut.
         chain: The chain.
-        error_estimate: The sum of each hop's worst relative error on that chain.
+        error_estimate: The sum of each hop's worst relative error on that chain. It ignores a tuning.
         linearisation: ``"coherent"`` if a sample is one circuit. With ``"frozen"`` or ``"jacobian"``, each
             step is a circuit, and the score is evaluated classically between them.
         device: The device's name.

@@ -14,6 +14,7 @@ from qdiffuse.base.checks import finite_array, one_of, positive_number
 from qdiffuse.diffusion.plan import Plan, legs_through
 
 MOST_RATIO = 2.0**12  # Stands in for the infinite σ/α of a level without any signal.
+_LEAST_LOG_SIGNAL = -150.0  # Of α². Below this, σ/α nears the end of single precision.
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,11 @@ class DiscreteSchedule(Schedule):
         betas = finite_array("betas", self.betas)
         if betas.ndim != 1 or len(betas) < 2 or betas.min() <= 0 or betas.max() > 1:
             raise ValueError("betas must be a flat list of two or more numbers above 0 and at most 1")
+        if (-betas[:-1]).log1p().sum() < _LEAST_LOG_SIGNAL:
+            raise ValueError(
+                "these betas leave no signal long before the last timestep: give the β of each step, "
+                "and not 1 − β or its running product"
+            )
         object.__setattr__(self, "betas", tuple(betas.tolist()))
 
     @cached_property
@@ -171,5 +177,10 @@ def make_schedule(schedule: str | Schedule, **settings: Any) -> Schedule:
     """Return a schedule from its name and settings, or the instance that was passed."""
     if isinstance(schedule, Schedule):
         return schedule
+    if not isinstance(schedule, str):
+        raise ValueError(
+            f"schedule must be a name or a schedule, such as DiscreteSchedule(betas); "
+            f"got {type(schedule).__name__}"
+        )
     one_of("schedule", schedule, SCHEDULES)
     return SCHEDULES[schedule](**settings)

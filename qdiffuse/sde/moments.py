@@ -1,6 +1,7 @@
 """Algorithm I: the second moment of a linear SDE, from the dilated Lindblad equation."""
 
 import time
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from qdiffuse.sde.segments import ChainOptions, Report
 from qdiffuse.sde.times import checked_times
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
+_MOST_QUIET_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,21 @@ class MomentSolution(Report):
 
     @property
     def covariances(self) -> Tensor:
-        """``(len(ts), N, N)``, E[X X†] − E[X] E[X]†."""
+        """``(len(ts), N, N)``, E[X X†] − E[X] E[X]†. It warns if the moments' error could swamp that."""
         if self.means is None:
             raise ValueError(
                 "covariances need the mean, which this run did not carry: give the SDE a D, zero if need be, "
                 "and give mean= with a mixed start"
             )
-        return self.moments - self.means[:, :, None] * self.means[:, None, :].conj()
+        covariances = self.moments - self.means[:, :, None] * self.means[:, None, :].conj()
+        error = self.error_estimate * float(self.moments.abs().max())
+        if error > _MOST_QUIET_SHARE * covariances.abs().max():
+            warnings.warn(
+                f"the covariances may be off by {error:.1e}, because the mean is large beside the spread: "
+                "lower the tolerance, or write the SDE for X minus its mean",
+                stacklevel=2,
+            )
+        return covariances
 
     def expectation(self, observable: Any) -> Tensor:
         """E[X† O X] = tr(O Σ) at each time, for O of shape ``(N, N)``. It is real if O is Hermitian."""

@@ -1,5 +1,6 @@
 """The steps of a run without their noise: what all paths share."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,8 @@ from qdiffuse.sde.segments import ChainOptions
 from qdiffuse.sde.times import step_grid
 
 MOST_PIECES = 64  # A piece changes an amplitude by about e^0.5 at most, so this many cannot overflow.
+_PROBES = 9
+_MOST_QUIET_NOISE = 1.5
 _MOST_KEPT = 16
 _CIRCUIT_BYTES = 2**26
 _MOST_WEAK_STEPS = 128
@@ -106,7 +109,8 @@ class Plan:
         return 32 * 4**self.system.qubits * (modes + 4**self.order * self.system.channels)
 
     def report(self) -> dict[str, Any]:
-        """The plan's part of a :class:`Report`."""
+        """The plan's part of a :class:`Report`. It warns of steps that are too long for the noise."""
+        self._warn_of_long_steps()
         review = self.options.review(self.chain, self._lengths, self._factors)
         return {**review, "qubits": self.qubits, "steps": self.steps, "k_max": self.k_max}
 
@@ -133,6 +137,21 @@ class Plan:
                 yield Stage(
                     hop, self._noise(index), self.options.refresh if refreshed else None, index, False
                 )
+
+    def _warn_of_long_steps(self) -> None:
+        if not self.channels:
+            return
+        spans = np.diff(self.times)
+        probes = np.linspace(0, self.steps - 1, 1 if self.system.sde.has_constant_noise else _PROBES).astype(
+            int
+        )
+        noises = (self.system.at(float(self.times[k] + spans[k] / 2)).B.detach() for k in np.unique(probes))
+        size = spans.max() * max(float(torch.linalg.matrix_norm(B, 2).max()) for B in noises) ** 2
+        if size > _MOST_QUIET_NOISE:
+            warnings.warn(
+                f"‖B_j‖²·dt reaches {size:.3g}, and must be well below 1 for the weak step to hold: lower dt",
+                stacklevel=4,
+            )
 
     def _check_memory(self, modes: int) -> None:
         require_memory(

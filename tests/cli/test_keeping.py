@@ -54,7 +54,7 @@ def test_training_goes_on_after_ctrl_c_to_the_same_model(cli, monkeypatch):
 
 def test_sampling_goes_on_after_ctrl_c_to_the_same_samples(cli, monkeypatch, small_model):
     small_model.save("model")
-    command = ("sample", "model", "-n", 20_000, "--steps", 1, "--device", "qdiffuse.torch", "-q", "--out")
+    command = ("sample", "model", "-n", 40_000, "--steps", 1, "--device", "qdiffuse.torch", "-q", "--out")
     batches = press_ctrl_c(monkeypatch, OnDisk, "add", after=1)
     status, _, err = cli(*command, "broken.npy")
     assert status == 130

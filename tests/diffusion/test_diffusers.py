@@ -43,20 +43,20 @@ def denoising(unet, scheduler):
 
 
 @torch.no_grad()
-def both(unet, scheduler, steps, labels=None):
+def both(unet, scheduler, steps, labels=None, **eta):
     generator = torch.Generator().manual_seed(0)
     latents, *noise = (
         torch.randn(2, unet.config.in_channels, 4, 4, generator=generator) for _ in range(steps + 1)
     )
     ours = qd.sample(
-        qd.from_diffusers(unet, scheduler), 2, steps, labels=labels, latents=latents, noise=noise
+        qd.from_diffusers(unet, scheduler), 2, steps, labels=labels, latents=latents, noise=noise, **eta
     )
     if scheduler.num_inference_steps is None:
         scheduler.set_timesteps(steps)
     x = torch.randn(latents.shape, generator=generator.manual_seed(0))
     for t in scheduler.timesteps:
         output = unet(x, t, None if labels is None else torch.tensor(labels)).sample
-        x = scheduler.step(output, t, x, generator=generator).prev_sample
+        x = scheduler.step(output, t, x, generator=generator, **eta).prev_sample
     return ours.samples, x.double()
 
 
@@ -108,6 +108,11 @@ def test_each_setting_is_honoured(scheduler):
     torch.testing.assert_close(*both(make_unet(1), scheduler, 7), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("eta", [0.25, 0.5, 1.0])
+def test_eta_means_to_ddim_what_it_means_in_diffusers(eta):
+    torch.testing.assert_close(*both(make_unet(1), DDIMScheduler(**V), 6, eta=eta), atol=1e-3, rtol=0)
+
+
 def test_timesteps_set_by_hand_are_kept_and_may_repeat():
     scheduler = sde(**V)
     scheduler.set_timesteps(timesteps=[900, 500, 30])
@@ -151,3 +156,4 @@ def test_a_saved_pipeline_and_a_saved_model_sample_the_same(cli):
     for folder in ("pipeline", "model"):
         assert cli("sample", folder, "-n", 2, "--steps", 3, "--out", "x.npy", "--plot", "x.png")[0] == 0
         np.testing.assert_array_equal(np.load("x.npy"), expected)
+    assert "open the folder above it" in cli("sample", "pipeline/unet")[2]

@@ -207,3 +207,8 @@ def test_a_network_of_the_users_own_loads_into_a_new_instance(tmp_path):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_an_image_in_other_units_gets_a_warning(digits):
+    with pytest.warns(UserWarning, match="from 0 to 255, but the model's pixels run from 0 to 1"):
+        qd.sample(digits, 1, 4, image=255 * torch.eye(8))

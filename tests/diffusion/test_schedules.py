@@ -26,3 +26,11 @@ def test_levels_are_even_in_log_sigma_and_end_without_noise():
 def test_noise_that_shrinks_is_refused():
     with pytest.raises(ValueError, match="must grow"):
         qd.VESchedule(sigma_min=3, sigma_max=1)
+
+
+def test_a_table_of_something_other_than_betas_is_refused():
+    betas = torch.linspace(1e-4, 0.02, 1000)
+    with pytest.raises(ValueError, match="running product"):
+        qd.DiscreteSchedule((1 - betas).cumprod(0))
+    with pytest.raises(ValueError, match=r"DiscreteSchedule\(betas\); got Tensor"):
+        qd.from_denoiser(lambda x, t: x, 2, schedule=betas)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pennylane as qp
 import pytest
@@ -137,3 +139,12 @@ def test_a_chain_outside_its_light_cone_is_warned_of():
 def test_a_bad_argument_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         qd.second_moment(qd.LinearSDE(np.eye(2), D=[1, 0]), **{"x0": [1, 1], "ts": [0, 1], **arguments})
+
+
+def test_covariances_that_a_large_mean_swamps_come_with_a_warning():
+    sde, exact = qd.LinearSDE([[-2.0]], D=[2000.0], C=[[0.7]]), 0.49 / 4 * (1 - np.exp(-4))
+    with pytest.warns(UserWarning, match="lower the tolerance"):
+        assert qd.second_moment(sde, [1000.0], [0, 1]).covariances[-1] != pytest.approx(exact, rel=0.1)
+    with warnings.catch_warnings(action="error"):
+        found = qd.second_moment(sde, [1000.0], [0, 1], tolerance=1e-10).covariances[-1].item()
+    assert found == pytest.approx(exact, rel=1e-2)

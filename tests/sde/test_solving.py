@@ -226,3 +226,9 @@ def test_the_described_circuit_is_the_one_that_runs_and_shares_its_gates():
 def test_a_bad_argument_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         qd.solve(JORDAN, **{"x0": [1, 1, 1], "ts": [0, 1], **arguments})
+
+
+@pytest.mark.parametrize("B", [[[[5.0]]], lambda t: [[[10 * t]]]])
+def test_a_step_far_too_long_for_the_noise_gets_a_warning(B):
+    with pytest.warns(UserWarning, match="lower dt"):
+        qd.solve(qd.LinearSDE([[0.0]], B=B), [1.0], [0, 1], dt=0.5)

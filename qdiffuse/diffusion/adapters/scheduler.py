@@ -103,9 +103,7 @@ class DiffusersSchedule(DiscreteSchedule):
             plan = Plan(self._multistep_legs(scheduler), eta, config.solver_type == "heun", limit)
         else:
             ancestral = self.name == _DDPM
-            plan = Plan(
-                self._first_order_legs(scheduler), float(ancestral), limit=limit, limits_noise=ancestral
-            )
+            plan = Plan(self._first_order_legs(scheduler), float(ancestral), limit=limit, ddim=not ancestral)
         if len(plan.legs) != steps:
             raise ValueError(
                 f"this scheduler makes {len(plan.legs)} timesteps when asked for {steps}: choose other steps"
