@@ -18,26 +18,27 @@ assert qd.sample(qd.from_diffusers(unet, scheduler), 64, steps=5).samples.shape 
 def streaming_peak(n: int) -> float:
     """The torch device makes rows quickly enough for them to outgrow all else, if they were kept."""
     with tempfile.TemporaryDirectory() as folder:
-        call = f"qd.sample(qd.load('digits'), {n}, steps=4, device='qdiffuse.torch', stream={folder!r})"
+        call = f"qd.sample(qd.load('digits'), {n}, device='qdiffuse.torch', stream={folder!r})"
         return peak_megabytes(f"import qdiffuse as qd; {call}")
 
 
 def run() -> Rows:
     model = qd.load("digits")
     few, many, long = best_times(
-        lambda: qd.sample(model, 512),
-        lambda: qd.sample(model, 5120),
-        lambda: qd.sample(model, 512, steps=160),
-        repeats=3,
+        # Ten calls, because the best of some short times would be luckier than the best of some long ones.
+        lambda: [qd.sample(model, 256) for _ in range(10)],
+        lambda: qd.sample(model, 2560),
+        lambda: qd.sample(model, 256, steps=160),
+        repeats=4,
     )
-    yield "5,120 samples of `digits` over 512", f"{many / few:.1f}× the time"
-    yield "160 steps over 16", f"{long / few:.1f}× the time"
+    yield "2,560 samples of `digits` over 256", f"{10 * many / few:.1f}× the time"
+    yield "160 steps over 16", f"{10 * long / few:.1f}× the time"
 
-    n = 40_000
+    n = 25_600
     one, cold, warm = best_times(*(partial(qd.sample, model, n, workers=k) for k in (1, 2, 2)), repeats=1)
     yield f"Two workers over one, on {n:,} samples, their start included", f"{one / cold:.2f}× the speed"
     yield "The same in a second call, which finds them running", f"{one / warm:.2f}× the speed"
 
-    for n in (100_000, 1_000_000):
+    for n in (25_000, 250_000):
         yield f"Peak memory, streaming {n:,} samples from qdiffuse.torch", f"{streaming_peak(n):.0f} MB"
     yield "Peak memory for 64 samples of a 3×32×32 diffusers U-Net", f"{peak_megabytes(COLOUR):.0f} MB"

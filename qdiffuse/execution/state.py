@@ -1,5 +1,7 @@
 """Running a circuit in the projector form, and reading its amplitudes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import pennylane as qp
@@ -57,6 +59,8 @@ def state_batch_size(device: qp.devices.Device, qubits: int, hops: int) -> int:
         fitting, most = _BATCH_BYTES // 4 // _run_bytes(max(qubits - 6, 0), hops + 32), 32768
     else:
         fitting, most = _BATCH_BYTES // _run_bytes(qubits, hops), 4096
+        if fitting < _pack(qubits):  # A full state vector is worth twice the memory.
+            fitting = 2 * _BATCH_BYTES // _run_bytes(qubits, hops)
     return 2 ** (max(1, min(most, fitting)).bit_length() - 1)
 
 
@@ -76,20 +80,37 @@ def run_state(device: qp.devices.Device, circuit: Circuit) -> Outcome:
 
     method = {"interface": "torch", "diff_method": "backprop"} if gradients else {"diff_method": None}
     qnode = qp.QNode(run, device, **method)
+    lightning = device.name == "lightning.qubit"
     if not isinstance(device, TorchDevice):
         if gradients:
             dense = (
                 len(circuit.initial) * len(circuit.steps) * 48 * 4.0 ** (circuit.qubits - circuit.ancillas)
             )
             require_memory(f"the gradient on {device.name}", dense, "use qdiffuse.torch")
-        lightning = device.name == "lightning.qubit"
-        pack = 2 ** max(0, _PACKED_QUBITS - circuit.qubits) if lightning and fixed is None else 1
+        pack = _pack(circuit.qubits) if lightning and fixed is None else 1
         qnode = packed_form(qnode, Wires(fixed or layout.wires), pack, gradients, lightning)
-    amplitudes = qnode().reshape(len(circuit.initial), -1)
+    with _one_torch_thread() if lightning else nullcontext():
+        amplitudes = qnode().reshape(len(circuit.initial), -1)
     log_norm = torch.linalg.vector_norm(amplitudes.detach(), dim=-1).log()
     if not circuit.ends_refreshed:
         amplitudes = amplitudes.unflatten(-1, (2**circuit.chain.qubits, -1))
     return Outcome(amplitudes, circuit.log_scale(), 2 * (log_norm - circuit.log_rescaling()))
+
+
+@contextmanager
+def _one_torch_thread() -> Iterator[None]:
+    """Gates are too small to gain from threads, and on a busy machine most time goes in waiting for them."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _pack(qubits: int) -> int:
+    """The runs that can share a state vector."""
+    return 2 ** max(0, _PACKED_QUBITS - qubits)
 
 
 def _run_bytes(qubits: int, hops: int) -> int:
