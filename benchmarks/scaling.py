@@ -3,6 +3,8 @@
 import tempfile
 from functools import partial
 
+import numpy as np
+
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times, peak_megabytes
 
@@ -22,17 +24,22 @@ def streaming_peak(n: int) -> float:
         return peak_megabytes(f"import qdiffuse as qd; {call}")
 
 
+def growth_rows(model: qd.DiffusionModel) -> Rows:
+    """A shared machine's speed drifts, so each round times cases of one length, and the median counts."""
+    cases = (
+        lambda: qd.sample(model, 2560),
+        lambda: [qd.sample(model, 256) for _ in range(10)],
+        lambda: qd.sample(model, 256, steps=160),
+    )
+    many, few, long = np.array([best_times(*cases, repeats=1) for _ in range(9)]).T
+    for name, seconds in (("2,560 samples of `digits` over 256", many), ("160 steps over 16", long)):
+        ratios = 10 * seconds / few
+        yield name, f"{np.median(ratios):.1f}× the time; {ratios.min():.1f} to {ratios.max():.1f} in 9 rounds"
+
+
 def run() -> Rows:
     model = qd.load("digits")
-    few, many, long = best_times(
-        # Ten calls, because the best of some short times would be luckier than the best of some long ones.
-        lambda: [qd.sample(model, 256) for _ in range(10)],
-        lambda: qd.sample(model, 2560),
-        lambda: qd.sample(model, 256, steps=160),
-        repeats=4,
-    )
-    yield "2,560 samples of `digits` over 256", f"{10 * many / few:.1f}× the time"
-    yield "160 steps over 16", f"{10 * long / few:.1f}× the time"
+    yield from growth_rows(model)
 
     n = 25_600
     one, cold, warm = best_times(*(partial(qd.sample, model, n, workers=k) for k in (1, 2, 2)), repeats=1)
