@@ -15,6 +15,14 @@ _OF_ONE_FILE = ("ignore_rows", "labels")
 @click.argument("model")
 @click.argument("data")
 @click.option("--train", "train_source", help="The model's training data, to look for copies in.")
+@click.option(
+    "--ignore-train-row",
+    "train_rows",
+    metavar="ROW",
+    type=int,
+    multiple=True,
+    help="Leave it out of --train.",
+)
 @click.option("-n", type=int, help="The number of samples.  [default: as many as DATA has, up to 1,000]")
 @options.steps_option
 @options.seed_option
@@ -28,6 +36,7 @@ def evaluate(
     model: str,
     data: str,
     train_source: str | None,
+    train_rows: tuple[int, ...],
     n: int | None,
     reading: dict[str, Any],
     quiet: bool,
@@ -51,11 +60,18 @@ def evaluate(
     if count < 2:
         raise ValueError(f"{data} has one item, and evaluation needs at least 2")
     train_source = train_source or (data if data in NAMED else None)
+    if train_rows and train_source is None:
+        raise ValueError("--ignore-train-row needs --train")
     train = None
     if train_source is not None:
         alike = Path(train_source).suffix.lower() == Path(data).suffix.lower() and train_source not in NAMED
         shared = {name: value for name, value in reading.items() if alike and name not in _OF_ONE_FILE}
-        train = qd.read_data(train_source, model=loaded, **shared)
+        if train_rows:
+            shared["ignore_rows"] = train_rows
+        try:
+            train = qd.read_data(train_source, model=loaded, **shared)
+        except ValueError as error:
+            raise ValueError(str(error).replace("--ignore-row", "--ignore-train-row")) from error
         loaded.space.items(train_source, train.data)
     n = whole_number("n", min(count, 1000) if n is None else n, least=2)
     wanted = None
@@ -71,6 +87,8 @@ def evaluate(
         train_labels=None if train is None else train.labels,
     )
     distances = {"Fréchet distance": _beside_real(figures.frechet, figures.frechet_real)}
+    if loaded.space.bounds is None:
+        distances["Fréchet distance"] += "; in the data's units, so the widest columns lead"
     if figures.feature_frechet is not None:
         in_features = _beside_real(figures.feature_frechet, figures.feature_frechet_real)
         distances["feature distance"] = f"{in_features}; a small classifier's features, not Inception FID"

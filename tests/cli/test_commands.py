@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +95,13 @@ def test_per_row_shapes_the_grid(cli):
     assert cli("sample", "-n", 8, "--plot", "tall.png", "--per-row", 2, "-q")[0] == 0
     with Image.open("wide.png") as wide, Image.open("tall.png") as tall:
         assert wide.width > 2 * wide.height and tall.height > tall.width
+
+
+def test_evaluate_leaves_a_row_out_of_the_training_table_alone(cli):
+    rows = [f"{k},{k * k % 7}" for k in range(12)]
+    Path("held.csv").write_text("\n".join(["a,b", *rows]))
+    Path("gap.csv").write_text("\n".join(["a,b", "3,", *(f"{row}.5" for row in rows)]))
+    assert cli("train", "gap.csv", "--ignore-row", 2, "--iterations", 1, "--out", "model", "-q")[0] == 0
+    command = ("evaluate", "model", "held.csv", "--train", "gap.csv", "-q")
+    assert "--ignore-train-row 2" in cli(*command)[2]
+    assert "against 12 real items" in cli(*command, "--ignore-train-row", 2)[1]
