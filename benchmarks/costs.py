@@ -25,16 +25,20 @@ def model_rows(name: str) -> Rows:
         )
 
 
-def forecast_rows(name: str, n: int = 32) -> Rows:
-    """The error that the forecast shots leave in a model's samples."""
-    model = qd.load(name)
-    costs = qd.resources(model, error=0.05)
-    read, exact = (
-        model.space.encode(qd.sample(model, n, **options).samples)
-        for options in ({"shots": costs.stepwise.shots, "form": "stepwise"}, {})
+def forecast_rows(name: str, seeds: int = 32, error: float = 0.05) -> Rows:
+    """The error that is left in the first sample of each seed, with the shots forecast for it."""
+    model, shots, misses = qd.load(name), [], []
+    for seed in range(seeds):
+        shots.append(qd.resources(model, error=error, seed=seed).stepwise.shots)
+        read, exact = (
+            model.space.encode(qd.sample(model, 1, seed=seed, **options).samples)
+            for options in ({"shots": shots[-1], "form": "stepwise"}, {})
+        )
+        misses.append(float((read - exact).square().mean()))
+    yield (
+        f"`{name}`: {seeds} seeds, each with the shots forecast for {error}",
+        f"error {np.mean(misses) ** 0.5:.3f}, with {min(shots):,} to {max(shots):,} shots",
     )
-    error = float((read - exact).square().mean().sqrt())
-    yield f"`{name}`: error of {n} samples, with the shots forecast for {costs.error}", f"{error:.3f}"
 
 
 def trotter_rows() -> Rows:

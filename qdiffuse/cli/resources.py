@@ -42,7 +42,7 @@ def resources(model: str, **settings: Any) -> None:
         }
     )
     if costs.circuits > 1:
-        click.echo("\nThe shots leave out the error that passes through the network, so expect to need more.")
+        click.echo("\nWith a score network, the shots vary widely from sample to sample: try another --seed.")
 
 
 def _column(name: str, costs: "Costs", error: float) -> dict[str, str]:

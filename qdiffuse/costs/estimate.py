@@ -1,7 +1,8 @@
 """The costs of a model's sample, or of an SDE's path."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,13 +19,13 @@ from qdiffuse.costs import counting
 from qdiffuse.costs.growth import moment_growth, path_growth
 from qdiffuse.costs.report import Costs
 from qdiffuse.costs.report import Resources as Resources
+from qdiffuse.costs.shots import forecast_shots
 from qdiffuse.diffusion.coherent import CoherentSampler
 from qdiffuse.diffusion.inputs import Inputs
 from qdiffuse.diffusion.method import Method, choose_circuit
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.tracing import trace_sampler
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.execution.shot_budget import shot_budget
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
 from qdiffuse.sde.segments import ChainOptions
@@ -54,8 +55,8 @@ def resources(
     """What the first sample of :func:`sample`, or the first path of :func:`solve`, costs as real gates.
 
     Gates are counted exactly, without expanding the circuit. The success probability and the growth factors
-    come from one run in the projector form, so the circuit must fit lightning.qubit. Shots are a forecast,
-    which leaves out the error that passes through a score network.
+    come from one run in the projector form, so the circuit must fit lightning.qubit. Shots are a forecast
+    for that sample. With a score network, another seed may need many times as many.
 
     Args:
         model: A model, or an SDE.
@@ -111,7 +112,7 @@ def _sample_resources(
         raise ValueError(f"with steps={method.steps} the network alone gives the sample, and no circuit runs")
     circuits = [run.circuit() for run in runs]
     growth_factors, log_success = _simulated(circuits, progress)
-    gamma = None
+    shots_for, gamma = partial(forecast_shots, model, method, seed, error), None
     if isinstance(sampler, CoherentSampler):
         row = sampler.components(Inputs().batch(model, Draws(seed, 0, 1)))
         spreads = replace(runs[0], start=sampler.first_spread[row], kicks=list(sampler.spreads[:, row]))
@@ -119,13 +120,13 @@ def _sample_resources(
     return Resources(
         **counting.count(map(counting.whole, circuits)),
         log_success=log_success,
-        shots=shot_budget(runs, "measure").shots_for(error),
+        shots=shots_for(runs, "measure"),
         stepwise=Costs(
             **counting.count(stage for circuit in circuits for stage in counting.stepwise(circuit)),
             log_success=log_success,
-            shots=shot_budget(runs, "stepwise").shots_for(error),
+            shots=shots_for(runs, "stepwise"),
         ),
-        amplified=_amplified_costs(runs, settings, error),
+        amplified=_amplified_costs(runs, settings, shots_for),
         error=error,
         chain=method.chain,
         growth_factors=growth_factors,
@@ -182,11 +183,13 @@ class _AmplifiedRun(AffineRun):
         return self.start.new_full((1,), self.log_weight)
 
 
-def _amplified_costs(runs: Sequence[AffineRun], settings: Settings, error: float) -> Costs:
+def _amplified_costs(
+    runs: Sequence[AffineRun], settings: Settings, shots_for: Callable[[Sequence[AffineRun], str], float]
+) -> Costs:
     plans = [plan_run(run, settings) for run in runs]
     lifted = [_AmplifiedRun(**vars(plan.run), log_weight=plan.log_flag_weight) for plan in plans]
     return Costs(
         **counting.count(map(counting.amplified, plans)),
         log_success=sum(plan.log_success for plan in plans),
-        shots=shot_budget(lifted, "measure").shots_for(error),
+        shots=shots_for(lifted, "measure"),
     )

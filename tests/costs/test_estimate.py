@@ -47,6 +47,37 @@ def test_the_forecast_shots_give_the_error(form):
     assert float(reading.log_success) == pytest.approx(costs.log_success, abs=0.15)
 
 
+@pytest.mark.parametrize("slope", [0.4, 2.0])
+def test_the_forecast_shots_allow_for_what_a_network_makes_of_an_error(slope):
+    model = qd.from_denoiser(lambda x, t: slope * x, (2,), prediction="sample")
+    options = {"steps": 3, "chain": qd.design_chain(1e-2)}
+    batch, n = Inputs().batch(model, Draws(0, 0, 1)), 60
+    same = {
+        "latents": batch.latents().expand(n, -1),
+        "noise": torch.stack([batch.noise(k) for k in range(3)]).expand(-1, n, -1),
+    }
+    exact = qd.sample(model, 1, **options).samples
+    error = 0.1 * float(exact.square().mean().sqrt())
+    shots = qd.resources(model, error=error, **options).stepwise.shots
+    read = qd.sample(model, n, shots=shots, form="stepwise", **same, **options).samples
+    assert float((read - exact).square().mean().sqrt()) == pytest.approx(error, rel=0.3)
+
+
+def test_a_network_that_ignores_its_input_needs_only_the_fewest_shots():
+    model = qd.from_denoiser(lambda x, t: 0 * x, (2,), prediction="sample")
+    shots = qd.resources(model, steps=3, error=1e-6).stepwise.shots
+    qd.sample(model, 1, 3, shots=shots, form="stepwise")
+    with pytest.raises(ValueError, match=f"at least {shots:,}"):
+        qd.sample(model, 1, 3, shots=shots - 1, form="stepwise")
+
+
+def test_a_constant_column_leaves_a_networks_forecast_falling_with_the_error():
+    data = np.stack([np.linspace(-1, 1, 40), np.full(40, 7.0)], 1)
+    model = qd.fit(data, score="mlp", iterations=2)
+    rough, fine = (qd.resources(model, steps=3, error=error).shots for error in (1e-3, 1e-4))
+    assert fine / rough == pytest.approx(100, rel=1e-3)
+
+
 def test_growth_factors_are_those_of_the_path():
     ts = [0.0, 0.1, 0.2, 0.3]
     costs = qd.resources(SDE, [2.0], ts, 0.1, segment=None, seed=1)
