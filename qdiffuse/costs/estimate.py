@@ -1,6 +1,6 @@
 """The costs of a model's sample, or of an SDE's path."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from qdiffuse.amplification.planning import plan_run
+from qdiffuse.amplification.planning import Plan, plan_run
 from qdiffuse.amplification.settings import Settings, checked_settings
 from qdiffuse.base.checks import finite_array, positive_number, whole_number
 from qdiffuse.base.draws import Draws
@@ -24,7 +24,7 @@ from qdiffuse.diffusion.coherent import CoherentSampler
 from qdiffuse.diffusion.inputs import Inputs
 from qdiffuse.diffusion.method import Method, choose_circuit
 from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.tracing import trace_sampler
+from qdiffuse.diffusion.tracing import TYPICAL_SEED, trace_sampler
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
@@ -43,7 +43,7 @@ def resources(
     *,
     steps: int | None = None,
     error: float | None = None,
-    amplify: Settings | None = None,
+    amplify: bool | Settings | None = None,
     order: int | None = None,
     law: str | None = None,
     segment: int | None = 1,
@@ -64,9 +64,9 @@ def resources(
         ts: For an SDE, the times. The path is costed as one circuit from the first to the last.
         dt: For an SDE, the longest step. This, ``order``, ``law`` and ``segment`` are as in :func:`solve`.
         steps: For a model, the number of steps. None takes ``model.steps``.
-        error: For a model, the root-mean-square error to forecast shots for, as a share of the data's
-            spread; 0.1 by default.
-        amplify: For a model, the settings of the amplified form. None takes the default ones.
+        error: For a model, the root-mean-square error to forecast shots for, in units of
+            ``model.space.scale``; 0.1 by default.
+        amplify: For a model, the settings of the amplified form. None or True takes the default ones.
         tolerance: Sets the chain, as it does for :func:`sample` and :func:`solve`.
         chain: A chain of your own, in place of a tolerance.
         seed: Fixes the noise, on which the success probability depends.
@@ -92,7 +92,7 @@ def resources(
         )
     _refuse("a model", for_paths | {"segment": None if segment == 1 else repr(segment)})
     error = DEFAULT_ERROR if error is None else positive_number("error", error)
-    settings = checked_settings("amplify", amplify)
+    settings = checked_settings("amplify", None if amplify is True else amplify)
     method = Method(*choose_circuit(model, steps, chain, tolerance))
     return _sample_resources(model, method, error, settings, seed, progress)
 
@@ -110,6 +110,8 @@ def _sample_resources(
     runs = trace_sampler(model, sampler, Inputs(), seed)
     if not runs:
         raise ValueError(f"with steps={method.steps} the network alone gives the sample, and no circuit runs")
+    typical = runs if seed == TYPICAL_SEED else trace_sampler(model, sampler, Inputs(), TYPICAL_SEED)
+    plans, typical_plans = ([plan_run(run, settings) for run in some] for some in (runs, typical))
     circuits = [run.circuit() for run in runs]
     growth_factors, log_success = _simulated(circuits, progress)
     shots_for, gamma = partial(forecast_shots, model, method, seed, error), None
@@ -120,13 +122,17 @@ def _sample_resources(
     return Resources(
         **counting.count(map(counting.whole, circuits)),
         log_success=log_success,
-        shots=shots_for(runs, "measure"),
+        shots=shots_for(runs, typical, "measure"),
         stepwise=Costs(
             **counting.count(stage for circuit in circuits for stage in counting.stepwise(circuit)),
             log_success=log_success,
-            shots=shots_for(runs, "stepwise"),
+            shots=shots_for(runs, typical, "stepwise"),
         ),
-        amplified=_amplified_costs(runs, settings, shots_for),
+        amplified=Costs(
+            **counting.count(map(counting.amplified, plans)),
+            log_success=sum(plan.log_success for plan in plans),
+            shots=shots_for(_amplified_runs(plans), _amplified_runs(typical_plans), "measure"),
+        ),
         error=error,
         chain=method.chain,
         growth_factors=growth_factors,
@@ -183,13 +189,5 @@ class _AmplifiedRun(AffineRun):
         return self.start.new_full((1,), self.log_weight)
 
 
-def _amplified_costs(
-    runs: Sequence[AffineRun], settings: Settings, shots_for: Callable[[Sequence[AffineRun], str], float]
-) -> Costs:
-    plans = [plan_run(run, settings) for run in runs]
-    lifted = [_AmplifiedRun(**vars(plan.run), log_weight=plan.log_flag_weight) for plan in plans]
-    return Costs(
-        **counting.count(map(counting.amplified, plans)),
-        log_success=sum(plan.log_success for plan in plans),
-        shots=shots_for(lifted, "measure"),
-    )
+def _amplified_runs(plans: Sequence[Plan]) -> list[AffineRun]:
+    return [_AmplifiedRun(**vars(plan.run), log_weight=plan.log_flag_weight) for plan in plans]

@@ -16,8 +16,8 @@ from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.reading import Reading
 from qdiffuse.execution.shot_budget import shot_budget
 
-# Small enough for a network to answer linearly, and far above the rounding of single precision.
-_PROBE_ERROR = 1e-3
+# Small enough for a network to answer about linearly, and above the rounding of half precision.
+_PROBE_ERROR = 0.02
 
 
 class _Uncertain(Backend):
@@ -33,20 +33,32 @@ class _Uncertain(Backend):
 
 
 def forecast_shots(
-    model: DiffusionModel, method: Method, seed: int, error: float, runs: Sequence[AffineRun], form: str
+    model: DiffusionModel,
+    method: Method,
+    seed: int,
+    error: float,
+    runs: Sequence[AffineRun],
+    typical: Sequence[AffineRun],
+    form: str,
 ) -> float:
-    """The shots of each circuit that leave ``error`` in the first sample of ``seed``, whose runs are given.
+    """The shots of each circuit that leave ``error`` in the first sample of ``seed``.
 
-    The sampler carries each readout's forecast error through a score network, as it does a counted one.
+    Args:
+        runs: That sample's runs.
+        typical: The runs by which :func:`sample` refuses too few shots. The forecast is never below those.
     """
     budget = shot_budget(runs, form)
-    if method.chosen(model) == "coherent":
-        return budget.shots_for(error)
-    log_variances = [shot_budget([run], form).log_variance for run in runs]
-    log_shots = max(log_variances) - 2 * math.log(_PROBE_ERROR)
-    backend = _Uncertain([math.exp((one - log_shots) / 2) for one in log_variances])
-    job = SampleJob(method.sampler(model, errors=True), backend, model.space)
+    if method.chosen(model) != "coherent":
+        log_shots = budget.log_variance - 2 * math.log(_PROBE_ERROR)
+        errors = [math.exp((shot_budget([run], form).log_variance - log_shots) / 2) for run in runs]
+        budget = replace(budget, log_variance=_log_final_variance(model, method, seed, errors) + log_shots)
+    return max(budget.shots_for(error), shot_budget(typical, form).least_shots)
+
+
+def _log_final_variance(model: DiffusionModel, method: Method, seed: int, errors: Sequence[float]) -> float:
+    """The sampler carries each run's forecast error through a score network, as it does a counted one."""
+    job = SampleJob(method.sampler(model, errors=True), _Uncertain(errors), model.space)
     stated = job(Inputs().batch(model, Draws(seed, 0, 1)))
     # A constant column has neither an error nor a scale.
     variance = (stated["standard_errors"].flatten(1) / model.space.scale).nan_to_num().square().mean()
-    return replace(budget, log_variance=float(variance.log()) + log_shots).shots_for(error)
+    return float(variance.log())

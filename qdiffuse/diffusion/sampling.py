@@ -19,7 +19,7 @@ from qdiffuse.diffusion.labels import label_tensor
 from qdiffuse.diffusion.method import Method, choose_circuit
 from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.result import SampleResult
-from qdiffuse.diffusion.tracing import trace_sampler
+from qdiffuse.diffusion.tracing import TYPICAL_SEED, trace_sampler
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.dilation.design import warn_outside_light_cone
 from qdiffuse.execution.backend import Backend
@@ -122,7 +122,9 @@ def sample(
     refreshes = sum(hop.pieces for hop in hops)
     error = sum(hop.pieces * chain.error(hop.length) for hop in hops)
     in_one_circuit = refreshes if chosen == "coherent" else max((hop.pieces for hop in hops), default=1)
-    backend.check(qubits, in_one_circuit, lambda: trace_sampler(model, method.sampler(model), inputs, 0))
+    backend.check(
+        qubits, in_one_circuit, lambda: trace_sampler(model, method.sampler(model), inputs, TYPICAL_SEED)
+    )
     if not hops:
         warnings.warn(
             "no circuit runs: the only step ends without noise, so it is the network's output", stacklevel=2

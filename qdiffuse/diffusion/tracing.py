@@ -13,6 +13,10 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.reading import Reading
 
+TYPICAL_SEED = (
+    0  # Its first sample chooses the form and the fewest shots, so that no other seed changes them.
+)
+
 
 class _Recorder(Backend):
     """A network's next circuit depends on the last one's result, so the circuits are run to be known."""

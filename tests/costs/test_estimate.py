@@ -78,6 +78,22 @@ def test_a_constant_column_leaves_a_networks_forecast_falling_with_the_error():
     assert fine / rough == pytest.approx(100, rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_forecast_shots_are_never_refused(seed):
+    model = qd.from_moments([1.0], [[0.0]], [[[1.0]]])
+    costs = qd.resources(model, steps=4, seed=seed, error=10, amplify=True)
+    result = qd.sample(model, 1, 4, seed, shots=costs.stepwise.shots)
+    assert result.spent_shots.tolist() == [costs.stepwise.total_shots]
+
+
+def test_a_networks_rounding_barely_moves_the_forecast():
+    plain, rounded = (
+        qd.resources(qd.from_denoiser(network, (16,), prediction="sample"), steps=5, error=0.01).shots
+        for network in (lambda x, t: x.tanh(), lambda x, t: x.tanh().bfloat16().to(x.dtype))
+    )
+    assert rounded == pytest.approx(plain, rel=0.2)
+
+
 def test_growth_factors_are_those_of_the_path():
     ts = [0.0, 0.1, 0.2, 0.3]
     costs = qd.resources(SDE, [2.0], ts, 0.1, segment=None, seed=1)
