@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -93,6 +94,12 @@ def tune(
             if checked < least:
                 least, best = checked, copy.deepcopy(tuning)
             bar.set_postfix(loss=f"{checked:.3g}")
+    if least == first:
+        warnings.warn(
+            "tuning did not lower the loss, so the small circuit keeps all of its error: lower the learning "
+            "rate or raise the iterations",
+            stacklevel=2,
+        )
     for weight in trainable:
         weight.requires_grad_()
     best.losses, model.tuning = (first, least), best

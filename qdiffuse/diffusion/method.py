@@ -16,6 +16,7 @@ from qdiffuse.dilation.design import choose_chain
 LINEARISATIONS = ("coherent", "frozen", "jacobian")
 MOST_STEPS = 100_000
 MOST_JACOBIAN_VALUES = 256
+_UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
 
 Sampler = CoherentSampler | RelinearisedSampler
 
@@ -31,7 +32,7 @@ def choose_circuit(
     if steps != tuning.steps or chain not in (None, tuning.chain) or tolerance is not None:
         raise ValueError(
             f"this model is tuned to {tuning.steps} steps on its own chain of {tuning.chain.sites} sites: "
-            "leave steps, chain and tolerance out, or drop the tuning with model.tuning = None"
+            f"leave steps, chain and tolerance out, or {_UNTUNED}"
         )
     return steps, tuning.chain
 
@@ -82,7 +83,7 @@ class Method:
         if model.tuning is not None and chosen != tuned_for:
             raise ValueError(
                 f"this model is tuned for the {tuned_for} sampler, but these options need the {chosen} one: "
-                "drop the tuning with model.tuning = None"
+                f"{_UNTUNED}"
             )
         if isinstance(score, MixtureScore) and chosen == "coherent":
             return CoherentSampler(score, model.schedule, self.steps, self.chain, model.tuning)
@@ -90,6 +91,8 @@ class Method:
             lacks = "labels" if model.classes is None else "null_label to stand for no label"
             raise ValueError(f"guidance compares a label with none, but this model has no {lacks}")
         plan = model.schedule.plan(self.steps)
+        if model.tuning is not None and self.eta not in (None, plan.eta):
+            raise ValueError(f"this model is tuned to eta={plan.eta:g}: leave eta out, or {_UNTUNED}")
         if chosen == "jacobian" and size > MOST_JACOBIAN_VALUES:
             raise ValueError(
                 f"linearisation='jacobian' takes at most {MOST_JACOBIAN_VALUES} values a sample, "

@@ -51,6 +51,18 @@ def test_a_tuned_model_refuses_another_circuit(tuned, options):
         qd.sample(tuned, 1, **options)
 
 
+def test_a_tuned_network_refuses_another_eta():
+    tuned = qd.tune(qd.load("moons"), iterations=5, batch_size=8)
+    assert torch.equal(qd.sample(tuned, 2, eta=1).samples, qd.sample(tuned, 2).samples)
+    with pytest.raises(ValueError, match="tuned to eta=1"):
+        qd.sample(tuned, 1, eta=0.5)
+
+
+def test_tuning_that_gains_nothing_says_so(mixture):
+    with pytest.warns(UserWarning, match="did not lower the loss"):
+        qd.tune(mixture, iterations=1, batch_size=8, learning_rate=5.0)
+
+
 def test_a_network_can_be_tuned_from_the_command_line(cli):
     status, out, _ = cli("tune", "moons", "--out", "small", "--iterations", 40, "--batch-size", 32, "-q")
     assert status == 0 and "6 steps on a chain of 4 sites" in out
