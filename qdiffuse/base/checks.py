@@ -55,6 +55,10 @@ def as_double(name: str, value: Any) -> Tensor:
             array = np.asarray(value)
         except ValueError:
             raise ValueError(f"{name} must be a rectangular array, but its rows differ in length") from None
+        except RuntimeError:  # Somewhere in the lists is a tensor with a gradient, which NumPy refuses.
+            if not isinstance(value, list | tuple):
+                raise
+            return as_double(name, [as_double(name, item) for item in value])
         if array.dtype.kind not in "biufc":
             raise ValueError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype.name}")
         value = torch.from_numpy(np.array(array, complex if array.dtype.kind == "c" else float, order="C"))

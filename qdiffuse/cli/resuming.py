@@ -16,7 +16,7 @@ class Interrupted(click.ClickException):
 def keeping(folder: Path) -> Iterator[Path]:
     """Remove ``folder`` once the block has succeeded. On Ctrl-C, say how to go on from it."""
     if folder.exists():
-        click.echo(f"going on from {folder}", err=True)
+        click.echo(f"found unfinished work in {folder}", err=True)
     try:
         yield folder
     except KeyboardInterrupt:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 from torch import Tensor
@@ -33,6 +34,8 @@ class Batching:
 
     def __post_init__(self) -> None:
         check_workers(self.workers, self.executor, self.gradients)
+        if not isinstance(self.stream, str | PathLike | None):
+            raise ValueError(f"stream must be the path of a folder, got {self.stream!r}")
         if self.gradients and self.stream is not None:
             raise ValueError("gradients cannot pass through files: drop stream, or use torch.no_grad()")
 

@@ -132,7 +132,7 @@ class OnDisk:
             ) from error
         if work != self.work:
             raise ValueError(
-                f"{self.folder} holds a run with another model or other settings: "
+                f"{self.folder} holds a run with another model, seed or other settings: "
                 "repeat that run to finish it, or remove the folder"
             )
         return done, names

@@ -37,7 +37,9 @@ def test_a_degree_beyond_the_solver_is_refused():
         phases(Settings().ramp(1e-3))
 
 
-@pytest.mark.parametrize("bad", [{"peak": 1}, {"peak": "high"}, {"tolerance": 1e-9}, {"unit": 0}])
+@pytest.mark.parametrize(
+    "bad", [{"peak": 1}, {"peak": "high"}, {"tolerance": 1e-9}, {"unit": 0}, {"unit": 0.5}]
+)
 def test_bad_settings_are_refused(bad):
     with pytest.raises(ValueError, match=f"{next(iter(bad))} must"):
         Settings(**bad)

@@ -160,6 +160,8 @@ def test_changing_a_result_leaves_its_files_alone(tmp_path):
 def test_what_cannot_be_streamed_is_refused_before_a_folder_is_made(tmp_path):
     with pytest.raises(ValueError, match="gradients cannot pass through files"):
         paths(x0=torch.ones(2, requires_grad=True), stream=tmp_path / "run")
+    with pytest.raises(ValueError, match="stream must be the path"):
+        paths(x0=[1, 1], stream=True)
     with pytest.raises(ValueError, match="GiB is free"):
         paths(x0=[1, 1], paths=10**14, stream=tmp_path / "run")
     assert list(tmp_path.iterdir()) == []

@@ -132,6 +132,14 @@ def test_gradcheck_of_an_sdes_matrices(device, values):
     assert torch.autograd.gradcheck(path, inputs, fast_mode=True)
 
 
+def test_gradcheck_of_a_tensor_among_the_numbers_of_a_list():
+    def path(k):
+        sde = qd.LinearSDE([[k, 1.0], [0, k]], [[[0, k], [0, 0]]], lambda t: [0, k * t])
+        return qd.solve(sde, [k, 1], [0, 0.1], 0.05, device=TORCH, chain=qd.design_chain(1e-4)).ys
+
+    assert torch.autograd.gradcheck(path, torch.tensor(-0.7, dtype=torch.float64, requires_grad=True))
+
+
 def test_gradcheck_of_increments_and_of_a_function_of_time():
     def path(rate, increments):
         sde = qd.LinearSDE(lambda t: torch.tensor(A) * (rate * t).cos(), [B])
