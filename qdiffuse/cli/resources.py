@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.model_argument
-@click.option("--error", type=float, default=0.1, help="The shot error, as a share of the data's spread.")
+@click.option("--error", type=float, default=0.1, help="The shot error, as a share of the model's scale.")
 @options.steps_option
 @options.seed_option
 @options.tolerance_option

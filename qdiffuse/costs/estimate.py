@@ -110,8 +110,11 @@ def _sample_resources(
     runs = trace_sampler(model, sampler, Inputs(), seed)
     if not runs:
         raise ValueError(f"with steps={method.steps} the network alone gives the sample, and no circuit runs")
-    typical = runs if seed == TYPICAL_SEED else trace_sampler(model, sampler, Inputs(), TYPICAL_SEED)
-    plans, typical_plans = ([plan_run(run, settings) for run in some] for some in (runs, typical))
+    plans = [plan_run(run, settings) for run in runs]
+    typical, typical_plans = runs, plans
+    if seed != TYPICAL_SEED:
+        typical = trace_sampler(model, sampler, Inputs(), TYPICAL_SEED)
+        typical_plans = [plan_run(run, settings) for run in typical]
     circuits = [run.circuit() for run in runs]
     growth_factors, log_success = _simulated(circuits, progress)
     shots_for, gamma = partial(forecast_shots, model, method, seed, error), None

@@ -50,7 +50,7 @@ class Resources(Costs):
     Attributes:
         stepwise: The costs with one circuit for each refresh, or None for an SDE.
         amplified: The costs with linear amplification, or None for an SDE.
-        error: The root-mean-square error that ``shots`` aims at, as a share of the data's spread.
+        error: The root-mean-square error that ``shots`` aims at, in units of ``model.space.scale``.
         chain: The chain.
         growth_factors: g_m = ‖M_m ψ‖²/‖ψ‖² for each segment of this sample or path.
         gamma: Γ = Σ 1/√g_m over the growth of the second moment's trace, for Algorithm I. It is None for a

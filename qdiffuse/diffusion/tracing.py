@@ -13,9 +13,8 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.reading import Reading
 
-TYPICAL_SEED = (
-    0  # Its first sample chooses the form and the fewest shots, so that no other seed changes them.
-)
+# Its first sample chooses the form and the fewest shots, so that no other seed changes them.
+TYPICAL_SEED = 0
 
 
 class _Recorder(Backend):
