@@ -7,8 +7,8 @@ import pennylane as qp
 
 import qdiffuse as qd
 from benchmarks._measure import Rows
-from qdiffuse.circuits.gates import gate_form
-from qdiffuse.circuits.xy_form import xy_form
+from qdiffuse.circuits.recipes import gate_form
+from qdiffuse.circuits.xy import xy_form
 from qdiffuse.cli.report import from_log
 from qdiffuse.diffusion.loading import bundled_models
 

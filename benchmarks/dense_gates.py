@@ -9,8 +9,8 @@ import qdiffuse as qd
 from benchmarks._measure import Rows, best_times, peak_megabytes
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.diffusion.batch import Batch
-from qdiffuse.diffusion.coherent import CoherentSampler
+from qdiffuse.diffusion.sampling.coherent import CoherentSampler
+from qdiffuse.diffusion.sampling.inputs import SampleBatch
 from qdiffuse.execution.backend import Backend
 
 TIMED_STEPS = 2
@@ -40,7 +40,7 @@ def dense_tape(circuit: Circuit) -> qp.tape.QuantumScript:
 def run() -> Rows:
     model, device, n = qd.load("digits"), qp.device("lightning.qubit", wires=13), 256
     sampler = CoherentSampler(model.score, model.schedule, model.steps, qd.design_chain())
-    batch = Batch(Draws(0, 0, 1), 64, torch.zeros(1, dtype=torch.long))
+    batch = SampleBatch(Draws(0, 0, 1), 64, torch.zeros(1, dtype=torch.long))
     whole = sampler.describe(batch, sampler.components(batch)).circuit()
     part = Circuit(whole.chain, whole.initial, whole.steps[:TIMED_STEPS])
     tape = dense_tape(part)

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 
 

@@ -2,8 +2,8 @@
 
 from qdiffuse.amplification.estimation import GrowthEstimate, estimate_growth
 from qdiffuse.amplification.methods import Amplified, fixed_point, linear, oblivious
+from qdiffuse.amplification.polynomial import Settings
 from qdiffuse.amplification.segment import Segment
-from qdiffuse.amplification.settings import Settings
 
 __all__ = [
     "Amplified",

@@ -9,14 +9,13 @@ import torch
 from pennylane.operation import Operator
 from pennylane_lightning.lightning_qubit import LightningQubit
 
-from qdiffuse.amplification.planning import Plan, plan_run
-from qdiffuse.amplification.qsvt import run_operations
-from qdiffuse.amplification.settings import Settings
+from qdiffuse.amplification.polynomial import Settings
+from qdiffuse.amplification.qsvt import AmplificationPlan, plan_run, run_operations
 from qdiffuse.amplification.simulation import check_device, simulate, simulator_gates
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.affine import AffineRun
-from qdiffuse.circuits.circuit import Circuit, Layout
-from qdiffuse.circuits.gates import gate_form
+from qdiffuse.circuits.circuit import Circuit, Wiring
+from qdiffuse.circuits.recipes import gate_form
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.measured import measure_affine
 from qdiffuse.execution.meter import Meter
@@ -77,13 +76,13 @@ class AmplifiedBackend(Backend):
             }
         )
 
-    def _project(self, plan: Plan) -> Reading:
+    def _project(self, plan: AmplificationPlan) -> Reading:
         amplitudes = simulate(self.device, *run_operations(plan))[None].to(plan.run.start.device)
         values, ones = plan.run.halves(amplitudes)
         log_norm = torch.linalg.vector_norm(amplitudes, dim=-1).log()
         return Reading(plan.run.values((values / ones.mean()).real), 2 * log_norm)
 
-    def _measure(self, plan: Plan, meter: Meter) -> Reading:
+    def _measure(self, plan: AmplificationPlan, meter: Meter) -> Reading:
         if meter.method is None:
             raise ValueError(f"the device {self.device.name!r} cannot postselect mid-circuit")
         operations, _ = run_operations(plan, self.device.wires)
@@ -104,5 +103,5 @@ class _AmplifiedMeter(Meter):
 
     gates: Sequence[Operator]
 
-    def _gates(self, circuit: Circuit, layout: Layout) -> Sequence[Operator]:
+    def _gates(self, circuit: Circuit, layout: Wiring) -> Sequence[Operator]:
         return self.gates

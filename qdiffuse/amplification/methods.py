@@ -10,9 +10,9 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 from torch import Tensor
 
+from qdiffuse.amplification.polynomial import Settings, checked_settings
 from qdiffuse.amplification.qsvt import linear_operations
 from qdiffuse.amplification.segment import Segment, checked_segment
-from qdiffuse.amplification.settings import Settings, checked_settings
 from qdiffuse.amplification.simulation import simulate
 from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.execution.devices import open_device

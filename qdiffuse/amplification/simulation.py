@@ -16,14 +16,13 @@ from pennylane.ops import Adjoint, ChangeOpBasis, MidMeasure
 from pennylane.wires import Wires
 from torch import Tensor
 
-from qdiffuse.amplification.query import Query
+from qdiffuse.amplification.segment import Query
 from qdiffuse.base.checks import require_memory
-from qdiffuse.circuits.blocks import BlockGate
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
-from qdiffuse.circuits.prepare import Prepare
-from qdiffuse.circuits.readout import Amplitudes
+from qdiffuse.circuits.operation import BlockGate
+from qdiffuse.circuits.refresh import Prepare
 from qdiffuse.execution.devices import applies_projectors
-from qdiffuse.execution.matrices import fast_gate
+from qdiffuse.execution.projector import Amplitudes, fast_gate
 
 _TEMPLATES = (Prepare, qp.QSVT, qp.AmplitudeAmplification, qp.Reflection, qp.FlipSign, ChangeOpBasis)
 

@@ -1,14 +1,23 @@
-"""Argument checks. Each error names the argument, what it must be and what it was."""
+"""Argument checks and limits. Each error names the argument, what it must be and what it was."""
 
+import importlib
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import psutil
 import torch
 from torch import Tensor
+
+MOST_FILE_BYTES = 4 * 2**30
+MOST_UNPACKED_BYTES = 2 * 2**30
+MOST_CONFIG_BYTES = 64 * 2**20
+MOST_PICTURE_PIXELS = 80_000_000
+MOST_ITEM_VALUES = 2**20
+MOST_MAGNITUDE = 1e100  # Sums of squares stay finite.
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
@@ -92,3 +101,18 @@ def require_memory(what: str, size: float, advice: str) -> None:
             f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is free: "
             f"{advice}"
         )
+
+
+def within_limit(what: str, count: int, most: int, unit: str, advice: str = "use a part of it") -> None:
+    if count > most:
+        raise ValueError(f"{what} has {count:,} {unit}, and the limit is {most:,}: {advice}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import ``module``, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"this needs the package {error.name}, which comes with an extra: pip install 'qdiffuse[{extra}]'"
+        ) from error

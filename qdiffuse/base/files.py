@@ -1,12 +1,18 @@
-"""Writing files so that an interruption never leaves half of one."""
+"""Saving work so that an interruption loses none of it, and recognising that work again."""
 
+import hashlib
 import os
 import shutil
+import signal
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import torch
+from torch import Tensor
 
 StrPath = str | os.PathLike[str]
 _MOST_NAME_BYTES = 255
@@ -58,3 +64,47 @@ def replacing(path: StrPath) -> Iterator[Path]:
         if scratch.is_dir():
             shutil.rmtree(scratch)
         scratch.unlink(missing_ok=True)
+
+
+def fingerprint(*parts: object) -> str:
+    """A digest of tensors, by their shapes and values, and of anything else by its ``repr``."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Tensor):
+            digest.update(repr((part.shape, part.dtype)).encode())
+            digest.update(part.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().tobytes())
+        else:
+            digest.update(repr(part).encode())
+    return digest.hexdigest()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Deliver a Ctrl-C that arrives inside the block only once the block has ended."""
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or usual is None:
+        yield
+        return
+    arrived: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: arrived.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if arrived:
+        signal.raise_signal(signal.SIGINT)
+
+
+class _Verbatim(str):
+    __repr__ = str.__str__
+
+
+def spelt(name: str, **fields: object) -> str:
+    """Settings for :func:`fingerprint`, under a name that no renaming of a class can change.
+
+    Saved work resumes only if its fingerprint stays the same, so never change a name or a field given here.
+
+    >>> spelt("Options", steps=4, form="measure")
+    Options(steps=4, form='measure')
+    """
+    return _Verbatim(f"{name}({', '.join(f'{key}={value!r}' for key, value in fields.items())})")

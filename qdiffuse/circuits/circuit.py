@@ -10,15 +10,14 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.circuits.hopping import HoppingLayer
-from qdiffuse.circuits.prepare import Prepare
-from qdiffuse.circuits.refresh import Refresh
+from qdiffuse.circuits.refresh import Prepare, Refresh
 from qdiffuse.circuits.weak_step import WeakStep
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.split import centre
+from qdiffuse.dilation.linalg import centre
 
 
 @dataclass(frozen=True)
-class Layout:
+class Wiring:
     """Which wire does what. In a circuit with a flag, the flag is the first system wire."""
 
     ancilla: Wires
@@ -106,11 +105,11 @@ class Circuit:
         """Whether the chain ends exactly in |r⟩, so that the system has a state of its own."""
         return self.steps[-1].refresh in ("mode", "site")
 
-    def layout(self, labels: Sequence[object] | None = None) -> Layout:
+    def layout(self, labels: Sequence[object] | None = None) -> Wiring:
         """Lay the registers on the first of ``labels``, or on 0, 1, 2 and so on."""
         wires = Wires(list(labels or range(self.qubits))[: self.qubits])
         end = self.ancillas + self.chain.qubits
-        return Layout(wires[: self.ancillas], wires[self.ancillas : end], wires[end:])
+        return Wiring(wires[: self.ancillas], wires[self.ancillas : end], wires[end:])
 
     def select(self, row: int) -> "Circuit":
         """The run at one place in the batch, as a batch of one."""
@@ -126,7 +125,7 @@ class Circuit:
             steps.append(Step(hop, interactions, step.refresh))
         return replace(self, initial=self.initial[[row]], steps=steps)
 
-    def operations(self, layout: Layout) -> list[qp.operation.Operator]:
+    def operations(self, layout: Wiring) -> list[qp.operation.Operator]:
         """Build the operations, and queue them if a QNode is recording. A batch of one loses its axis."""
         state = self.initial.flatten(1)
         state = state / torch.linalg.vector_norm(state, dim=1, keepdim=True)
@@ -135,7 +134,7 @@ class Circuit:
             operations += self.step_operations(step, layout)
         return operations
 
-    def step_operations(self, step: Step, layout: Layout) -> list[qp.operation.Operator]:
+    def step_operations(self, step: Step, layout: Wiring) -> list[qp.operation.Operator]:
         hop, kind = step.hop, step.refresh or "mode"
         hop_wires, weak_wires = layout.chain + layout.system, layout.ancilla + layout.system
         refresh_wires = layout.chain + layout.ancilla[:1] if kind == "window" else layout.chain

@@ -11,8 +11,7 @@ from pennylane.devices.qubit import apply_operation
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import one_of
-from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.operation import StepOperation, counted_wires, parameter, qubits_for
+from qdiffuse.circuits.operation import BlockGate, StepOperation, counted_wires, parameter, qubits_for
 
 ROTATIONS = {"RY": qp.RY, "RZ": qp.RZ}
 

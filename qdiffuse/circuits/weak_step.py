@@ -7,11 +7,17 @@ import numpy as np
 import torch
 from pennylane.wires import Wires
 
-from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.operation import StepOperation, counted_wires, is_real, parameter, qubits_for
+from qdiffuse.circuits.operation import (
+    BlockGate,
+    StepOperation,
+    counted_wires,
+    is_real,
+    parameter,
+    qubits_for,
+)
 from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection, rotation
 from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
-from qdiffuse.dilation.unitaries import interaction_unitary
+from qdiffuse.dilation.linalg import interaction_unitary
 
 
 class WeakStep(StepOperation):

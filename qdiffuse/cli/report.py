@@ -1,7 +1,10 @@
-"""Printing results."""
+"""What the commands print: results, and how to go on after an interruption."""
 
 import math
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 
 import click
 
@@ -17,3 +20,23 @@ def from_log(log_value: float) -> str:
     exponent = math.floor(log_value / math.log(10))
     mantissa, carry = f"{math.exp(log_value - exponent * math.log(10)):.1e}".split("e")
     return f"{mantissa}e{exponent + int(carry):+03d}"
+
+
+class Interrupted(click.ClickException):
+    exit_code = 130
+
+
+@contextmanager
+def keeping(folder: Path) -> Iterator[Path]:
+    """Remove ``folder`` once the block has succeeded. On Ctrl-C, say how to go on from it."""
+    if folder.exists():
+        click.echo(f"found unfinished work in {folder}", err=True)
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        if not folder.exists():
+            raise
+        raise Interrupted(
+            f"interrupted. {folder} holds the work so far: repeat the command to go on"
+        ) from None
+    shutil.rmtree(folder, ignore_errors=True)

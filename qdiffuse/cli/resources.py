@@ -9,7 +9,7 @@ from qdiffuse.cli import options
 from qdiffuse.cli.report import from_log, print_rows
 
 if TYPE_CHECKING:
-    from qdiffuse.costs.report import Costs
+    from qdiffuse.costs.resources import Costs
 
 
 @click.command()

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import from_log, print_rows
-from qdiffuse.cli.resuming import keeping
+from qdiffuse.cli.report import from_log, keeping, print_rows
 
 if TYPE_CHECKING:
-    from qdiffuse.diffusion.result import SampleResult
+    from qdiffuse.diffusion.sampling.sample import SampleResult
 
 _CIRCUITS = {
     "coherent": "one a sample, from noise to data",
@@ -70,9 +69,9 @@ def sample(
     """
     import qdiffuse as qd
     from qdiffuse.execution.workers import dask_client
-    from qdiffuse.io.items import read_item
+    from qdiffuse.io.pictures.pixels import Shades
     from qdiffuse.io.plots import check_picture
-    from qdiffuse.io.shades import Shades
+    from qdiffuse.io.reading import read_item
     from qdiffuse.io.writing import check_output
 
     if out is None and plot is None and plot_path is None:

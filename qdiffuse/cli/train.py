@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import print_rows
-from qdiffuse.cli.resuming import keeping
+from qdiffuse.cli.report import keeping, print_rows
 
 
 @click.command()

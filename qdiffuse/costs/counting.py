@@ -7,7 +7,7 @@ from typing import Any
 
 import pennylane as qp
 
-from qdiffuse.amplification.planning import Plan
+from qdiffuse.amplification.qsvt import AmplificationPlan
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.multiplexer import finishing_times, gate_counts
 from qdiffuse.circuits.recipes import MEASURE, Slot, known
@@ -69,7 +69,7 @@ def stepwise(circuit: Circuit) -> Iterator[list[Slot]]:
         yield _cut_after_measuring(list(whole(replace(circuit, steps=[stage]))))[0]
 
 
-def amplified(plan: Plan) -> Iterator[Slot]:
+def amplified(plan: AmplificationPlan) -> Iterator[Slot]:
     """The circuit of :func:`qdiffuse.amplification.qsvt.run_operations`, without solving for its phases."""
     circuit = plan.run.circuit()
     layout, signal = circuit.layout(), circuit.qubits

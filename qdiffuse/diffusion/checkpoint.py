@@ -13,8 +13,8 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
+from qdiffuse.base.checks import MOST_CONFIG_BYTES, MOST_FILE_BYTES, within_limit
 from qdiffuse.base.files import StrPath, check_writable, replacing
-from qdiffuse.base.limits import MOST_CONFIG_BYTES, MOST_FILE_BYTES, within_limit
 
 FORMAT_VERSION = 1
 CONFIG, PENDING, WEIGHTS = "config.json", "config.pending.json", "model.safetensors"

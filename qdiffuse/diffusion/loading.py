@@ -1,26 +1,38 @@
-"""Opening a saved or bundled model."""
+"""Opening a saved or bundled model, once its sizes are known to be within limits."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qdiffuse.base.checks import one_of
+import torch
+
+from qdiffuse.base.checks import import_extra, one_of, whole_number
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
 from qdiffuse.diffusion.adapters.diffusers import PIPELINE_INDEX, DiffusersScore, open_pipeline
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
 from qdiffuse.diffusion.checkpoint import CONFIG, WEIGHTS, read_checkpoint
-from qdiffuse.diffusion.model import DiffusionModel
+from qdiffuse.diffusion.model import DiffusionModel, Tuning
+from qdiffuse.diffusion.sampling.method import MOST_STEPS
 from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
-from qdiffuse.diffusion.sizes import check_config
 from qdiffuse.diffusion.space import DataSpace
-from qdiffuse.diffusion.tuning import Tuning
+
+_MOST = {
+    "width": 2**14,
+    "depth": 2**10,
+    "layers_per_block": 2**6,
+    "classes": 2**20,
+    "components": 2**20,
+    "steps": MOST_STEPS,
+    "num_train_timesteps": 10**6,
+}
 
 
 def bundled_models() -> dict[str, Path]:
@@ -99,3 +111,50 @@ def _check_parts_agree(model: DiffusionModel) -> None:
         raise ValueError(f"the data has shape {model.shape}, and the score {sizes['shape']}")
     if len(model.classes or [None]) != classes:
         raise ValueError(f"it lists {len(model.classes or [])} labels for a score of {classes} classes")
+
+
+def check_sizes(settings: Mapping[str, Any]) -> None:
+    """Refuse a size above its limit, at any depth of the settings."""
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            check_sizes(value)
+        elif name in _MOST and value is not None:
+            whole_number(name, value, most=_MOST[name])
+
+
+def least_weights(score: Mapping[str, Any]) -> int:
+    """A lower bound on the weights of the score that a config describes, within a small factor of them."""
+    size, rank, width, depth, components = (
+        whole_number(name, score.get(name, 1)) for name in ("size", "rank", "width", "depth", "components")
+    )
+    classes = score.get("classes") or 1
+    match score["kind"]:
+        case "mixture":
+            return components * size * rank
+        case "mlp":
+            return width * (2 * size + classes + 4 * width * depth)
+        case "unet":
+            return 6 * width * (classes + 120 * width * depth)
+        case "diffusers":
+            network = import_extra("diffusers", "diffusers").UNet2DModel
+            with torch.device("meta"):
+                return sum(weights.numel() for weights in network.from_config(score["unet"]).parameters())
+    return 0
+
+
+def check_config(config: Mapping[str, Any], stored: int) -> None:
+    """Refuse a config that is over a limit, or that asks for more than the ``stored`` numbers beside it."""
+    check_sizes({name: config.get(name) for name in ("score", "schedule", "steps", "tuning")})
+    tuning = config.get("tuning")
+    asked = {
+        "score": least_weights(config["score"]),
+        "data": _product(config["data"]["shape"]),
+        "tuning": 0 if tuning is None else _product([tuning["steps"], *tuning["shape"]]),
+    }
+    for part, count in asked.items():
+        if count > stored:
+            raise ValueError(f"its {part} needs {count:,} numbers or more, and there are {stored:,}")
+
+
+def _product(shape: Any) -> int:
+    return math.prod(whole_number("each entry of shape", side) for side in shape)

@@ -1,24 +1,61 @@
-"""A diffusion model: a score, its noise schedule and the data's units."""
+"""A diffusion model: a score, its noise schedule, the data's units and perhaps a tuning."""
 
 import secrets
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from qdiffuse.base.checks import whole_number
+from qdiffuse.base.checks import finite_array, whole_number
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
 from qdiffuse.diffusion.checkpoint import write_checkpoint
-from qdiffuse.diffusion.labels import Label, label_indices
 from qdiffuse.diffusion.reverse import ReverseSDE, component_sde, mixture_covariance
-from qdiffuse.diffusion.schedules import Schedule
+from qdiffuse.diffusion.schedules import Schedule, make_schedule
 from qdiffuse.diffusion.scores.base import NetworkScore, Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore
-from qdiffuse.diffusion.space import DataSpace
-from qdiffuse.diffusion.tuning import Tuning
+from qdiffuse.diffusion.space import DataSpace, Label, label_indices
+from qdiffuse.dilation.chain import Chain
 
 _LABEL_DROPOUT = 0.1
+_ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a covariance.
+_LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.
+
+
+class Tuning(nn.Module):
+    """The logs of factors on each step's coefficients in x' = a·x + drift + c·ξ. They start at zero.
+
+    Args:
+        steps: The number of steps.
+        chain: The chain.
+        shape: ``(components, size)`` for a mixture, which has coefficients for each axis of each Gaussian,
+            and ``()`` for a network.
+
+    Attributes:
+        log_gain: On a, ``(steps, *shape)``.
+        log_spread: On c, likewise.
+        log_drift: On a network's drift, ``(steps,)``. A mixture's centred steps have no drift.
+        losses: What :func:`tune` measured before and after it trained them, or None.
+    """
+
+    def __init__(self, steps: int, chain: Chain, shape: tuple[int, ...] = ()) -> None:
+        super().__init__()
+        self.steps, self.chain = whole_number("steps", steps), chain
+        self.log_gain = nn.Parameter(torch.zeros(steps, *shape, dtype=torch.float64))
+        self.log_spread = nn.Parameter(torch.zeros(steps, *shape, dtype=torch.float64))
+        self.log_drift = nn.Parameter(torch.zeros(0 if shape else steps, dtype=torch.float64))
+        self.losses: tuple[float, ...] | None = None
+
+    def config(self) -> dict[str, Any]:
+        shape = self.log_gain.shape[1:]
+        return {"steps": self.steps, "chain": asdict(self.chain), "shape": shape, "losses": self.losses}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Tuning":
+        tuning = cls(config["steps"], Chain(**config["chain"]), tuple(config["shape"]))
+        tuning.losses = config["losses"] and tuple(config["losses"])
+        return tuning
 
 
 class DiffusionModel(nn.Module):
@@ -143,3 +180,51 @@ def check_model(model: Any) -> DiffusionModel:
             f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}"
         )
     return model
+
+
+def from_moments(
+    weights: Any, means: Any, covariances: Any, *, schedule: str | Schedule = "ve"
+) -> DiffusionModel:
+    """Return the model of a Gaussian mixture.
+
+    Args:
+        weights: ``(k,)``, not negative. They are scaled to sum to 1.
+        means: ``(k, *shape)``.
+        covariances: ``(k, size, size)`` over the flattened values, symmetric and positive semi-definite.
+        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance. The samples' law does not depend on it.
+
+    >>> from_moments([1.0], [[0.0, 3.0]], [[[1.0, 0.5], [0.5, 2.0]]]).shape
+    (2,)
+    """
+    weights, means = finite_array("weights", weights).detach(), finite_array("means", means).detach()
+    if weights.ndim != 1 or weights.min() < 0 or weights.sum() == 0:
+        raise ValueError(
+            f"weights must be a flat list of numbers, none negative and not all zero; got {weights.tolist()}"
+        )
+    if means.ndim < 2 or len(means) != len(weights):
+        raise ValueError(
+            f"means must have shape ({len(weights)}, *shape) to match weights, got {tuple(means.shape)}"
+        )
+    space = DataSpace(means.shape[1:])
+    covariances = finite_array("covariances", covariances, (len(weights), space.size, space.size)).detach()
+    weights = weights / weights.sum()
+
+    space.shift[:] = weights @ means.flatten(1)
+    within = covariances.diagonal(dim1=1, dim2=2).abs().mean(0).sqrt()
+    space.scale[:] = torch.where(within > 0, within, (means.flatten(1) - space.shift).abs().amax(0))
+    unit = torch.where(space.scale > 0, space.scale, 1)
+    score = MixtureScore(space.size, len(weights), space.size)
+    for k, (mean, covariance) in enumerate(
+        zip(space.encode(means), covariances / unit / unit[:, None], strict=True)
+    ):
+        if (covariance - covariance.T).abs().max() > _ROUNDING * covariance.abs().max():
+            raise ValueError(f"covariances[{k}] must be symmetric")
+        variances, axes = torch.linalg.eigh((covariance + covariance.T) / 2)
+        if variances[0] < -_ROUNDING * variances.abs().max():
+            raise ValueError(
+                f"covariances[{k}] must be positive semi-definite, but has a negative eigenvalue"
+            )
+        score.set_component(
+            k, float(weights[k]), mean, axes.flip(1), variances.flip(0).clamp(min=_LEAST_VARIANCE), 1.0
+        )
+    return DiffusionModel(score, make_schedule(schedule), space).eval()

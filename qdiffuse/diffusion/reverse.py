@@ -8,10 +8,9 @@ from torch import Tensor
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.diffusion.labels import label_indices
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.mixture import MixtureScore
-from qdiffuse.diffusion.space import DataSpace
+from qdiffuse.diffusion.space import DataSpace, label_indices
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
 

@@ -1,8 +1,8 @@
-"""Noise schedules: x_t = α(t)·x₀ + σ(t)·ε for t from 0 (data) to 1 (noise)."""
+"""Noise schedules: x_t = α(t)·x₀ + σ(t)·ε for t from 0 (data) to 1 (noise), and the steps down them."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,10 +11,57 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import finite_array, one_of, positive_number
-from qdiffuse.diffusion.plan import Plan, legs_through
 
 MOST_RATIO = 2.0**12  # Stands in for the infinite σ/α of a level without any signal.
 _LEAST_LOG_SIGNAL = -150.0  # Of α². Below this, σ/α nears the end of single precision.
+
+
+@dataclass(frozen=True)
+class LevelStep:
+    """One step, from the level (α, σ) to a quieter one.
+
+    Attributes:
+        time: What the network is told about the first level.
+        order: 2 extrapolates the denoiser from the step before, and 1 does not.
+        spread: The size of the step's noise, if the schedule sets its own.
+    """
+
+    alpha: float
+    sigma: float
+    next_alpha: float
+    next_sigma: float
+    time: float
+    order: int = 2
+    spread: float | None = None
+
+    @property
+    def shrink(self) -> float:
+        """The factor by which σ/α falls."""
+        return min(1.0, self.next_sigma * self.alpha / (self.next_alpha * self.sigma))
+
+
+@dataclass(frozen=True)
+class StepPlan:
+    """The steps of a run.
+
+    Attributes:
+        eta: How much noise the steps renew unless told otherwise: 0 is the ODE, and 1 the SDE.
+        heun: Extrapolate to the step's weighted mean level, and not to its midpoint.
+        limit: Clips or thresholds the estimate of x₀, ``(n, size)``.
+        ddim: Follow DDIM: η is a factor on the SDE's noise, and ``limit`` leaves the estimate of ε alone.
+    """
+
+    legs: Sequence[LevelStep]
+    eta: float = 1.0
+    heun: bool = False
+    limit: Callable[[Tensor], Tensor] | None = None
+    ddim: bool = False
+
+
+def legs_through(alpha: Tensor, sigma: Tensor, times: Tensor) -> list[LevelStep]:
+    """The legs between consecutive levels. ``times`` names all levels but the last."""
+    columns = (alpha[:-1], sigma[:-1], alpha[1:], sigma[1:], times)
+    return [LevelStep(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
 @dataclass(frozen=True)
@@ -61,10 +108,10 @@ class Schedule(ABC):
         ratios = torch.linspace(most, least, steps, dtype=torch.float64).exp()
         return self.split(torch.cat([ratios, ratios.new_zeros(1)]))
 
-    def plan(self, steps: int) -> Plan:
+    def plan(self, steps: int) -> StepPlan:
         """The steps that a score network takes."""
         alpha, sigma = self.levels(steps)
-        return Plan(legs_through(alpha, sigma, self.time(sigma[:-1] / alpha[:-1])))
+        return StepPlan(legs_through(alpha, sigma, self.time(sigma[:-1] / alpha[:-1])))
 
     def config(self) -> dict[str, Any]:
         return {"kind": self.kind, **asdict(self)}

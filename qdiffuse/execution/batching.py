@@ -1,19 +1,31 @@
 """Running the rows of a call in batches: here or on workers, into memory or into a folder."""
 
-from collections.abc import Callable, Iterable
+import json
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import whole_number
+from qdiffuse.base.checks import require_memory, whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.base.files import StrPath
-from qdiffuse.base.fingerprint import fingerprint
-from qdiffuse.execution.collecting import Columns, InMemory, OnDisk, collect
+from qdiffuse.base.files import StrPath, check_writable, fingerprint, replacing
 from qdiffuse.execution.workers import Task, check_workers, map_batches
+
+Columns = Mapping[str, Tensor]
+"""Named tensors that have the same rows along their first axis."""
+
+PROGRESS = "progress.json"
+_SECONDS_BETWEEN_SAVES = 1.0
 
 
 @dataclass(frozen=True)
@@ -69,3 +81,131 @@ class Batching:
         tasks = (task(Draws(rows.seed, start, min(start + size, total))) for start in starts)
         with closing(map_batches(job, tasks, self.workers, self.executor)) as batches:
             return dict(collect(store, batches, self.unit, self.progress))
+
+
+class InMemory:
+    """``total`` rows of about ``row_bytes`` each. Gradients pass through."""
+
+    def __init__(self, total: int, row_bytes: int, unit: str = "row") -> None:
+        advice = f"ask for fewer {unit}s, or stream them to a folder"
+        require_memory(f"a result of {total:,} {unit}s", total * row_bytes, advice)
+        self.total, self.done = total, 0
+        self._columns: dict[str, Tensor] = {}
+
+    def add(self, batch: Columns) -> None:
+        for name, rows in batch.items():
+            if name not in self._columns:
+                self._columns[name] = self._room_for(rows)
+            self._columns[name][self.done : self.done + len(rows)] = rows
+        self.done += len(rows)
+
+    def keep(self) -> None:
+        """Nothing outlives the process."""
+
+    def columns(self) -> Columns:
+        return self._columns
+
+    def _room_for(self, rows: Tensor) -> Tensor:
+        """Rows that lie along the second axis in memory stay so, which spares two slow copies."""
+        if rows.ndim > 2 and not rows.is_contiguous() and rows.transpose(0, 1).is_contiguous():
+            return rows.new_empty(rows.shape[1], self.total, *rows.shape[2:]).transpose(0, 1)
+        return rows.new_empty(self.total, *rows.shape[1:])
+
+
+class OnDisk:
+    """One ``.npy`` file a column, and a record of how many of their rows are safely written.
+
+    Args:
+        work: A fingerprint of all that decides the rows. A folder with another is refused.
+    """
+
+    def __init__(self, total: int, row_bytes: int, folder: StrPath, work: str) -> None:
+        self.total, self.folder, self.work = total, check_writable(folder, folder=True), work
+        self.done, self.names = self._recorded()
+        self._saved = time.monotonic()
+        free = shutil.disk_usage(
+            next(place for place in (self.folder, *self.folder.absolute().parents) if place.exists())
+        ).free
+        if (total - self.done) * row_bytes > free:
+            raise ValueError(
+                f"{total:,} rows need about {total * row_bytes / 2**30:,.1f} GiB in {self.folder}, "
+                f"and {free / 2**30:,.1f} GiB is free"
+            )
+
+    def add(self, batch: Columns) -> None:
+        if not self.names:
+            self._start(batch)
+        for name, rows in batch.items():
+            # Plain writes keep the pages out of this process's memory, which a mapped file would not.
+            values = np.ascontiguousarray(rows.cpu().numpy())
+            with self._path(name).open("r+b") as file:
+                file.seek(-(self.total - self.done) * values[0].nbytes, os.SEEK_END)
+                file.write(values.data)
+        self.done += len(rows)
+        if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+            self.keep()
+
+    def keep(self) -> None:
+        """Make the rows so far last."""
+        if not self.names:
+            return
+        for name in self.names:
+            with self._path(name).open("r+b") as file:
+                os.fsync(file.fileno())
+        self._record()
+
+    def columns(self) -> Columns:
+        """The columns, mapped from their files. Changing them leaves the files as they are."""
+        return {name: torch.from_numpy(np.load(self._path(name), mmap_mode="c")) for name in self.names}
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name}.npy"
+
+    def _start(self, batch: Columns) -> None:
+        self._record()  # Claims the folder, so that a run killed here can start in it again.
+        for name, rows in batch.items():
+            np.lib.format.open_memmap(
+                self._path(name), "w+", rows[:0].cpu().numpy().dtype, (self.total, *rows.shape[1:])
+            )
+        self.names = list(batch)
+
+    def _record(self) -> None:
+        with replacing(self.folder / PROGRESS) as scratch:
+            scratch.write_text(
+                json.dumps({"work": self.work, "done": self.done, "of": self.total, "columns": self.names})
+            )
+        self._saved = time.monotonic()
+
+    def _recorded(self) -> tuple[int, list[str]]:
+        if not (self.folder / PROGRESS).exists():
+            if any(self.folder.glob("[!.]*")):
+                raise ValueError(f"{self.folder} holds other files: stream into a new or empty folder")
+            return 0, []
+        try:
+            record = json.loads((self.folder / PROGRESS).read_bytes())
+            work, done, names = record["work"], int(record["done"]), list(record["columns"])
+            total = record["of"]
+            if not 0 <= done <= total or any(len(np.load(self._path(name), "r")) != total for name in names):
+                raise ValueError(f"its files do not match {PROGRESS}")
+        except (ValueError, KeyError, TypeError, EOFError, FileNotFoundError) as error:
+            raise ValueError(
+                f"the run in {self.folder} is damaged ({error}): remove that folder to start again"
+            ) from error
+        if work != self.work:
+            raise ValueError(
+                f"{self.folder} holds a run with another model, seed or other settings: "
+                "repeat that run to finish it, or remove the folder"
+            )
+        return done, names
+
+
+def collect(store: InMemory | OnDisk, batches: Iterable[Columns], unit: str, progress: bool) -> Columns:
+    """Add the remaining batches to the store. Whatever stops them, the finished ones are kept."""
+    with tqdm(total=store.total, initial=store.done, unit=unit, disable=not progress) as bar:
+        try:
+            for batch in batches:
+                store.add(batch)
+                bar.update(store.done - bar.n)
+        finally:
+            store.keep()
+    return store.columns()

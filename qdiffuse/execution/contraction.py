@@ -17,11 +17,10 @@ from torch import Tensor
 
 from qdiffuse.base.checks import as_double
 from qdiffuse.circuits.hopping import HoppingLayer
-from qdiffuse.circuits.prepare import Prepare
-from qdiffuse.circuits.refresh import Refresh
+from qdiffuse.circuits.refresh import Prepare, Refresh
 from qdiffuse.circuits.weak_step import WeakStep
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.unitaries import interaction_unitary
+from qdiffuse.dilation.linalg import interaction_unitary
 
 Operations = Sequence[qp.operation.Operator]
 

@@ -1,20 +1,27 @@
-"""The projector form: every postselection becomes a matrix that the simulator applies like a gate."""
+"""The projector form: every postselection becomes a matrix that the simulator applies like a gate.
 
-from collections.abc import Callable, Iterator, Sequence
+Between weak steps the ancilla is in |0⟩, so three quarters of the amplitudes are zero. A gate that is
+controlled on that |0⟩ gives the same state in a quarter of the time.
+"""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import pennylane as qp
+import scipy.sparse
 import torch
 from pennylane.wires import Wires
 
-from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.circuits.prepare import Prepare, unit_state
-from qdiffuse.execution.fusion import Gate, fused_gates
-from qdiffuse.execution.idle import with_idle_wires
-from qdiffuse.execution.matrices import dense_gate, fast_gate
+from qdiffuse.circuits.operation import BlockGate, StepOperation
+from qdiffuse.circuits.refresh import Prepare, unit_state
+from qdiffuse.dilation.chain import Chain
 
 Tapes = tuple[list[qp.tape.QuantumScript], Callable[[Sequence[Any]], Any]]
+Gate: TypeAlias = BlockGate | qp.operation.Operator
+_NO_WIRES = Wires([])
 
 
 @qp.transform
@@ -119,3 +126,159 @@ def embedded(states: torch.Tensor, own: Wires, wires: Wires) -> torch.Tensor:
     order = [1 + own.index(wire) for wire in wires if wire in own]
     place.copy_(states.reshape(-1, *[2] * len(own)).permute(0, *order))
     return whole.flatten(1)
+
+
+class Amplitudes(qp.measurements.StateMeasurement):
+    """The amplitudes on ``wires``, with every other wire in |0⟩.
+
+    If ``chain`` is given, its wires come first and are contracted with ⟨r|, which leaves the system's
+    state after a refresh.
+    """
+
+    def __init__(self, wires: Any, chain: Chain | None = None) -> None:
+        self.chain = chain
+        super().__init__(wires=Wires(wires))
+
+    def _flatten(self) -> tuple[tuple[()], tuple[Any, ...]]:
+        return (), (self.wires, self.chain)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: tuple[Any, ...]) -> "Amplitudes":
+        return cls(*metadata)
+
+    def process_state(self, state: Any, wire_order: Wires) -> Any:
+        order = list(wire_order)
+        tensor = torch.as_tensor(state)
+        batch = tensor.shape[:-1]
+        tensor = tensor.reshape(-1, *[2] * len(order))
+        tensor = tensor[(slice(None), *[slice(None) if wire in self.wires else 0 for wire in order])]
+        left = [wire for wire in order if wire in self.wires]
+        tensor = tensor.permute(0, *[1 + left.index(wire) for wire in self.wires])
+        if self.chain is not None:
+            r = torch.as_tensor(self.chain.r, device=tensor.device)
+            tensor = (tensor.reshape(len(tensor), len(r), -1) * r[:, None]).sum(1)
+        return tensor.reshape(*batch, -1)
+
+
+def fused_gates(operations: Sequence[qp.operation.Operator]) -> list[Gate]:
+    """Replace each step operation by its projector gates, and leave other operations as they are.
+
+    Single-block gates that follow each other on the same wires are multiplied. So the change of basis that
+    closes a hop, the refresh and the change that opens the next hop become one gate.
+    """
+    built: dict[object, list[BlockGate]] = {}
+    gates: list[Gate] = []
+    last_on: dict[object, int] = {}
+    for op in operations:
+        parts: Sequence[Gate] = [op]
+        if isinstance(op, StepOperation):
+            key = (type(op), op.wires, *map(id, op.data), *op.hyperparameters.values())
+            if key not in built:
+                built[key] = op.projector_gates()
+            parts = built[key]
+        for gate in parts:
+            place = max((last_on.get(wire, -1) for wire in gate.wires), default=-1)
+            product = _product(gate, gates[place]) if place >= 0 else None
+            if product is not None:
+                gates[place] = product
+            else:
+                last_on.update(dict.fromkeys(gate.wires, len(gates)))
+                gates.append(gate)
+    return gates
+
+
+def _product(later: Gate, earlier: Gate) -> BlockGate | None:
+    if not (isinstance(later, BlockGate) and isinstance(earlier, BlockGate) and later.wires == earlier.wires):
+        return None
+    size = 2 ** len(later.wires)
+    if later.blocks.shape[1:] != (1, size, size) or earlier.blocks.shape[1:] != (1, size, size):
+        return None
+    return BlockGate(
+        later.blocks.to(torch.complex128) @ earlier.blocks.to(earlier.blocks.device, torch.complex128),
+        later.wires,
+    )
+
+
+def with_idle_wires(gates: Iterable[BlockGate], zero: Wires) -> Iterator[tuple[BlockGate, Wires]]:
+    """Yield each gate and the wires that stay in |0⟩ through it, given those that start in |0⟩."""
+    idle = list(zero)
+    for gate in gates:
+        for wire in idle:
+            gate = _without(gate, wire)
+        idle = [wire for wire in idle if wire not in gate.wires]
+        yield gate, Wires(idle)
+        if gate.blocks.shape[2] == 1:
+            idle += _targets(gate)
+
+
+def _targets(gate: BlockGate) -> list[object]:
+    return list(gate.wires)[gate.blocks.shape[1].bit_length() - 1 :]
+
+
+def _without(gate: BlockGate, wire: object) -> BlockGate:
+    """Drop a wire in |0⟩ from a gate that leaves it there."""
+    targets, blocks = _targets(gate), gate.blocks
+    if wire not in targets or len(targets) == 1:
+        return gate
+    split = (2 ** targets.index(wire), 2, -1)
+    blocks = blocks.unflatten(3, split)[..., 0, :].flatten(3)
+    if blocks.shape[2] > 1:
+        stays, leaves = blocks.unflatten(2, split).unbind(3)
+        if leaves.any():
+            return gate
+        blocks = stays.flatten(2, 3)
+    return BlockGate(blocks, Wires([other for other in gate.wires if other != wire]))
+
+
+def dense_gate(gate: BlockGate) -> qp.operation.Operator:
+    """A dense gate that keeps its gradient. ``gate`` must have a batch of one."""
+    return qp.QubitUnitary(gate.dense().to(torch.complex128), gate.wires)
+
+
+def fast_gate(gate: BlockGate, index_wires: Wires, idle: Wires = _NO_WIRES) -> qp.operation.Operator:
+    """The cheapest matrix for a gate, controlled on ``idle`` wires in |0⟩.
+
+    The runs of a batch are told apart by ``index_wires``.
+    """
+    blocks = gate.blocks.numpy(force=True).astype(complex, copy=False)
+    batch, count, rows, size = blocks.shape
+    if batch == count == 1 and rows == size:
+        matrix = blocks[0, 0]
+        if size > 4 and np.count_nonzero(matrix) <= matrix.size // 4:
+            matrix = scipy.sparse.csr_matrix(matrix)
+    else:
+        # A shallow copy shares the pattern's index arrays, and skips SciPy's validation of them.
+        matrix = copy.copy(_pattern(batch * count, rows, size))
+        matrix.data = blocks.ravel()
+    sparse = not isinstance(matrix, np.ndarray)
+    op = copy.copy(_blank(idle, index_wires if batch > 1 else _NO_WIRES, gate.wires, sparse))
+    op.data = (matrix,)
+    return op
+
+
+@lru_cache(maxsize=64)
+def _blank(idle: Wires, index: Wires, own: Wires, sparse: bool) -> qp.operation.Operator:
+    """A gate without its matrix. To copy one takes a tenth of the time that PennyLane takes to make one."""
+    shape = (2 ** len(index + own),) * 2
+    matrix = scipy.sparse.csr_matrix(shape) if sparse else np.broadcast_to(0j, shape)
+    if not idle:
+        return qp.QubitUnitary(matrix, index + own)
+    op = _Controlled(matrix, idle + index + own, control_values=[0] * len(idle))
+    op.wires = idle + index + own
+    return op
+
+
+class _Controlled(qp.ControlledQubitUnitary):
+    """PennyLane joins the control and target wires anew each time that they are read. This keeps them."""
+
+    wires = _NO_WIRES
+
+
+@lru_cache(maxsize=16)
+def _pattern(count: int, rows: int, size: int) -> scipy.sparse.csr_matrix:
+    columns = np.arange(count * size).reshape(count, 1, size).repeat(rows, axis=1).ravel()
+    lengths = np.tile(np.where(np.arange(size) < rows, size, 0), count)
+    starts = np.concatenate([[0], lengths.cumsum()])
+    return scipy.sparse.csr_matrix(
+        (np.ones(len(columns), np.int8), columns, starts), shape=(count * size,) * 2
+    )

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qdiffuse.circuits.circuit import Circuit, Step
-from qdiffuse.dilation.unitaries import interaction_unitary
+from qdiffuse.dilation.linalg import interaction_unitary
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.ratios import read_ratios
 from qdiffuse.execution.stages import check_readable, stages

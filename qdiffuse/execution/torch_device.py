@@ -13,9 +13,8 @@ from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 from torch import Tensor
 
-from qdiffuse.circuits.readout import Amplitudes
 from qdiffuse.execution.contraction import contract, is_run
-from qdiffuse.execution.projector import Tapes, embedded, projector_form
+from qdiffuse.execution.projector import Amplitudes, Tapes, embedded, projector_form
 
 NAME = "qdiffuse.torch"
 

@@ -15,8 +15,7 @@ import cloudpickle
 import joblib
 import psutil
 
-from qdiffuse.base.checks import whole_number
-from qdiffuse.base.extras import import_extra
+from qdiffuse.base.checks import import_extra, whole_number
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

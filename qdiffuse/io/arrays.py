@@ -1,8 +1,10 @@
-"""Reading NumPy's ``.npy`` and ``.npz`` files, without pickle."""
+"""Reading files of arrays: NumPy's ``.npy`` and ``.npz`` without pickle, and IDX, the format of MNIST."""
 
 import io
 import math
+import struct
 import tokenize
+import warnings
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -11,8 +13,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from qdiffuse.diffusion.dataset import Dataset
+from qdiffuse.diffusion.training.dataset import Dataset
 from qdiffuse.io.content import UNPACKING_ERRORS, ZIP_MARK
+
+_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
 def read_arrays(path: Path, content: bytes) -> Dataset:
@@ -52,3 +56,33 @@ def _read_array(name: str, stream: IO[bytes], size: int) -> NDArray:
     stream.seek(0)
     array = npy.read_array(stream, allow_pickle=False)
     return np.strings.decode(array, "utf-8") if dtype.kind == "S" else array
+
+
+def is_idx(content: bytes) -> bool:
+    return len(content) >= 4 and content[:2] == b"\0\0" and content[2] in _TYPES and 0 < content[3] <= 32
+
+
+def read_idx(path: Path, content: bytes) -> NDArray:
+    dtype, start = np.dtype(_TYPES[content[2]]), 4 + 4 * content[3]
+    if len(content) < start:
+        raise ValueError(f"{path} is cut short: it ends inside its IDX header")
+    shape = struct.unpack(f">{content[3]}I", content[4:start])
+    if len(content) - start != math.prod(shape) * dtype.itemsize:
+        raise ValueError(
+            f"{path} is cut short or corrupt: its shape, {shape}, needs "
+            f"{math.prod(shape) * dtype.itemsize:,} bytes, and it has {len(content) - start:,}"
+        )
+    return np.frombuffer(content, dtype, offset=start).reshape(shape).astype(dtype.newbyteorder("="))
+
+
+def labels_beside(path: Path) -> Path | None:
+    """The labels file that goes with an images file by MNIST's way of naming, gzipped or not."""
+    name = path.name.lower().removesuffix(".gz")
+    wanted = name.replace("images", "labels").replace("idx3", "idx1")
+    if wanted == name:
+        return None
+    for other in sorted(path.parent.iterdir()):
+        if other.name.lower().removesuffix(".gz") == wanted and other.is_file():
+            return other
+    warnings.warn(f"{path} is read without labels: {wanted} is not beside it (see --labels)", stacklevel=2)
+    return None

@@ -6,8 +6,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from qdiffuse.base.checks import require_memory
-from qdiffuse.base.limits import MOST_FILE_BYTES, MOST_UNPACKED_BYTES, within_limit
+from qdiffuse.base.checks import MOST_FILE_BYTES, MOST_UNPACKED_BYTES, require_memory, within_limit
 
 GZIP_MARK, ZIP_MARK = b"\x1f\x8b", b"PK\x03\x04"
 UNPACKING_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from qdiffuse.base.extras import import_extra
-from qdiffuse.diffusion.dataset import Dataset
+from qdiffuse.base.checks import import_extra
+from qdiffuse.diffusion.training.dataset import Dataset
 
 HELD_OUT = 500
 

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.format import MAGIC_PREFIX
+from numpy.typing import NDArray
 
 from qdiffuse.base.files import StrPath, expanded
-from qdiffuse.diffusion.dataset import Dataset
 from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.space import DataSpace, is_image, picture_shape
-from qdiffuse.io.arrays import read_arrays
+from qdiffuse.diffusion.training.dataset import Dataset
+from qdiffuse.io.arrays import is_idx, labels_beside, read_arrays, read_idx
 from qdiffuse.io.content import ZIP_MARK, read_content
 from qdiffuse.io.datasets import NAMED
-from qdiffuse.io.delimited import text_grid
-from qdiffuse.io.folders import read_folder
-from qdiffuse.io.idx import is_idx, labels_beside, read_idx
-from qdiffuse.io.shades import Shades, with_colours
-from qdiffuse.io.tables import read_table
-from qdiffuse.io.workbooks import workbook_grid
+from qdiffuse.io.pictures.folders import read_folder
+from qdiffuse.io.pictures.pixels import Shades, read_picture, with_colours
+from qdiffuse.io.tables.delimited import text_grid
+from qdiffuse.io.tables.values import read_table
+from qdiffuse.io.tables.workbooks import workbook_grid
 
 _TEXTS, _WORKBOOKS, _ARRAYS = (
     (".csv", ".tsv", ".tab", ".txt", ".dat", ".data"),
@@ -194,3 +194,19 @@ def _pixels_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Datase
         )
     images = with_colours(data.reshape(len(data), -1, height, width), space.shape)
     return replace(dataset, data=shades.to_values(images))
+
+
+def read_item(source: str, shape: tuple[int, ...], shades: Shades) -> NDArray:
+    """Read an array as it stands, or a picture of the model's size."""
+    path = expanded(source)
+    if path.suffix.lower() in (".npy", ".npz"):
+        return read_arrays(path, read_content(path)).data
+    if (wanted := picture_shape(shape)) is None:
+        raise ValueError(f"cannot use {path}: this model's items are not pictures, so give an .npy file")
+    picture = read_picture(path, background="black")
+    _, height, width = picture.pixels.shape
+    if (height, width) != wanted[1:]:
+        raise ValueError(f"{path} must be {wanted[2]}×{wanted[1]} pixels, but is {width}×{height}")
+    for loss in picture.losses:
+        warnings.warn(f"{path}: {loss}", stacklevel=2)
+    return shades.to_values(with_colours(picture.pixels[None], shape)[0])

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from qdiffuse.base.files import StrPath, check_writable, expanded, replacing
-from qdiffuse.diffusion.labels import Label
 from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.result import SampleResult
-from qdiffuse.diffusion.space import DataSpace, picture_shape
-from qdiffuse.io.cells import protect
-from qdiffuse.io.folder_names import folder_names
-from qdiffuse.io.shades import Shades, for_display
+from qdiffuse.diffusion.sampling.sample import SampleResult
+from qdiffuse.diffusion.space import DataSpace, Label, picture_shape
+from qdiffuse.io.pictures.folders import folder_names
+from qdiffuse.io.pictures.pixels import Shades, for_display
+from qdiffuse.io.tables.cells import protect
 
 Labels = list[Label] | None
 

@@ -1,5 +1,11 @@
-"""The dilated Lindblad equation by a matrix-free integrator: its segments, and the steps within them."""
+"""The dilated Lindblad equation by a matrix-free integrator: its segments, and the steps within them.
 
+For modes k and l of the chain, with eigenvalues μ of θF, the block ρ_kl obeys an equation of its own:
+dρ/dt = G_k ρ + ρ G_l† + Σ_j B_j ρ B_j†, where G_k = −iH + μ_k K − ½ Σ_j B_j†B_j. The G terms hold all the
+stiffness and the chain's fast phases, and are applied as exponentials. Runge-Kutta takes the last sum.
+"""
+
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
@@ -12,18 +18,144 @@ from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
 from qdiffuse.base.checks import positive_number, require_memory
-from qdiffuse.sde.density import Segment, system_part
-from qdiffuse.sde.lawson import LawsonStep
-from qdiffuse.sde.lifting import Lifted
-from qdiffuse.sde.pairs import ModePairs
-from qdiffuse.sde.segments import ChainOptions
-from qdiffuse.sde.times import MOST_HOPS, step_grid
+from qdiffuse.dilation.chain import Chain
+from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
+from qdiffuse.sde.density import DensitySegment, system_part
+from qdiffuse.sde.equation import HomogeneousSDE
+from qdiffuse.sde.splitting import step_grid
 
 _ROUNDING = 1e-14
 _LEAST_SHARE = 1e-4  # Even the shortest step gets this share of the tolerance, so that a jump in A is passed.
 
 
-class Integrator:
+class LawsonStep:
+    """The step from ``start`` to ``start + dt``, with ``shift`` taken out of K.
+
+    Args:
+        rates: μ for each mode.
+        left: The mode k of each block.
+        right: Its mode l.
+    """
+
+    def __init__(
+        self,
+        system: HomogeneousSDE,
+        rates: Tensor,
+        left: Tensor,
+        right: Tensor,
+        start: float,
+        dt: float,
+        shift: float,
+    ) -> None:
+        def drift(t: float) -> Tensor:
+            A, _, _, K = system.at(t)
+            return (
+                A - K + rates[:, None, None] * (K - shift * torch.eye(len(K), dtype=K.dtype, device=K.device))
+            )
+
+        def sides(exponent: Tensor) -> tuple[Tensor, Tensor]:
+            E = torch.linalg.matrix_exp(exponent.contiguous())
+            return E[left], E.mH.resolve_conj()[right]
+
+        self.dt = dt
+        if system.sde.is_constant:
+            self._first = self._second = sides(drift(start) * dt / 2)
+        else:
+            nodes = [drift(start + k * dt / 4) * (dt / 2) for k in range(5)]
+            self._first, self._second = sides(_magnus(*nodes[:3])), sides(_magnus(*nodes[2:]))
+        if system.sde.has_constant_noise:
+            self._jumps = [_jump(system.at(start).B)] * 3
+        else:
+            self._jumps = [_jump(system.at(start + share * dt).B) for share in (0, 0.5, 1)]
+
+    def __call__(self, blocks: Tensor) -> Tensor:
+        dt, (opening, middle, closing) = self.dt, self._jumps
+        moved, k1 = _sandwich(self._first, blocks), _sandwich(self._first, opening(blocks))
+        k2 = middle(moved.add(k1, alpha=dt / 2))
+        k3 = middle(moved.add(k2, alpha=dt / 2))
+        k4 = closing(_sandwich(self._second, moved.add(k3, alpha=dt)))
+        ahead = moved.add(k1, alpha=dt / 6).add_(k2, alpha=dt / 3).add_(k3, alpha=dt / 3)
+        return _sandwich(self._second, ahead).add_(k4, alpha=dt / 6)
+
+
+def _magnus(early: Tensor, middle: Tensor, late: Tensor) -> Tensor:
+    """The fourth-order Magnus exponent, from the drift times the duration at the ends and the centre."""
+    return (early + 4 * middle + late) / 6 + (late @ early - early @ late) / 12
+
+
+def _sandwich(sides: tuple[Tensor, Tensor], blocks: Tensor) -> Tensor:
+    return sides[0] @ blocks @ sides[1]
+
+
+def _jump(B: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map ρ ↦ Σ B_j ρ B_j†. Diagonal and additive channels need no matrix product."""
+    B = B.to(torch.complex128)
+    diagonals = B.diagonal(dim1=1, dim2=2)
+    # The zeros of a trained matrix have gradients too, so it counts as dense.
+    diagonal = B.eq(torch.diag_embed(diagonals)).flatten(1).all(1) & (not B.requires_grad)
+    additive = (B[..., :-1] == 0).flatten(1).all(1) & ~diagonal & (not B.requires_grad)
+    weights = diagonals[diagonal].T @ diagonals[diagonal].conj()
+    source = B[additive, :, -1].T @ B[additive, :, -1].conj() if additive.any() else None
+    dense = [(one, one.mH.resolve_conj()) for one in B[~(diagonal | additive)]]
+
+    def jump(blocks: Tensor) -> Tensor:
+        total = weights * blocks
+        if source is not None:
+            total += source * blocks[:, -1:, -1:]
+        for sides in dense:
+            total += _sandwich(sides, blocks)
+        return total
+
+    return jump
+
+
+class ModePairs:
+    """The blocks ρ_kl that symmetry leaves free, stored as ``(pairs, size, size)``.
+
+    ρ_lk is the adjoint of ρ_kl, which halves the work. For a real system, the modes of −λ_k and −λ_l hold
+    its complex conjugate, which halves it again. Idle sites never reach the window, and are left out.
+
+    Attributes:
+        rates: The eigenvalues of θF, one a mode.
+        left: The mode k of each stored block.
+        right: Its mode l.
+    """
+
+    def __init__(self, chain: Chain, real: bool, device: torch.device) -> None:
+        count = chain.sites
+        values, Q = chain.modes[0][:count], chain.modes[1][:, :count].copy()
+        half = count // 2
+        Q[:, count - half :] = Q[:, :half][:, ::-1].conj()
+
+        kept, shares = [], []
+        for pair in itertools.product(range(count), repeat=2):
+            images = [pair, pair[::-1]]
+            if real:
+                images += [(count - 1 - left, count - 1 - right) for left, right in images]
+            if pair == min(images):
+                kept.append(pair)
+                shares.append(1 / images.count(pair))
+        self.real, self.rates = real, torch.as_tensor(-1j * values, device=device)
+        self.left, self.right = torch.as_tensor(np.array(kept).T, device=device)
+        self._Q = torch.as_tensor(Q, device=device)
+        self._shares = torch.tensor(shares, dtype=torch.float64, device=device)
+
+    def expand(self, basis: Tensor, state: Tensor) -> Tensor:
+        """The blocks of W σ W†."""
+        modes = self._Q.mH @ basis.to(self._Q)
+        weights = modes[self.left, :, None] * modes[self.right, None, :].conj()
+        return torch.tensordot(weights, state.to(weights), 2)
+
+    def contract(self, rows: Tensor, blocks: Tensor) -> Tensor:
+        """P ρ P† for real rows P, as ``(w, w, size, size)``."""
+        modes = rows.to(self._Q) @ self._Q
+        weights = modes[:, None, self.left] * modes[None, :, self.right].conj() * self._shares
+        part = torch.tensordot(weights, blocks, 1)
+        part = part + part.permute(1, 0, 3, 2).conj()
+        return 2 * part.real if self.real else part
+
+
+class LindbladIntegrator:
     """Cuts each interval of ``ts`` into the fewest segments that the chain holds, and integrates them.
 
     The chain reads any smooth function of its modes at μ = 1, the integrator's error included. So each
@@ -37,7 +169,7 @@ class Integrator:
     name = "integrator"
 
     def __init__(
-        self, system: Lifted, ts: Tensor, dt: float, options: ChainOptions, tolerance: float
+        self, system: HomogeneousSDE, ts: Tensor, dt: float, options: ChainOptions, tolerance: float
     ) -> None:
         self.system, self.options, self.tolerance, self.steps = system, options, tolerance, 0
         self._duration = (ts[-1] - ts[0]).item()
@@ -77,10 +209,12 @@ class Integrator:
         qubits = self.chain.qubits + self.system.qubits
         return {**self._review, "qubits": qubits, "steps": self.steps, "k_max": self.k_max}
 
-    def segments(self, advance: Callable[[int], object]) -> Iterator[Segment]:
+    def segments(self, advance: Callable[[int], object]) -> Iterator[DensitySegment]:
         for (start, stop), shift, saved in zip(pairwise(self._ends), self._shifts, self._saved, strict=True):
             evolve = partial(self._evolve, start, stop, shift / (stop - start))
-            yield Segment(evolve, shift, self.options.closing if saved else self.options.refresh, saved)
+            yield DensitySegment(
+                evolve, shift, self.options.closing if saved else self.options.refresh, saved
+            )
             advance(1)
 
     def _stepper(

@@ -10,24 +10,20 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qdiffuse.base.checks import finite_array, one_of, positive_number, require_memory
-from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.design import DEFAULT_TOLERANCE
-from qdiffuse.sde.channel import Channel
-from qdiffuse.sde.density import run_segments
-from qdiffuse.sde.equation import LinearSDE, dense_array, value_count
-from qdiffuse.sde.lifting import Lifted
-from qdiffuse.sde.lindblad import Integrator
-from qdiffuse.sde.plan import Plan
-from qdiffuse.sde.segments import ChainOptions, Report
-from qdiffuse.sde.times import checked_times
+from qdiffuse.dilation.chain import DEFAULT_TOLERANCE, Chain
+from qdiffuse.sde.chain_options import ChainOptions, RunReport
+from qdiffuse.sde.density import DensityCircuit, run_segments
+from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, value_count
+from qdiffuse.sde.lindblad import LindbladIntegrator
+from qdiffuse.sde.splitting import Splitting, checked_times
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
 _MOST_QUIET_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class MomentSolution(Report):
-    """Second moments, with the fields of :class:`Report`: what was chosen, and what it cost.
+class MomentSolution(RunReport):
+    """Second moments, with the fields of :class:`RunReport`: what was chosen, and what it cost.
 
     Attributes:
         moments: ``(len(ts), N, N)``, E[X X†].
@@ -114,16 +110,16 @@ def second_moment(
     second, mean = _checked_start(sde, size, x0, mean)
     # This vector only sets the size of the constant, and whether the run is complex.
     spread = second.diagonal().abs().sqrt().to(second.dtype if mean is None else (second[0] + mean).dtype)
-    system = Lifted(sde, spread[None], ts[0].item(), ts[-1].item())
+    system = HomogeneousSDE(sde, spread[None], ts[0].item(), ts[-1].item())
 
-    engine: Channel | Integrator
+    engine: DensityCircuit | LindbladIntegrator
     if device is None:
         accuracy = (tolerance or DEFAULT_TOLERANCE) / 100 if step_tolerance is None else step_tolerance
-        engine = Integrator(system, ts, dt, options, positive_number("step_tolerance", accuracy))
+        engine = LindbladIntegrator(system, ts, dt, options, positive_number("step_tolerance", accuracy))
     elif step_tolerance is not None:
         raise ValueError("step_tolerance belongs to the integrator: a circuit's accuracy follows from dt")
     else:
-        engine = Channel(device, Plan(system, ts, dt, order, options, segment=None, factors=2))
+        engine = DensityCircuit(device, Splitting(system, ts, dt, order, options, segment=None, factors=2))
 
     start = _lifted_start(system, second, mean)
     with tqdm(total=engine.count, desc="integrating", unit="hop", disable=not progress) as bar:
@@ -167,7 +163,7 @@ def _checked_start(sde: LinearSDE, size: int, x0: Any, mean: Any) -> tuple[Tenso
     return (x0 + x0.mH) / 2, mean
 
 
-def _lifted_start(system: Lifted, second: Tensor, mean: Tensor | None) -> Tensor:
+def _lifted_start(system: HomogeneousSDE, second: Tensor, mean: Tensor | None) -> Tensor:
     """E[Y Y†] for the lifted state Y."""
     start = second.to(system.device, system.dtype) / torch.outer(system.scale, system.scale)
     if system.unit is None:

@@ -1,19 +1,63 @@
-"""A range of paths, described as circuits of bounded length."""
+"""A batch of paths: their noise, their circuits, and the work of running them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Interaction, Step
-from qdiffuse.sde.noise import step_noise
-from qdiffuse.sde.plan import Plan
+from qdiffuse.dilation.linalg import ancilla_states
+from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.referenced import Estimate
+from qdiffuse.sde.splitting import Splitting
+
+LAWS = ("discrete", "gaussian")
+
+_THREE_POINT = math.sqrt(3) * torch.tensor([-1, 0, 0, 0, 0, 1], dtype=torch.float64)
+# For each order, the discrete law as equally likely states: one uniform number picks a whole state.
+DISCRETE_STATES = {
+    1: ancilla_states(torch.tensor([-1, 1], dtype=torch.float64)),
+    2: ancilla_states(*torch.cartesian_prod(_THREE_POINT, _THREE_POINT).T),
+}
+BY_TIME = ("ys", "standard_errors", "increments")
+"""The columns whose first two axes change places in a result."""
+
+
+def step_noise(
+    plan: Splitting, law: str, draws: Draws, index: int, given: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Return the ancilla states, ``(weak steps, rows, 1, levels)``, and the increments, ``(rows, J)``.
+
+    Args:
+        given: The caller's own increments. What they leave open is still drawn: ξ₂, and how a channel
+            that runs twice divides its increment. A run's own increments and seed therefore repeat it.
+    """
+    order, count, channels = plan.order, len(plan.channels), plan.system.channels
+    if law == "gaussian":
+        states = ancilla_states(*draws.normal("wiener", index, (count, order)).permute(2, 1, 0))
+    else:
+        table = DISCRETE_STATES[order].numpy()
+        picks = draws.uniform("wiener", index, (count,)).mul_(len(table)).long()
+        # Each level lies whole in memory, since the device reads one level of all rows at a time.
+        states = torch.from_numpy(table.T.take(picks.numpy().T, 1)).movedim(0, -1)
+    states = states.to(plan.system.device)
+
+    root, twice = math.sqrt((plan.times[index + 1] - plan.times[index]) * channels / count), count > channels
+    xi = states[..., order]
+    total = xi[:channels] + xi[channels:].flip(0) if twice else xi
+    if given is None:
+        return states.unsqueeze(-2), root * total.T
+    missing = given.T / root - total
+    xi = xi + (torch.cat([missing, missing.flip(0)]) / 2 if twice else missing)
+    return ancilla_states(xi, states[..., 3] if order == 2 else None).unsqueeze(-2), given
 
 
 @dataclass(frozen=True)
-class Leg:
+class PathCircuit:
     """The steps of one circuit, the increments of its time steps, and whether it ends at a requested time."""
 
     steps: list[Step]
@@ -22,7 +66,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class Paths:
+class PathInputs:
     """The rows of a call that ``draws`` names. Any range of rows can be run on its own, with the same result.
 
     Attributes:
@@ -35,23 +79,23 @@ class Paths:
     law: str
     increments: Tensor | None
 
-    def select(self, draws: Draws) -> "Paths":
+    def select(self, draws: Draws) -> "PathInputs":
         """Some of the rows. They are copies, so that a worker is sent no more than those."""
         rows = slice(draws.start - self.draws.start, draws.stop - self.draws.start)
         own = None if self.increments is None else self.increments[:, rows].clone()
-        return Paths(draws, self.starts[rows].clone(), self.law, own)
+        return PathInputs(draws, self.starts[rows].clone(), self.law, own)
 
     def distinct_starts(self) -> Tensor:
         """The starts, or the one that was given for all rows."""
         return self.starts if self.starts.stride(0) else self.starts[:1]
 
-    def initial(self, plan: Plan) -> tuple[Tensor, Tensor]:
+    def initial(self, plan: Splitting) -> tuple[Tensor, Tensor]:
         """The first states, each divided by its largest entry, whose square might overflow, and its log."""
         states = plan.system.padded(plan.system.encode(self.starts), 1)
         largest = states.abs().amax(1)
         return states / largest[:, None], largest.log()
 
-    def legs(self, plan: Plan, measured: bool = False) -> Iterator[Leg]:
+    def legs(self, plan: Splitting, measured: bool = False) -> Iterator[PathCircuit]:
         """Describe one circuit at a time. One that is ``measured`` runs on until a refresh."""
         steps: list[Step] = []
         increments: list[Tensor] = []
@@ -66,13 +110,72 @@ class Paths:
             steps.append(Step(stage.hop, interactions, stage.refresh))
             hops += stage.hop.pieces
             if stage.saved or (hops >= most and (stage.refresh or not measured)):
-                yield Leg(steps, increments, stage.saved)
+                yield PathCircuit(steps, increments, stage.saved)
                 steps, increments, hops = [], [], 0
 
     @torch.no_grad()
-    def first_circuits(self, plan: Plan, seed: int) -> list[Circuit]:
+    def first_circuits(self, plan: Splitting, seed: int) -> list[Circuit]:
         """The circuits that measure path 0 with this seed. Each stands on the first state. Nothing is run."""
         first = self.select(Draws(seed, 0, 1))
         state, log_scale = first.initial(plan)
         initial = state * log_scale.exp()
         return [Circuit(plan.chain, initial, leg.steps, plan.order) for leg in first.legs(plan, True)]
+
+
+@dataclass(frozen=True)
+class PathJob:
+    """``gradients`` is the caller's grad mode, which no worker inherits. ``progress`` counts the hops."""
+
+    plan: Splitting
+    backend: Backend
+    gradients: bool
+    progress: bool
+
+    def __call__(self, paths: PathInputs) -> dict[str, Tensor]:
+        """The fields of a solution that have a row for each path."""
+        bar = tqdm(total=self.plan.hops, unit="hop", leave=False, disable=not self.progress)
+        with torch.set_grad_enabled(self.gradients), bar:
+            columns = self._run(paths, bar)
+        return {name: part.transpose(0, 1) if name in BY_TIME else part for name, part in columns.items()}
+
+    def _run(self, paths: PathInputs, bar: tqdm) -> dict[str, Tensor]:
+        plan, system, measured = self.plan, self.plan.system, self.backend.form != "projector"
+        bra, overlap = plan.options.bra(plan.chain)
+        state, log_scale = paths.initial(plan)
+        log_success, done = torch.zeros_like(log_scale), 0
+        ys = [paths.starts.to(system.device, system.dtype)]
+        increments = log_scale.new_empty(plan.steps, len(state), system.channels)
+        covariance, errors, counts = None, [], torch.zeros(2, len(state), dtype=torch.int64)
+        for place, leg in enumerate(paths.legs(plan, measured)):
+            circuit = Circuit(plan.chain, state, leg.steps, plan.order)
+            if measured:
+                end = self.backend.measure(circuit, system.size, paths.draws, place, covariance)
+            else:
+                end = Estimate(**vars(self.backend.run(circuit)))
+            state, covariance = (
+                end.amplitudes if system.dtype.is_complex else end.amplitudes.real,
+                end.covariance,
+            )
+            log_scale, log_success = log_scale + end.log_scale, log_success + end.log_success
+            for increment in leg.increments:
+                increments[done], done = increment, done + 1
+            if end.accepted is not None and end.spent is not None:
+                counts += torch.stack([end.accepted, end.spent]).cpu()
+            if leg.saved:
+                size = (log_scale.exp() / overlap)[:, None]
+                read = state if state.ndim == 2 else bra.to(state) @ state
+                ys.append(system.decode(read * size))
+                if covariance is not None:
+                    errors.append(system.decode(covariance.diagonal(0, 1, 2).real.sqrt() * size))
+            bar.update(sum(step.hop.pieces for step in leg.steps))
+        if state.ndim == 3:
+            log_success = log_success + 2 * (_norms(read) / _norms(state)).log()
+        columns = {"ys": torch.stack(ys), "increments": increments, "log_success": log_success}
+        if errors:
+            columns["standard_errors"] = torch.stack([torch.zeros_like(errors[0]), *errors])
+            columns["accepted_shots"], columns["spent_shots"] = counts.to(system.device)
+        return columns
+
+
+def _norms(states: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(states.flatten(1), dim=1)

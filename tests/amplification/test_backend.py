@@ -9,14 +9,13 @@ import torch
 import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
-from qdiffuse.amplification.planning import plan_run
-from qdiffuse.amplification.qsvt import run_operations
+from qdiffuse.amplification.qsvt import plan_run, run_operations
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.affine import AffineRun, AffineStep
-from qdiffuse.circuits.gates import gate_form
-from qdiffuse.diffusion.batch import Batch
-from qdiffuse.diffusion.coherent import CoherentSampler
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.circuits.recipes import gate_form
+from qdiffuse.diffusion.sampling.coherent import CoherentSampler
+from qdiffuse.diffusion.sampling.inputs import SampleBatch
+from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 from tests.reference.gaussian import reverse_diffusion
 
@@ -37,7 +36,7 @@ def short_run(chain=CHAIN, size=2, rows=1, log_gain=-0.3):
 def test_six_steps_succeed_once_in_a_hundred_and_keep_the_sample(pair):
     sampler, batch = (
         CoherentSampler(pair.score, pair.schedule, 6, CHAIN),
-        Batch(Draws(0, 0, 8), 2, torch.zeros(8, dtype=torch.long)),
+        SampleBatch(Draws(0, 0, 8), 2, torch.zeros(8, dtype=torch.long)),
     )
     plain, amplified = (
         next(sampler.states(batch, kind("lightning.qubit"), False)) for kind in (Backend, AmplifiedBackend)

@@ -4,7 +4,7 @@ import pytest
 
 import qdiffuse as qd
 from qdiffuse.amplification import Segment, Settings, fixed_point, linear, oblivious
-from qdiffuse.circuits.gates import gate_form
+from qdiffuse.circuits.recipes import gate_form
 
 STATE = np.array([0.6, 0.8j])
 CHAIN = qd.design_chain()

@@ -4,7 +4,7 @@ import numpy as np
 import pennylane as qp
 
 import qdiffuse as qd
-from qdiffuse.circuits.gates import gate_form
+from qdiffuse.circuits.recipes import gate_form
 
 
 def random(seed, *shape):

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.circuits.gates import gate_form
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.circuits.recipes import gate_form
+from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 from tests.circuits.helpers import expanded, hermitian, projected, random, surviving_branch, unit
 

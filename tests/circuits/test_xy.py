@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.circuits.xy_form import XYPrepare, XYRefresh, xy_form
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.circuits.xy import XYPrepare, XYRefresh, xy_form
+from qdiffuse.diffusion.sampling.method import trace_runs
 from tests.circuits.helpers import hermitian, projected, random, surviving_branch, unit
 from tests.reference.dilated import chain_matrices
 

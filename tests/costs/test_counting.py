@@ -7,16 +7,15 @@ import torch
 
 import qdiffuse as qd
 from qdiffuse.amplification import Settings
-from qdiffuse.amplification.planning import plan_run
-from qdiffuse.amplification.qsvt import run_operations
+from qdiffuse.amplification.qsvt import plan_run, run_operations
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.circuits.gates import gate_form
 from qdiffuse.circuits.multiplexer import MultiplexedRotation, finishing_times
-from qdiffuse.diffusion.tracing import trace_runs
-from qdiffuse.execution.gates import measured_last
+from qdiffuse.circuits.recipes import gate_form
+from qdiffuse.diffusion.sampling.method import trace_runs
+from qdiffuse.execution.meter import measured_last
 from qdiffuse.execution.stages import stages
-from qdiffuse.sde.segments import ChainOptions
-from qdiffuse.sde.solving import path_circuit
+from qdiffuse.sde.chain_options import ChainOptions
+from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import expanded
 
 CHAIN = qd.Chain(8, 0.3, 2)

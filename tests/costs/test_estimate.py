@@ -12,10 +12,10 @@ import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.base.draws import Draws
-from qdiffuse.costs.growth import moment_growth, path_growth
-from qdiffuse.diffusion.coherent import CoherentSampler
-from qdiffuse.diffusion.inputs import Inputs
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.costs.resources import moment_growth, path_growth
+from qdiffuse.diffusion.sampling.coherent import CoherentSampler
+from qdiffuse.diffusion.sampling.inputs import SampleInputs
+from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 
 SDE = qd.LinearSDE([[-1.0]], B=[[[0.8]]])
@@ -51,7 +51,7 @@ def test_the_forecast_shots_give_the_error(form):
 def test_the_forecast_shots_allow_for_what_a_network_makes_of_an_error(slope):
     model = qd.from_denoiser(lambda x, t: slope * x, (2,), prediction="sample")
     options = {"steps": 3, "chain": qd.design_chain(1e-2)}
-    batch, n = Inputs().batch(model, Draws(0, 0, 1)), 60
+    batch, n = SampleInputs().batch(model, Draws(0, 0, 1)), 60
     same = {
         "latents": batch.latents().expand(n, -1),
         "noise": torch.stack([batch.noise(k) for k in range(3)]).expand(-1, n, -1),
@@ -116,7 +116,7 @@ def test_gamma_of_geometric_brownian_motion():
 def test_gamma_of_a_mixture_is_that_of_the_mean_over_its_paths(small_model):
     chain = qd.design_chain(1e-2)
     sampler = CoherentSampler(small_model.score, small_model.schedule, 2, chain)
-    batch = Inputs().batch(small_model, Draws(0, 0, 2048))
+    batch = SampleInputs().batch(small_model, Draws(0, 0, 2048))
     run = sampler.describe(batch, sampler.components(batch))
     circuit = run.circuit()
     log_growth, _ = path_growth(circuit, lambda: None)

@@ -13,8 +13,7 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Hop, Step
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
-from qdiffuse.execution.gates import measured_last
-from qdiffuse.execution.meter import Meter
+from qdiffuse.execution.meter import Meter, measured_last
 from tests.execution.shot_cases import OneShot, Watched, depolarising, sample_pair
 
 

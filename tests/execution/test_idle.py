@@ -5,8 +5,8 @@ import scipy.sparse
 import torch
 from pennylane.wires import Wires
 
-from qdiffuse.circuits.blocks import BlockGate
-from qdiffuse.execution.idle import with_idle_wires
+from qdiffuse.circuits.operation import BlockGate
+from qdiffuse.execution.projector import with_idle_wires
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])

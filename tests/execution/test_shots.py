@@ -12,8 +12,8 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
-from qdiffuse.diffusion.coherent import _turned_errors
-from qdiffuse.diffusion.tracing import trace_runs
+from qdiffuse.diffusion.sampling.coherent import _turned_errors
+from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.shot_budget import shot_budget
 from tests.execution.shot_cases import CHAIN, Failing, Watched, pair_model, rms, sample_pair

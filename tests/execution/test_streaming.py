@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.execution import collecting
+from qdiffuse.execution import batching
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.collecting import PROGRESS
+from qdiffuse.execution.batching import PROGRESS
 from tests.execution.worker_cases import (
     CALLS,
     DRIFT,
@@ -84,7 +84,7 @@ def test_a_killed_run_resumes_to_the_same_result(call, tmp_path, circuits):
 
 
 def test_the_record_follows_a_run_as_it_goes(tmp_path, monkeypatch):
-    monkeypatch.setattr(collecting, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(batching, "_SECONDS_BETWEEN_SAVES", 0)
     seen = set()
     network(lambda: seen.add(rows_done(tmp_path)), stream=tmp_path)
     assert seen == set(range(0, 16, 2))

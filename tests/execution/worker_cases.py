@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 import qdiffuse as qd
-from qdiffuse.execution import collecting, workers
+from qdiffuse.execution import batching, workers
 from tests.execution.shot_cases import CHAIN, sample_pair
 
 DRIFT, NOISE = np.array([[-1.0, 2.0], [0.0, -0.5]]), np.array([[0.0, 0.6], [0.3, 0.0]])
 
 # These processes share one import of torch and PennyLane, which takes seconds.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["qdiffuse.diffusion.sampling", "qdiffuse.sde.solving"])
+PROCESSES.set_forkserver_preload(["qdiffuse.diffusion.sampling.sample", "qdiffuse.sde.solve"])
 
 
 def mixture(**options):
@@ -62,7 +62,7 @@ CALLS = [mixture, moons, shots, paths, measured_paths, ode]
 
 def stream_until_killed(call, folder):
     """For a process of its own. At the SIGKILL, the files hold 10 rows, and the record knows of 4."""
-    add = collecting.OnDisk.add
+    add = batching.OnDisk.add
 
     def add_and_die(store, batch):
         add(store, batch)
@@ -71,7 +71,7 @@ def stream_until_killed(call, folder):
         if store.done == 10:
             signal.raise_signal(signal.SIGKILL)
 
-    collecting.OnDisk.add, collecting._SECONDS_BETWEEN_SAVES = add_and_die, math.inf
+    batching.OnDisk.add, batching._SECONDS_BETWEEN_SAVES = add_and_die, math.inf
     call(stream=folder)
 
 

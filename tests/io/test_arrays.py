@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qdiffuse as qd
-from qdiffuse.base.limits import MOST_FILE_BYTES
+from qdiffuse.base.checks import MOST_FILE_BYTES
 
 IMAGES = struct.pack(">4I", 2051, 2, 4, 5) + bytes(range(40))
 LABELS = struct.pack(">2I", 2049, 2) + bytes([7, 3])

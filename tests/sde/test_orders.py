@@ -10,10 +10,10 @@ from scipy.linalg import expm
 import qdiffuse as qd
 from qdiffuse.circuits.circuit import Circuit, Hop, Interaction, Step
 from qdiffuse.execution.backend import Backend
-from qdiffuse.sde import plan as planning
-from qdiffuse.sde.lifting import Lifted
-from qdiffuse.sde.noise import DISCRETE_STATES
-from qdiffuse.sde.segments import ChainOptions
+from qdiffuse.sde import splitting
+from qdiffuse.sde.chain_options import ChainOptions
+from qdiffuse.sde.equation import HomogeneousSDE
+from qdiffuse.sde.paths import DISCRETE_STATES
 from tests.reference import paper
 from tests.reference.sde import moment_equation
 
@@ -36,8 +36,8 @@ def device_maps(plan, step, count):
 
 def summed_moment(A, channels, steps, order, power):
     """E[X ⊗ … ⊗ X] at T = 1 from (1, 1, 1), under the discrete law."""
-    system = Lifted(qd.LinearSDE(A, channels), torch.ones(1, 3), 0, 1)
-    plan = planning.Plan(system, torch.tensor([0.0, 1.0]), 1 / steps, order, ChainOptions(), 1)
+    system = HomogeneousSDE(qd.LinearSDE(A, channels), torch.ones(1, 3), 0, 1)
+    plan = splitting.Splitting(system, torch.tensor([0.0, 1.0]), 1 / steps, order, ChainOptions(), 1)
     states, weights = DISCRETE_STATES[order].unique(dim=0, return_counts=True)
     rows, rest = states.repeat_interleave(3, 0)[:, None], Hop.build(plan.chain, torch.zeros(4, 4).double())
     moment, known = np.ones(3**power), {}
@@ -82,21 +82,21 @@ def test_the_order_of_the_fourth_moment(name, order):
 
 
 def test_the_papers_derivative_in_b_mid_costs_an_order(monkeypatch):
-    def printed(V, dt, order, rate, corrected=planning.weak_generators):
+    def printed(V, dt, order, rate, corrected=splitting.weak_generators):
         generators = corrected(V, dt, order, rate)
         generators[:, 1] += dt**1.5 * rate / 2
         return generators
 
-    monkeypatch.setattr(planning, "weak_generators", printed)
+    monkeypatch.setattr(splitting, "weak_generators", printed)
     assert fitted_order(*SYSTEMS["B(t)"], 2, (32, 64)) == pytest.approx(1, abs=0.15)
 
 
 def test_the_papers_hamiltonian_at_the_start_of_a_step_costs_an_order(monkeypatch):
-    spans = planning.Plan._spans
+    spans = splitting.Splitting._spans
 
     def printed(plan):
         for centre, duration, *rest in spans(plan):
             yield centre - 0.5 / plan.steps, duration, *rest
 
-    monkeypatch.setattr(planning.Plan, "_spans", printed)
+    monkeypatch.setattr(splitting.Splitting, "_spans", printed)
     assert fitted_order(*SYSTEMS["A(t)"], 2, (32, 64)) == pytest.approx(1, abs=0.15)

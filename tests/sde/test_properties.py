@@ -7,9 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qdiffuse as qd
-from qdiffuse.dilation.generators import weak_generators
-from qdiffuse.dilation.unitaries import interaction_unitary
-from qdiffuse.sde.solving import path_circuit
+from qdiffuse.dilation.linalg import interaction_unitary, weak_generators
+from qdiffuse.sde.solve import path_circuit
 from tests.reference.sde import dilated_step, weak_one_map, weak_two_map
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)

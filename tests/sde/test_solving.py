@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import qdiffuse as qd
 from qdiffuse.execution.backend import Backend
-from qdiffuse.sde.solving import path_circuit
+from qdiffuse.sde.solve import path_circuit
 from tests.reference import paper
 
 FAST = "qdiffuse.torch"

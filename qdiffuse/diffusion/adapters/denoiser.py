@@ -8,11 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import one_of, whole_number
-from qdiffuse.diffusion.labels import Label, ordered_classes
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import DiscreteSchedule, Schedule, make_schedule
 from qdiffuse.diffusion.scores.base import NetworkScore
-from qdiffuse.diffusion.space import DataSpace
+from qdiffuse.diffusion.space import DataSpace, Label, ordered_classes
 
 _TO_SAMPLE: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
     "epsilon": lambda out, x, alpha, sigma: (x - sigma * out) / alpha,

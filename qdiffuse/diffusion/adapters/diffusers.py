@@ -7,8 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from qdiffuse.base.checks import whole_number
-from qdiffuse.base.extras import import_extra
+from qdiffuse.base.checks import import_extra, whole_number
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule, scheduler_class
 from qdiffuse.diffusion.model import DiffusionModel

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qdiffuse.base.extras import import_extra
-from qdiffuse.diffusion.plan import Leg, Plan, legs_through
-from qdiffuse.diffusion.schedules import MOST_RATIO, DiscreteSchedule
+from qdiffuse.base.checks import import_extra
+from qdiffuse.diffusion.schedules import MOST_RATIO, DiscreteSchedule, LevelStep, StepPlan, legs_through
 
 _DPM, _DDPM, _DDIM = "DPMSolverMultistepScheduler", "DDPMScheduler", "DDIMScheduler"
 # Settings that are honoured at any value. Any other must be in _CHOICES, or keep its default.
@@ -88,7 +87,7 @@ class DiffusersSchedule(DiscreteSchedule):
     def config(self) -> dict[str, Any]:
         return {"kind": self.kind, "name": self.name, "settings": self.settings, "timesteps": self.timesteps}
 
-    def plan(self, steps: int) -> Plan:
+    def plan(self, steps: int) -> StepPlan:
         scheduler = self._scheduler(steps)
         config = scheduler.config
         limit = None
@@ -100,10 +99,12 @@ class DiffusersSchedule(DiscreteSchedule):
             limit = partial(torch.clamp, min=-config.clip_sample_range, max=config.clip_sample_range)
         if self.name == _DPM:
             eta = float(config.algorithm_type == "sde-dpmsolver++")
-            plan = Plan(self._multistep_legs(scheduler), eta, config.solver_type == "heun", limit)
+            plan = StepPlan(self._multistep_legs(scheduler), eta, config.solver_type == "heun", limit)
         else:
             ancestral = self.name == _DDPM
-            plan = Plan(self._first_order_legs(scheduler), float(ancestral), limit=limit, ddim=not ancestral)
+            plan = StepPlan(
+                self._first_order_legs(scheduler), float(ancestral), limit=limit, ddim=not ancestral
+            )
         if len(plan.legs) != steps:
             raise ValueError(
                 f"this scheduler makes {len(plan.legs)} timesteps when asked for {steps}: choose other steps"
@@ -119,7 +120,7 @@ class DiffusersSchedule(DiscreteSchedule):
             scheduler.set_timesteps(steps)
         return scheduler
 
-    def _multistep_legs(self, scheduler: Any) -> list[Leg]:
+    def _multistep_legs(self, scheduler: Any) -> list[LevelStep]:
         config, ratios = scheduler.config, scheduler.sigmas.double().nan_to_num(MOST_RATIO, MOST_RATIO)
         legs = [
             replace(leg, order=config.solver_order)
@@ -129,7 +130,7 @@ class DiffusersSchedule(DiscreteSchedule):
             legs[-1] = replace(legs[-1], order=1)
         return legs
 
-    def _first_order_legs(self, scheduler: Any) -> list[Leg]:
+    def _first_order_legs(self, scheduler: Any) -> list[LevelStep]:
         config, times, legs = scheduler.config, scheduler.timesteps.tolist(), []
         last = _ratios(getattr(scheduler, "final_alpha_cumprod", torch.tensor(1.0)))
         for time in times:

@@ -1,0 +1,1 @@
+"""From a model to samples: the caller's options, the samplers and `sample` itself."""

@@ -1,0 +1,172 @@
+"""Two ways to make one step of a score network's reverse SDE linear.
+
+Both are written for any η, the share of noise that a step renews: 0 is the ODE and 1 the SDE.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qdiffuse.diffusion.schedules import LevelStep, StepPlan
+from qdiffuse.diffusion.scores.base import Score
+
+_LEAST_GAIN = 0.05  # A smaller gain would take many hops. The rest of such a decay rides in the kick.
+_JACOBIAN_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class SteeredDenoiser:
+    """The estimate of x₀ for the rows of one batch, from a single call of the network.
+
+    Attributes:
+        guidance: w in D_all + w·(D_label − D_all). 1 is the labelled model as it stands.
+        image: Replaces the estimate where ``mask`` is 0.
+    """
+
+    score: Score
+    classes: Tensor
+    guidance: float
+    image: Tensor | None
+    mask: Tensor | None
+
+    def __call__(self, x: Tensor, leg: LevelStep) -> Tensor:
+        classes = self.classes
+        if self.guidance != 1:
+            x = torch.cat([x, x])
+            classes = torch.cat([classes, torch.full_like(classes, len(self.score.class_weights))])
+        alpha, sigma, time = (x.new_full((len(x),), value) for value in (leg.alpha, leg.sigma, leg.time))
+        denoised = self.score.denoise(x, alpha, sigma, classes, time).double()
+        if self.guidance != 1:
+            labelled, together = denoised.chunk(2)
+            denoised = together + self.guidance * (labelled - together)
+        if self.image is None or self.mask is None:
+            return denoised
+        return torch.lerp(self.image, denoised, self.mask)
+
+
+@dataclass(frozen=True)
+class LinearisedStep:
+    """x' = gain·x + drift + noise, in the coordinates ``basis``.
+
+    Attributes:
+        denoised: The estimate of x₀ that the step was made from, ``(n, size)``.
+        log_gain: ``(n, size)`` in the basis, or None where all values take the rule's own gain.
+        drift: ``(n, size)``, in the data's axes.
+        noise: The same.
+        basis: ``(n, size, size)`` with the axes as columns, or None for the data's own.
+    """
+
+    denoised: Tensor
+    drift: Tensor
+    noise: Tensor
+    log_gain: Tensor | None = None
+    basis: Tensor | None = None
+
+
+class FrozenRule:
+    """Hold the denoiser's output fixed, extrapolated from the step before. This is DPM-Solver++(2M)."""
+
+    def __init__(self, plan: StepPlan, eta: float) -> None:
+        self.plan, self.eta = plan, eta
+
+    def coefficients(self, k: int) -> tuple[float, float, float]:
+        """a, w and c in x' = a·x + w·D + c·ξ."""
+        leg = self.plan.legs[k]
+        kept = (
+            math.hypot(self.eta * leg.shrink, (1 - self.eta**2) ** 0.5)
+            if self.plan.ddim
+            else leg.shrink**self.eta
+        )
+        spread = leg.next_sigma * math.sqrt(1 - kept**2)
+        if leg.spread is not None and self.eta == self.plan.eta:
+            spread = leg.spread
+        return leg.next_sigma / leg.sigma * kept, leg.next_alpha * (1 - leg.shrink * kept), spread
+
+    def gains(self, k: int) -> tuple[float, float]:
+        """The least and the greatest gain that step k can have. With a gain of 0, no circuit runs."""
+        gain, _, _ = self.coefficients(k)
+        return gain, gain
+
+    def __call__(
+        self, k: int, x: Tensor, denoiser: SteeredDenoiser, xi: Tensor, before: Tensor | None
+    ) -> LinearisedStep:
+        plan, leg = self.plan, self.plan.legs[k]
+        raw = denoiser(x, leg)
+        denoised = raw if plan.limit is None else plan.limit(raw)
+        _, weight, spread = self.coefficients(k)
+        drift = weight * raw + leg.next_alpha * (denoised - raw) if plan.ddim else weight * denoised
+        if before is not None and leg.order == 2 and 0 < leg.shrink < 1 and plan.legs[k - 1].shrink < 1:
+            h, last_h = -math.log(leg.shrink), -math.log(plan.legs[k - 1].shrink)
+            span = (1 + self.eta) * h
+            lever = leg.next_alpha * (1 + math.expm1(-span) / span) if plan.heun else weight / 2
+            drift = drift + lever * h / last_h * (denoised - before)
+        return LinearisedStep(denoised, drift, spread * xi)
+
+
+class JacobianRule(FrozenRule):
+    """Treat the density as the Gaussian with the network's score and Jacobian, and take its exact step.
+
+    With y = x/α, let g be an eigenvalue of ∂D/∂y, symmetrised. Along its eigenvector the variance of y is
+    s²/(1 − g) at the level s = σ/α, and falls by the factor 1 − ρ(1 − g) when s² falls by the share ρ.
+    """
+
+    def gains(self, k: int) -> tuple[float, float]:
+        leg = self.plan.legs[k]
+        most = leg.next_alpha / leg.alpha
+        return most * max(leg.shrink ** (1 + self.eta), _LEAST_GAIN), most
+
+    def __call__(
+        self, k: int, x: Tensor, denoiser: SteeredDenoiser, xi: Tensor, before: Tensor | None
+    ) -> LinearisedStep:
+        leg, limit, size = self.plan.legs[k], self.plan.limit or (lambda raw: raw), x.shape[1]
+        denoised, pull_back, *_ = torch.func.vjp(lambda at: limit(denoiser(at, leg)), x)
+        # Rows do not mix, so one pull-back gives the same row of every sample's Jacobian.
+        picks = torch.eye(size, dtype=x.dtype, device=x.device)[:, None].expand(-1, len(x), -1)
+        (rows,) = torch.vmap(pull_back, out_dims=1, chunk_size=max(1, _JACOBIAN_ROWS // x.numel()))(picks)
+        if not rows.isfinite().all():
+            return LinearisedStep(denoised, rows.sum(1), xi)
+        if denoiser.mask is not None:
+            rows = rows * denoiser.mask[:, None, :]
+        slope = leg.alpha * (rows + rows.mT) / 2
+        values, basis = torch.linalg.eigh(slope.detach())
+        share = 1 - leg.shrink**2
+
+        def fall(g: Tensor) -> Tensor:
+            return (1 - share * (1 - g)).clamp(min=leg.shrink**2 + 1e-300)
+
+        def pulled(g: Tensor, power: float) -> Tensor:
+            """(1 − fall^power)/(1 − g), which is finite at g = 1."""
+            loss = 1 - fall(g)
+            loss = torch.where(loss.abs() < 1e-9, 1e-9, loss)
+            return -share * torch.expm1(power * torch.log1p(-loss).clamp(min=-700)) / loss
+
+        def apply(function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+            return torch.einsum("nij,nj->ni", _matrix_function(function, slope, values, basis), vectors)
+
+        power, y = (1 + self.eta) / 2, x / leg.alpha
+        mean = leg.next_alpha * (y + apply(lambda g: pulled(g, power), denoised - y))
+        noise = (
+            apply(lambda g: (fall(g) * pulled(g, self.eta)).sqrt(), xi)
+            * leg.next_alpha
+            * leg.sigma
+            / leg.alpha
+        )
+        gain = (fall(values) ** power * leg.next_alpha / leg.alpha).clamp(*self.gains(k))
+        drift = mean - torch.einsum("nia,na,nja,nj->ni", basis, gain, basis, x)
+        return LinearisedStep(denoised, drift, noise, gain.log(), basis)
+
+
+def _matrix_function(
+    function: Callable[[Tensor], Tensor], matrix: Tensor, values: Tensor, basis: Tensor
+) -> Tensor:
+    """f(matrix), from its eigendecomposition, with a gradient that equal eigenvalues do not harm."""
+    inner = torch.diag_embed(function(values))
+    if matrix.requires_grad:
+        middle = (values[:, :, None] + values[:, None, :]) / 2
+        half_gap = ((values[:, :, None] - values[:, None, :]).abs() / 2).clamp(min=1e-6)
+        differences = (function(middle + half_gap) - function(middle - half_gap)) / (2 * half_gap)
+        inner = inner + differences * (basis.mT @ (matrix - matrix.detach()) @ basis)
+    return basis @ inner @ basis.mT

@@ -1,0 +1,206 @@
+"""Fitting a model to data."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from qdiffuse.base.checks import (
+    MOST_ITEM_VALUES,
+    one_of,
+    require_memory,
+    share_below_one,
+    whole_number,
+    within_limit,
+)
+from qdiffuse.base.draws import seeded_weights
+from qdiffuse.base.files import StrPath, check_writable
+from qdiffuse.diffusion.loading import check_sizes, least_weights
+from qdiffuse.diffusion.model import DiffusionModel
+from qdiffuse.diffusion.schedules import Schedule, VESchedule, make_schedule
+from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
+from qdiffuse.diffusion.space import (
+    DataSpace,
+    data_array,
+    find_classes,
+    has_colours_last,
+    is_image,
+    label_indices,
+)
+from qdiffuse.diffusion.training.dataset import Dataset, as_dataset
+from qdiffuse.diffusion.training.kmeans import kmeans_start
+from qdiffuse.diffusion.training.trainer import (
+    EncodedRows,
+    Trainer,
+    TrainingSettings,
+    hold_out,
+    validation_loss,
+)
+
+_RECIPES = {
+    "mixture": TrainingSettings(iterations=1000, batch_size=256, learning_rate=3e-3, ema=0.0),
+    "mlp": TrainingSettings(iterations=3000, batch_size=256, learning_rate=2e-3, ema=0.999),
+    "unet": TrainingSettings(iterations=2000, batch_size=64, learning_rate=2e-3, ema=0.999),
+}
+_NETWORK_STEPS = 20
+_COMPONENT_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_LEAST_ROWS_EACH = 10
+
+
+def fit(
+    data: Any,
+    labels: Any = None,
+    score: str = "mixture",
+    seed: int = 0,
+    *,
+    schedule: str | Schedule = "ve",
+    components: int | None = None,
+    rank: int | None = None,
+    width: int | None = None,
+    depth: int | None = None,
+    iterations: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    ema: float | None = None,
+    validation: float = 0.1,
+    resume: StrPath | None = None,
+    progress: bool = False,
+) -> DiffusionModel:
+    """Train a diffusion model by denoising score matching.
+
+    Args:
+        data: ``(n, *shape)``, in any units: an array, a DataFrame, whose column names are kept, a torch
+            ``Dataset`` of items or of (item, label) pairs, or what :func:`read_data` returns.
+        labels: A whole number or a text for each item, the name of a DataFrame's column, or None.
+        score: ``"mixture"``, ``"mlp"``, or ``"unet"`` for images.
+        seed: Fixes the start, the validation split and all noise.
+        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance.
+        components: A mixture's Gaussians for each class. None picks the count whose start validates best.
+        rank: Principal axes of each Gaussian. None takes 16, or all if the data has fewer values.
+        width: An MLP's hidden units (128), or a U-Net's channels at full resolution (16).
+        depth: An MLP's residual blocks (4), or a U-Net's at its lowest resolution (3).
+        iterations: Adam steps: 1,000 for a mixture, 3,000 for an MLP and 2,000 for a U-Net. 0 returns the
+            start, ready for a loop of your own on ``model.loss``.
+        batch_size: Items in each step: 256, or 64 for a U-Net.
+        learning_rate: Adam's largest step size: 0.003, or 0.002 for a network. It decays to zero.
+        ema: The decay of the weights' moving average: 0 for a mixture, and 0.999 for a network.
+        validation: The share of items kept back for the validation loss.
+        resume: A folder for the training state, which is saved every half minute and on Ctrl-C. The same
+            call goes on from there, and ends with the model that an unbroken run gives.
+        progress: Show a progress bar.
+
+    Returns:
+        The model at its best validation loss. ``model.history`` holds the losses.
+    """
+    one_of("score", score, _RECIPES)
+    foreign = (
+        {"width": width, "depth": depth} if score == "mixture" else {"components": components, "rank": rank}
+    )
+    for name in _given(**foreign):
+        raise ValueError(f"{name} does not apply to score={score!r}")
+    recipe = replace(
+        _RECIPES[score],
+        **_given(iterations=iterations, batch_size=batch_size, learning_rate=learning_rate, ema=ema),
+    )
+    folder = None if resume is None else check_writable(resume, folder=True)
+    dataset = as_dataset(data, labels)
+    items, labels = _checked_items(dataset, score), dataset.labels
+    space = DataSpace.of(
+        items,
+        None if labels is None else find_classes(labels),
+        shared=score == "unet",
+        columns=dataset.columns,
+        label_column=dataset.label_column,
+    )
+    n = len(items)
+    classes = torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
+    training, held = hold_out(
+        EncodedRows(space.encode(items), classes), share_below_one("validation", validation), seed
+    )
+    if score == "mixture":
+        model = _start_mixture(space, make_schedule(schedule), training, held, components, rank, seed)
+    else:
+        model = _start_network(
+            score, space, schedule, classes.bincount(), _given(width=width, depth=depth), seed
+        )
+    Trainer(model, training, held, recipe, seed).run(folder, progress)
+    return model.eval()
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _checked_items(dataset: Dataset, kind: str) -> torch.Tensor:
+    values = math.prod(getattr(dataset.data, "shape", ()))
+    require_memory(f"training on {values:,} values", 40 * values, "use fewer items, or smaller ones")
+    items = data_array("data", dataset.data)
+    shape = tuple(items.shape[1:])
+    within_limit("an item of data", math.prod(shape), MOST_ITEM_VALUES, "values", "use smaller items")
+    if kind == "unet" and not is_image(shape):
+        hint = ": use np.moveaxis(data, -1, 1)" if has_colours_last(shape) else ""
+        raise ValueError(
+            "score='unet' needs images of shape (height, width) or (1 or 3, height, width), "
+            f"at least 4 pixels a side; got items of shape {shape}{hint}"
+        )
+    return items
+
+
+def _start_network(
+    kind: str,
+    space: DataSpace,
+    schedule: str | Schedule,
+    counts: torch.Tensor,
+    sizes: dict[str, int],
+    seed: int,
+) -> DiffusionModel:
+    check_sizes(sizes)
+    weights = least_weights({"kind": kind, "size": space.size, "classes": len(counts), **sizes})
+    require_memory(f"a network of {weights:,} weights or more", 32 * weights, "lower its width or depth")
+    with seeded_weights(seed):
+        score = (
+            UNetScore(space.shape, len(counts), **sizes)
+            if kind == "unet"
+            else MLPScore(space.size, len(counts), **sizes)
+        )
+    score.class_weights[:] = counts.double() / counts.sum()
+    if kind == "unet" and schedule == "ve":
+        schedule = VESchedule(sigma_max=80.0)  # It takes more noise to hide an outline.
+    return DiffusionModel(score, make_schedule(schedule), space, _NETWORK_STEPS)
+
+
+def _start_mixture(
+    space: DataSpace,
+    schedule: Schedule,
+    training: EncodedRows,
+    held: EncodedRows,
+    components: int | None,
+    rank: int | None,
+    seed: int,
+) -> DiffusionModel:
+    axes = min(16, space.size) if rank is None else whole_number("rank", rank, most=space.size)
+    sizes = training.classes.bincount()
+
+    def start(count: int) -> DiffusionModel:
+        return DiffusionModel(kmeans_start(training.x, training.classes, count, axes, seed), schedule, space)
+
+    if components is not None:
+        model = start(whole_number("components", components))
+        made = model.score.config()["components"]
+        if made < components * len(sizes):
+            warnings.warn(
+                f"too few distinct rows for {components * len(sizes)} components: using {made}", stacklevel=3
+            )
+        return model
+    tried: list[tuple[float, DiffusionModel]] = []
+    for count in _COMPONENT_COUNTS:
+        stalled = len(tried) > 2 and min(loss for loss, _ in tried[-2:]) >= min(
+            loss for loss, _ in tried[:-2]
+        )
+        if stalled or (tried and count * _LEAST_ROWS_EACH > sizes.max()):
+            break
+        model = start(count)
+        tried.append((validation_loss(model, held, seed), model))
+    return min(tried, key=lambda pair: pair[0])[1]

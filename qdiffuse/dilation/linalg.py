@@ -1,0 +1,112 @@
+"""The matrices of the paper's step: the split of a drift, a weak step's generators, and their unitaries."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import finite_array
+from qdiffuse.dilation.chain import Chain
+
+
+def split_drift(A: Any, B: Sequence[Any] = ()) -> tuple[Tensor, Tensor]:
+    """Return the Hermitian H and K with −iH + K = A + ½ Σ B_j†B_j, for dX = AX dt + Σ B_j X dW_j.
+
+    >>> H, K = split_drift([[-1.0]], [[[1.0]]])
+    >>> K.item()
+    -0.5
+    """
+    drift = finite_array("A", A, real=False)
+    if drift.ndim != 2 or drift.shape[0] != drift.shape[1]:
+        raise ValueError(f"A must be a square matrix, got shape {tuple(drift.shape)}")
+    for j, channel in enumerate(B):
+        noise = finite_array(f"B[{j}]", channel, tuple(drift.shape), real=False)
+        drift = drift + noise.mH @ noise / 2
+    return 0.5j * (drift - drift.mH), (drift + drift.mH) / 2
+
+
+def centre(K: Tensor, diagonal: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Centre the spectrum of K, or of each in a batch. A scalar shift only rescales the state.
+
+    Returns:
+        K − shift, the shift, and the norm of K − shift.
+    """
+    spectrum = K if diagonal else torch.linalg.eigvalsh(K)
+    low, high = spectrum.amin(-1), spectrum.amax(-1)
+    shift = (low + high) / 2
+    offset = shift[..., None].expand_as(spectrum)
+    return K - (offset if diagonal else torch.diag_embed(offset)), shift, (high - low) / 2
+
+
+def weak_generators(V: Tensor, dt: float, order: int, rate: Tensor | None = None) -> Tensor:
+    """Return G for each ancilla level above |0⟩, for a step of dψ = −½V†Vψ dt + Vψ dW.
+
+    Args:
+        V: The channel at the step's midpoint, ``(..., d, d)``.
+        dt: The step's length.
+        order: 1 gives ``(..., 1, d, d)``. 2 gives ``(..., 3, d, d)``, for the levels |01⟩, |10⟩ and |11⟩.
+        rate: dV/dt, or None for zero. V at the midpoint already holds its share of the ΔW term, so it
+            enters the level |11⟩ alone.
+    """
+    if order == 1:
+        return (math.sqrt(dt) * V).unsqueeze(-3)
+    A = -V.mH @ V / 2
+    AV, VA = A @ V, V @ A
+    twist = AV - VA if rate is None else AV - VA - rate
+    # −VA/3 is VV†V/6, which cancels the cubic term of the sine in exp(Ω).
+    linear = math.sqrt(dt) * V + dt**1.5 * ((AV + VA) / 2 - VA / 3)
+    return torch.stack([dt / math.sqrt(2) * V @ V, linear, dt**1.5 / math.sqrt(12) * twist], -3)
+
+
+def ancilla_states(xi: Tensor, area: Tensor | None = None) -> Tensor:
+    """Return |m⟩ scaled to begin with 1, along a new last axis.
+
+    Args:
+        xi: ξ₁ = ΔW/√Δt.
+        area: ξ₂, the part of ∫W dt that ΔW leaves open. None gives the one-qubit state of order 1.
+    """
+    if area is None:
+        return torch.stack([torch.ones_like(xi), xi], -1)
+    return torch.stack([torch.ones_like(xi), (xi.square() - 1) / math.sqrt(2), xi, area], -1)
+
+
+def hop_blocks(chain: Chain, K: Tensor, H: Tensor | None, diagonal: bool) -> Tensor:
+    """Return exp(−i(H + λ_k K)) for each mode k of the chain.
+
+    The result is ``(..., modes, d, d)``, or ``(..., modes, d)`` when K and H are given as diagonals.
+    """
+    values = torch.as_tensor(chain.modes[0], device=K.device)
+    if diagonal and H is None and not K.requires_grad:
+        distinct, places = K.unique_consecutive(return_inverse=True)
+        if 4 * len(distinct) < K.numel():  # A low-rank covariance and the flag repeat a few values.
+            table = hop_blocks(chain, distinct, None, True).expand(*K.shape[:-1], -1, -1)
+            return table.gather(-1, places.unsqueeze(-2).expand(*table.shape[:-1], -1))
+    if diagonal:
+        angle = -values[:, None] * K.unsqueeze(-2)
+        if H is not None:
+            angle = angle - H.unsqueeze(-2)
+        return torch.complex(angle.cos(), angle.sin())
+    generator = values[:, None, None] * K.unsqueeze(-3)
+    if H is not None:
+        generator = generator + H.unsqueeze(-3)
+    return torch.linalg.matrix_exp((-1j * generator).contiguous())
+
+
+def interaction_unitary(generators: Tensor) -> Tensor:
+    """Return U = exp(Σ_a |a⟩⟨0| ⊗ G_a − |0⟩⟨a| ⊗ G_a†), for generators ``(..., levels − 1, d, d)``."""
+    size = generators.shape[-1]
+    column = generators.flatten(-3, -2)
+    lower = torch.nn.functional.pad(column, (0, column.shape[-2], size, 0))
+    return torch.linalg.matrix_exp((lower - lower.mH).contiguous())
+
+
+def basis_from(vector: Tensor) -> Tensor:
+    """Return a unitary whose first column is ``vector`` normalised, or one for each in a batch."""
+    unit = vector / torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
+    head = unit[..., :1]
+    phase = torch.where(head == 0, torch.ones_like(head), head.sgn())
+    mirror = torch.cat([head + phase, unit[..., 1:]], -1)
+    outer = mirror[..., :, None] * mirror[..., None, :].conj() / (1 + head.abs())[..., None]
+    return phase[..., None] * (outer - torch.eye(unit.shape[-1], dtype=unit.dtype, device=unit.device))

@@ -1,0 +1,1 @@
+"""Reading pictures, alone or by the folder."""

@@ -1,0 +1,146 @@
+"""Reading a folder of pictures, whose subfolders are labels."""
+
+import re
+import unicodedata
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qdiffuse.base.checks import MOST_ITEM_VALUES, one_of, require_memory, whole_number, within_limit
+from qdiffuse.diffusion.space import Label, labels_from_text
+from qdiffuse.diffusion.training.dataset import Dataset
+from qdiffuse.io.pictures.pixels import BACKGROUNDS, SUFFIXES, read_picture
+
+_UNSAFE = re.compile(
+    r'[\0-\x1f\x7f<>:"/\\|?*%]|\A[. ]|[. ]\Z|\A(?=(?:con|prn|aux|nul|com\d|lpt\d|__macosx)(?:\.|\Z)).',
+    re.IGNORECASE,
+)
+_MOST_BYTES = 255
+Size = int | str | tuple[int, int]
+
+
+def folder_names(labels: Sequence[Label]) -> dict[Label, str]:
+    """A name for each label. They differ even where a file system ignores case."""
+    alike = Counter(str(label).casefold() for label in labels)
+    names = {}
+    for label in labels:
+        text = str(label)
+        unsafe = {match.start() for match in _UNSAFE.finditer(text)}
+        by_case = alike[text.casefold()] > 1
+        names[label] = "".join(
+            "".join(f"%{byte:02X}" for byte in letter.encode())
+            if place in unsafe or (by_case and letter != letter.casefold())
+            else letter
+            for place, letter in enumerate(text)
+        )
+        if not 0 < len(names[label].encode()) <= _MOST_BYTES:
+            raise ValueError(
+                f"the label {text[:60]!r} is empty or too long to name a folder: write an .npz file"
+            )
+    return names
+
+
+def folder_label(name: str) -> str:
+    """Undo :func:`folder_names`."""
+    try:
+        return unicodedata.normalize("NFC", unquote(name, errors="strict"))
+    except UnicodeDecodeError:
+        return name
+
+
+def read_folder(folder: Path, size: Size | None = None, background: str | None = None) -> Dataset:
+    """Pixels keep their values. Grey beside colour becomes colour, and 8 bits beside 16 become 16."""
+    if background is not None:
+        one_of("--background", background, BACKGROUNDS)
+    sides = None if size is None else _sides(size)
+    paths = _find_pictures(folder)
+    items: list[NDArray] = []
+    losses = defaultdict(list)
+    for path in paths:
+        picture = read_picture(path, sides, background)
+        items.append(picture.pixels)
+        for loss in picture.losses:
+            losses[loss].append(path)
+        if len(items) == 1:
+            within_limit(str(path), items[0].size, MOST_ITEM_VALUES, "values", "give a smaller --size")
+            require_memory(f"{folder}", 12 * len(paths) * items[0].size, "give a smaller --size")
+        if items[-1].shape[1:] != items[0].shape[1:]:
+            first, other = (f"{item.shape[2]}×{item.shape[1]}" for item in (items[0], items[-1]))
+            raise ValueError(f"{paths[0]} is {first} pixels, but {path} is {other}: give one --size for all")
+    shape, dtype = max(item.shape for item in items), np.result_type(*{item.dtype for item in items})
+    data = np.empty((len(items), *shape), dtype)
+    for place, (path, item) in enumerate(zip(paths, items, strict=True)):
+        data[place] = item
+        if item.shape != shape:
+            losses["grey is read as colour, like the others"].append(path)
+        if item.dtype != dtype:
+            data[place] *= 257
+            losses["8 bits are scaled to 16, like the others"].append(path)
+    for loss, affected in losses.items():
+        warnings.warn(f"{folder}: {loss}: {_some(folder, affected)}", stacklevel=2)
+    names = [folder_label(path.parent.name) for path in paths if path.parent != folder]
+    return Dataset(data[:, 0] if shape[0] == 1 else data, labels_from_text(names) if names else None)
+
+
+def _sides(size: Size) -> tuple[int, int]:
+    if isinstance(size, str):
+        match = re.fullmatch(r"(\d{1,9})(?:[x×](\d{1,9}))?", size.lower())
+        if match is None:
+            raise ValueError(
+                f"--size must be a side, such as 32, or WIDTHxHEIGHT, such as 32x24; got {size!r}"
+            )
+        size = int(match[1]), int(match[2] or match[1])
+    width, height = (whole_number("--size", side, least=4) for side in np.broadcast_to(size, 2).tolist())
+    within_limit("--size", width * height, MOST_ITEM_VALUES, "pixels", "give a smaller one")
+    return width, height
+
+
+def _find_pictures(folder: Path) -> list[Path]:
+    left_out: list[Path] = []
+    loose, subfolders = _sorted_entries(folder, left_out)
+    labelled = []
+    for subfolder in subfolders:
+        pictures, deeper = _sorted_entries(subfolder, left_out)
+        if deeper:
+            raise ValueError(
+                f"{deeper[0]} is a folder inside a label's folder: "
+                "give the folder whose own subfolders hold the pictures"
+            )
+        labelled += pictures
+        left_out += [] if pictures else [subfolder]
+    if loose and labelled:
+        raise ValueError(f"{loose[0]} has no label, as it lies beside the labels' folders: move it into one")
+    if not loose and not labelled:
+        others = (
+            f", only {_some(folder, left_out)}: for a table or an IDX file, give the file" if left_out else ""
+        )
+        raise ValueError(f"{folder} holds no pictures{others}")
+    if left_out:
+        warnings.warn(
+            f"{folder}: left out as hidden, empty or no picture: {_some(folder, left_out)}", stacklevel=2
+        )
+    return loose or labelled
+
+
+def _sorted_entries(folder: Path, left_out: list[Path]) -> tuple[list[Path], list[Path]]:
+    """A folder's pictures and its subfolders. All else goes to ``left_out``."""
+    pictures: list[Path] = []
+    subfolders: list[Path] = []
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.startswith(".") or entry.name == "__MACOSX":
+            left_out.append(entry)
+        elif entry.is_dir():
+            subfolders.append(entry)
+        else:
+            (pictures if entry.suffix.lower() in SUFFIXES and entry.is_file() else left_out).append(entry)
+    return pictures, subfolders
+
+
+def _some(folder: Path, paths: list[Path]) -> str:
+    more = f" and {len(paths) - 5:,} more" if len(paths) > 5 else ""
+    return ", ".join(repr(path.relative_to(folder).as_posix()) for path in paths[:5]) + more

@@ -1,0 +1,194 @@
+"""Finding the encoding of a text file, and splitting it into cells."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from statistics import median
+
+import charset_normalizer
+
+from qdiffuse.io.tables.cells import Grid, Row, is_number, text_of
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [*(f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)), "gbk"]
+_FOREIGN_CELL = re.compile(rb"(?<![^,;\t\r\n])[^,;\t\r\n\x80-\xff]*+[\x80-\xff][^,;\t\r\n]*")
+# Read as cp1252, other scripts give long runs of accents, and other Latin alphabets give signs inside words.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0]{3}|[a-z][¹²³º¼½¾¿±£¥¯][a-z]|[¹¾¼]\b(?<=[a-z].)", re.IGNORECASE)
+_MOST_CELLS = 1000
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_NO_SEPARATOR = "\x1f"
+_DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**18
+
+
+def find_encoding(path: Path, content: bytes, given: str | None) -> str:
+    """An encoding that decodes all of ``content``. A code page leaves no mark, so a guess is announced."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = given or marked or _unmarked_utf16(content) or "utf-8"
+    try:
+        content.decode(encoding)
+    except LookupError:
+        raise ValueError(f"--encoding must name a text encoding, such as cp1252; got {given!r}") from None
+    except UnicodeDecodeError as error:
+        if given or encoding != "utf-8" or marked:
+            row = len((content[: error.start].decode(encoding, "replace") + ".").splitlines())
+            raise ValueError(
+                f"{path}, row {row}: the text is not {encoding}: mend it, or name its --encoding"
+            ) from None
+        return _code_page(path, content)
+    return encoding
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """Digits and separators have a zero in every other byte."""
+    even, odd = content[:4096:2], content[1:4096:2]
+    if 2 * odd.count(0) > len(odd):
+        return "utf-16-le"
+    return "utf-16-be" if 2 * even.count(0) > len(even) else None
+
+
+def _code_page(path: Path, content: bytes) -> str:
+    places: dict[bytes, int] = {}
+    for match in _FOREIGN_CELL.finditer(content):
+        places.setdefault(match[0], match.start())
+        if len(places) == _MOST_CELLS:
+            break
+    others = [cell for cell in places if _decoded(cell, "utf-8") is None]
+    start = places[others[0]] if others else 0
+    where = f"{path}, row {len((content[:start] + b'.').splitlines())}"
+    if 4 * len(others) <= 3 * len(places):
+        raise ValueError(
+            f"{where}: most of the file is UTF-8, but some text here or below is not: "
+            "save it again as UTF-8, or name its --encoding"
+        )
+    for encoding in _guesses(b"\n".join(places)):
+        if _decoded(content, encoding) is not None:
+            warnings.warn(
+                f"{where}: the text is not UTF-8, and is read as {encoding}, which gives "
+                f"{others[0].decode(encoding, 'replace')[:60]!r}: if that is wrong, name the --encoding",
+                stacklevel=2,
+            )
+            return encoding
+    raise ValueError(
+        f"{where}: this is not text in UTF-8, UTF-16 or a Windows code page: name its --encoding"
+    )
+
+
+def _guesses(sample: bytes) -> list[str]:
+    """The likeliest first. Statistics say little about a few accents, so those are taken as Western."""
+    western = _decoded(sample, "cp1252")
+    if western is not None and not _NOT_WESTERN.search(western):
+        return ["cp1252"]
+    return [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)] + [
+        "cp1252"
+    ]
+
+
+def _decoded(content: bytes, encoding: str) -> str | None:
+    with suppress(UnicodeDecodeError):
+        return content.decode(encoding)
+    return None
+
+
+def text_grid(
+    path: Path, content: bytes, encoding: str | None, separator: str | None, decimal: str | None
+) -> Grid:
+    """The cells of a CSV, TSV or plain text table. What is None is found from the text."""
+    encoding = find_encoding(path, content, encoding)
+    lines = _lines(content, encoding)
+    sample = [next(lines, "")]
+    declared = _DECLARATION.fullmatch(sample[0])
+    length = 0
+    for line in islice(filter(str.strip, lines), _SAMPLE_ROWS):
+        sample.append(line)
+        if (length := length + len(line)) > _SAMPLE_CHARACTERS and len(sample) > 8:
+            break
+    if separator is None:
+        separator = declared[1] if declared else _find_separator(path, sample, decimal)
+    separator = _NAMES.get(separator, separator)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(f"--separator must be one character, 'tab' or 'space'; got {separator!r}")
+
+    def rows() -> Iterator[Row]:
+        return islice(_split(path, _lines(content, encoding), separator), bool(declared), None)
+
+    return Grid(path, rows, separator)
+
+
+def _lines(content: bytes, encoding: str) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
+    yield stream.readline().lstrip("\ufeff")
+    yield from stream
+
+
+def _split(path: Path, lines: Iterator[str], separator: str) -> Iterator[Row]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
+    number = 0
+    try:
+        for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
+            number += 1
+            yield number, list(cells)
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, row {number + 1}: cannot split it into cells ({error}): "
+            "mend its quotation marks, or name the --separator"
+        ) from error
+
+
+def _sample_rows(path: Path, sample: list[str], separator: str) -> list[list[str]]:
+    rows = []
+    with suppress(ValueError):  # The sample may end inside quotation marks, or the separator be wrong.
+        for _, cells in _split(path, iter(sample), separator):
+            if any(texts := [text_of(cell) for cell in cells]):
+                rows.append(texts)
+    return rows
+
+
+def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
+    whole = [cells[0] for cells in _sample_rows(path, sample, _NO_SEPARATOR)]
+    if whole and all(map(is_number, whole[len(whole) // 2 :])):
+        return _one_column_or_more(path, whole, decimal)
+    merits = {separator: _merit(_sample_rows(path, sample, separator)) for separator in _SEPARATORS}
+    if merits["\t"][0] and all("\t" in line for line in sample[len(sample) // 2 :]):
+        del merits[" "]  # It would split at the tabs too, and also free the 1 of a label "class 1".
+    return max(merits, key=merits.__getitem__)
+
+
+def _merit(rows: list[list[str]]) -> tuple[float, float, int]:
+    """The numbers that a separator frees below any title, their share of cells, and the rows it splits."""
+    last = rows[len(rows) // 2 :][:8] or [[""]]
+    numbers = median(sum(map(is_number, cells)) for cells in last)
+    return numbers, numbers / median(map(len, last)), sum(len(cells) > 1 for cells in rows)
+
+
+def _one_column_or_more(path: Path, lines: list[str], decimal: str | None) -> str:
+    """Each line could be one number, but ``1,5`` or ``100 200`` could also be two."""
+    first = next(place for place, line in enumerate(lines) if is_number(line))
+    numbers = [line for line in lines[first:] if is_number(line)]
+    inner = next((one for one in ", " if any(one in line for line in numbers)), None)
+    if inner is None or (inner, decimal) == (",", ","):
+        return _NO_SEPARATOR
+    if first > 0 and inner in lines[first - 1]:
+        return inner
+    if first > 0:
+        return _NO_SEPARATOR
+    if decimal == "." or any("." in line for line in numbers):
+        return inner
+    raise ValueError(
+        f"{path}: {next(line for line in numbers if inner in line)!r} may be one number or several columns: "
+        f"give --separator '{inner}' for several, or --separator ';' for one"
+    )

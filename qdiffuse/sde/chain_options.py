@@ -1,0 +1,151 @@
+"""How a run uses the chain: which chain, how it is refreshed and read, and what that costs."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from pennylane import QueuingManager
+from torch import Tensor
+
+from qdiffuse.base.checks import one_of, positive_number
+from qdiffuse.circuits.refresh import Refresh
+from qdiffuse.dilation.chain import (
+    DEFAULT_TOLERANCE,
+    Chain,
+    chain_for_run,
+    choose_chain,
+    run_error,
+    warn_outside_light_cone,
+)
+
+MOST_HOPS = 10**7
+
+
+@dataclass(frozen=True)
+class RunReport:
+    """What was chosen for a run, and what it cost.
+
+    Attributes:
+        ts: The requested times.
+        log_success: The natural log of the probability that every postselection up to the last time
+            succeeds: ``(paths,)``, or one number for a second moment.
+        chain: The chain.
+        qubits: The width of the circuit.
+        steps: The number of time steps.
+        segments: The number of stretches between refreshes.
+        k_max: The largest ‖K‖, once K's spectrum is centred.
+        light_cone_ratio: The paper's ϱ for the longest segment. It should be below 1.
+        error_estimate: The chain's relative error, summed over the segments. It leaves out the error of
+            the time step.
+        device: The name of what ran it.
+        seconds: The time that the call took.
+    """
+
+    ts: Tensor
+    log_success: Tensor
+    chain: Chain
+    qubits: int
+    steps: int
+    segments: int
+    k_max: float
+    light_cone_ratio: float
+    error_estimate: float
+    device: str
+    seconds: float
+
+
+@dataclass(frozen=True)
+class ChainOptions:
+    """The caller's choices for the chain; see :func:`qdiffuse.solve`."""
+
+    chain: Chain | None = None
+    tolerance: float | None = None
+    refresh: str | None = "mode"
+    readout: str = "window"
+
+    def __post_init__(self) -> None:
+        one_of("refresh", self.refresh, ("mode", "window", None))
+        one_of("readout", self.readout, ("window", "site"))
+        if self.chain is not None:
+            choose_chain(self.chain, self.tolerance)
+        elif self.refresh is None:
+            raise ValueError("refresh=None needs a chain of your own, long enough for the whole run")
+        elif self.tolerance is not None:
+            positive_number("tolerance", self.tolerance)
+
+    @property
+    def closing(self) -> str | None:
+        """The kind of refresh at a requested time."""
+        return "site" if self.refresh is not None and self.readout == "site" else self.refresh
+
+    @property
+    def _least_accurate(self) -> str:
+        """The readout whose error stands for the run's. The window refresh keeps site j*, error and all."""
+        return "site" if self.readout == "site" or self.refresh == "window" else "mode"
+
+    def choose(self, length: float, factors: int = 1) -> Chain:
+        """The chain for a run with ∫‖K‖dt = ``length``, whose result is a product of ``factors`` states."""
+        if self.chain is not None:
+            chain = replace(self.chain, reach=math.inf) if self.refresh is None else self.chain
+        else:
+            tolerance = self.tolerance or DEFAULT_TOLERANCE
+            chain = chain_for_run(tolerance, factors * length, self._least_accurate)
+        if length / chain.reach > MOST_HOPS:
+            raise ValueError(
+                f"A and B need {length / chain.reach:.3g} refreshes over ts, as ∫‖K‖dt is {length:.3g}, and "
+                f"at most {MOST_HOPS:,} are allowed: shorten ts, or give the SDE a scale"
+            )
+        return chain
+
+    def bra(self, chain: Chain) -> tuple[Tensor, float]:
+        """The unit vector on which the chain is read at a requested time, and its overlap with |r⟩."""
+        kind = "site" if self.readout == "site" else "mode"
+        if self.refresh is None:
+            return torch.as_tensor(chain.kept(kind)), chain.overlap(kind)
+        return torch.as_tensor(chain.r), 1.0
+
+    def review(self, chain: Chain, lengths: Sequence[float], factors: int = 1) -> dict[str, Any]:
+        """Return the chain's part of a :class:`RunReport`, and warn of segments that it cannot hold."""
+        if self.chain is not None:
+            warn_outside_light_cone(chain, max(lengths))
+        error = run_error(chain, lengths, self._least_accurate)
+        if self.refresh == "window":
+            leakage = _window_error(chain, lengths)
+            if leakage > max(10 * error, self.tolerance or DEFAULT_TOLERANCE):
+                warnings.warn(
+                    f"{len(lengths):,} window refreshes amplify what leaks into the window, to an error of "
+                    f"about {leakage:.1e}. Use refresh='mode', or fewer and longer segments.",
+                    stacklevel=3,
+                )
+            error = max(error, leakage)
+        return {
+            "chain": chain,
+            "segments": len(lengths),
+            "light_cone_ratio": chain.light_cone_ratio(max(lengths)),
+            "error_estimate": factors * error,
+        }
+
+
+def refresh_matrix(chain: Chain, kind: str) -> Tensor:
+    """What a successful :class:`Refresh` does to the chain, scaled so that it keeps |r⟩."""
+    with QueuingManager.stop_recording():
+        refresh = Refresh(chain, range(chain.qubits + (kind == "window")), kind, rescale=True)
+    return refresh.projector_gates()[0].dense()
+
+
+def _window_error(chain: Chain, lengths: Sequence[float]) -> float:
+    """The worst relative error on e^z of a run of window refreshes, which hand their leakage on."""
+    values, Q = chain.modes
+    refresh, shares = refresh_matrix(chain, "window").numpy(), np.linspace(-1, 1, 9)
+    states, worst = np.outer(chain.r, np.ones_like(shares)), 0.0
+    for length in lengths:
+        phases = np.exp(np.outer(-1j * values - 1, shares * length))
+        states = refresh @ Q @ (phases * (Q.conj().T @ states))
+        worst = max(worst, np.abs(chain.r @ states - 1).max())
+        if worst > 1:
+            break
+    return float(worst)

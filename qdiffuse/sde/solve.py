@@ -1,0 +1,205 @@
+"""Algorithm II: the paths of a linear SDE, from presampled ancilla states."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import finite_array, one_of, whole_number
+from qdiffuse.base.draws import Draws
+from qdiffuse.base.files import StrPath
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.dilation.chain import Chain
+from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.batching import Batching
+from qdiffuse.sde.chain_options import ChainOptions, RunReport
+from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, value_count
+from qdiffuse.sde.paths import BY_TIME, LAWS, PathInputs, PathJob
+from qdiffuse.sde.splitting import Splitting, checked_times
+
+_BATCH_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Solution(RunReport):
+    """Paths, with the fields of :class:`RunReport`: what was chosen, and what it cost.
+
+    Attributes:
+        ys: ``(len(ts), paths, N)``, complex only if the SDE or the start is. ``ys[0]`` is the start.
+        increments: ``(steps, paths, J)``, the Wiener increments that drove each path.
+        step_times: ``(steps + 1,)``, the times between which those increments lie.
+        form: How postselection ran.
+        standard_errors: With shots, real and shaped like ``ys``: the error that they leave in each value. For
+            a complex value it is that of both parts together.
+        accepted_shots: With shots, ``(paths,)``: those that passed every postselection.
+        spent_shots: With shots, ``(paths,)``: all that were taken.
+    """
+
+    ys: Tensor
+    increments: Tensor
+    step_times: Tensor
+    form: str
+    standard_errors: Tensor | None = None
+    accepted_shots: Tensor | None = None
+    spent_shots: Tensor | None = None
+
+
+def solve(
+    sde: LinearSDE,
+    x0: Any,
+    ts: Any,
+    dt: float = 0.01,
+    paths: int | None = None,
+    order: int = 2,
+    law: str = "discrete",
+    seed: int = 0,
+    device: Any = "lightning.qubit",
+    shots: int | None = None,
+    *,
+    increments: Any = None,
+    tolerance: float | None = None,
+    chain: Chain | None = None,
+    refresh: str | None = "mode",
+    segment: int | None = 1,
+    readout: str = "window",
+    form: str | None = None,
+    batch_size: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    stream: StrPath | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Draw paths of dX = (A X + D) dt + Σ (B_j X + C_j) dW_j by running the dilated circuit.
+
+    The noise of path i depends on ``seed`` and i, and not on ``paths``, ``batch_size`` or the workers.
+
+    Args:
+        sde: The equation.
+        x0: X at ``ts[0]``: ``(N,)``, or ``(paths, N)``.
+        ts: The increasing times at which to read X.
+        dt: The longest step. Each interval of ``ts`` is cut into equal steps.
+        paths: The number of paths. None takes it from ``x0`` or ``increments``, or else draws one.
+        order: The weak order: 1 on one ancilla qubit, or 2 on two.
+        law: ``"discrete"`` draws signs at order 1 and the three-point law at order 2, which is right for
+            expectations. ``"gaussian"`` follows a Brownian path.
+        seed: Fixes all noise.
+        device: A PennyLane device, or the name of one.
+        shots: The shots for each circuit. None reads exact amplitudes or probabilities.
+        increments: ``(steps, paths, J)``, Wiener increments of your own.
+        tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
+        chain: A chain of your own, in place of a tolerance.
+        refresh: ``"mode"``, the paper's ``"window"``, or None to run on without one.
+        segment: The most steps between two refreshes, or None for no limit. One comes sooner at a
+            requested time, and where the chain's reach demands it.
+        readout: Read the chain over its ``"window"``, or at the one ``"site"`` j*.
+        form: How to postselect: ``"projector"``, ``"measure"`` or ``"stepwise"``. None chooses from what the
+            device can do. All but the first take one more qubit.
+        batch_size: Paths handed to the device at once. None chooses by memory.
+        workers: Local processes that share the batches.
+        executor: A ``concurrent.futures`` executor or a Dask client, in place of ``workers``.
+        stream: A folder to write the paths to as they come. The same call resumes from it, and the
+            solution's tensors are mapped from its files.
+        progress: Show a progress bar.
+
+    >>> sde = LinearSDE([[0.0, 1.0], [-1.0, -0.5]], C=[[0.0, 0.3]])
+    >>> solve(sde, [1.0, 0.0], [0.0, 0.5, 1.0], dt=0.1, paths=4).ys.shape
+    torch.Size([3, 4, 2])
+    """
+    started = time.perf_counter()
+    ts, options = checked_times(ts), ChainOptions(chain, tolerance, refresh, readout)
+    backend = Backend(device, form, shots)
+    plan, work = describe_paths(sde, x0, ts, dt, paths, order, law, seed, increments, options, segment)
+    system, own = plan.system, work.increments
+    gradients = torch.is_grad_enabled() and (system.requires_grad or (own is not None and own.requires_grad))
+    batching = Batching("path", workers, executor, stream, progress, gradients)
+    # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
+    qubits = backend.check_circuits(
+        plan.qubits, plan.circuit_hops, system.size, lambda: work.first_circuits(plan, 0)
+    )
+    value_bytes = system.dtype.itemsize + 8 * (backend.shots is not None)
+    row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
+    if batch_size is None:
+        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), max(1, _BATCH_BYTES // row_bytes))
+    report = plan.report() | {"qubits": qubits}
+
+    columns = batching.run(
+        PathJob(plan, backend, torch.is_grad_enabled(), progress and batching.is_local),
+        work.select,
+        work.draws,
+        batch_size,
+        row_bytes,
+        lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own),
+    )
+    for name in columns.keys() & BY_TIME:
+        by_time = columns[name].transpose(0, 1)
+        columns[name] = by_time.contiguous() if stream is None else by_time
+    fields: dict[str, Any] = report | columns
+    return Solution(
+        ts=ts,
+        step_times=torch.as_tensor(plan.times),
+        device=backend.device.name,
+        form=backend.form,
+        seconds=time.perf_counter() - started,
+        **fields,
+    )
+
+
+def describe_paths(
+    sde: LinearSDE,
+    x0: Any,
+    ts: Tensor,
+    dt: float,
+    paths: int | None,
+    order: int,
+    law: str,
+    seed: int,
+    increments: Any,
+    options: ChainOptions,
+    segment: int | None,
+) -> tuple[Splitting, PathInputs]:
+    """Check the arguments of :func:`solve` against each other, and plan its paths."""
+    one_of("law", law, LAWS)
+    size, x0 = value_count(sde, ts[0].item()), finite_array("x0", x0, real=False)
+    if x0.ndim not in (1, 2) or x0.shape[-1] != size:
+        raise ValueError(f"x0 must have shape ({size},) or (paths, {size}) to match A, got {tuple(x0.shape)}")
+    increments = None if increments is None else finite_array("increments", increments)
+    if paths is None:
+        own_rows = increments.shape[1] if increments is not None and increments.ndim == 3 else 1
+        paths = len(x0) if x0.ndim == 2 and len(x0) > 1 else own_rows
+    paths = whole_number("paths", paths)
+    if x0.ndim == 2 and len(x0) not in (1, paths):
+        raise ValueError(
+            f"x0 must have one row, or one for each of paths={paths}; got shape {tuple(x0.shape)}"
+        )
+
+    system = HomogeneousSDE(sde, x0.reshape(-1, size), ts[0].item(), ts[-1].item())
+    plan = Splitting(system, ts, dt, order, options, segment)
+    if increments is not None:
+        shape = (plan.steps, paths, system.channels)
+        if increments.shape != shape:
+            raise ValueError(
+                f"increments must have shape (steps, paths, J) = {shape}, got {tuple(increments.shape)}"
+            )
+        increments = increments.to(system.device)
+    return plan, PathInputs(Draws(seed, 0, paths), x0.expand(paths, size), law, increments)
+
+
+def path_circuit(
+    sde: LinearSDE,
+    x0: Any,
+    ts: Any,
+    dt: float = 0.01,
+    order: int = 2,
+    law: str = "discrete",
+    seed: int = 0,
+    options: ChainOptions | None = None,
+    segment: int | None = 1,
+) -> Circuit:
+    """The first path of :func:`solve` as one circuit from ``ts[0]`` to ``ts[-1]``. Nothing is run."""
+    plan, work = describe_paths(
+        sde, x0, checked_times(ts), dt, None, order, law, seed, None, options or ChainOptions(), segment
+    )
+    circuits = work.first_circuits(plan, seed)
+    return replace(circuits[0], steps=[step for circuit in circuits for step in circuit.steps])
