@@ -9,6 +9,7 @@ import qdiffuse as qd
 from benchmarks._measure import Rows, best_times, peak_megabytes
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
 from qdiffuse.execution.backend import Backend
@@ -18,7 +19,7 @@ TIMED_STEPS = 2
 
 def dense_tape(circuit: Circuit) -> qp.tape.QuantumScript:
     """One dense hop a step, then a dense U and a projector for each channel, in a single pass."""
-    chain, layout, size = circuit.chain, circuit.layout(), circuit.initial.shape[-1] // 2
+    chain, layout, size = circuit.dilation.chain, circuit.wiring(), circuit.initial.shape[-1] // 2
     start = np.kron(chain.r, circuit.initial[0].numpy())
     gates = [qp.StatePrep(start / np.linalg.norm(start), layout.chain + layout.system)]
     for step in circuit.steps:
@@ -39,13 +40,13 @@ def dense_tape(circuit: Circuit) -> qp.tape.QuantumScript:
 @torch.no_grad()
 def run() -> Rows:
     model, device, n = qd.load("digits"), qp.device("lightning.qubit", wires=13), 256
-    sampler = CoherentSampler(model.score, model.schedule, model.steps, qd.design_chain())
+    sampler = CoherentSampler(model.score, model.schedule, model.steps, PaperDilation(qd.design_chain()))
     batch = SampleBatch(Draws(0, 0, 1), 64, torch.zeros(1, dtype=torch.long))
     whole = sampler.describe(batch, sampler.components(batch)).circuit()
-    part = Circuit(whole.chain, whole.initial, whole.steps[:TIMED_STEPS])
+    part = Circuit(whole.dilation, whole.initial, whole.steps[:TIMED_STEPS])
     tape = dense_tape(part)
-    dense = part.chain.r @ device.execute(tape).reshape(4, 16, -1)[0]
-    fast = Backend("lightning.qubit").run(part).amplitudes[0].numpy()
+    dense = part.dilation.chain.r @ device.execute(tape).reshape(4, 16, -1)[0]
+    fast = Backend("lightning.qubit").run(part).values[0].numpy()
     gap = np.abs(dense / np.linalg.norm(dense) - fast / np.linalg.norm(fast)).max()
 
     ours, baseline = best_times(lambda: qd.sample(model, n), lambda: device.execute(tape), repeats=3)

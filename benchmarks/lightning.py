@@ -14,13 +14,14 @@ from scipy.linalg import expm
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.diffusion.sampling.method import trace_runs
+from qdiffuse.diffusion.sampling.inputs import first_sample
+from qdiffuse.diffusion.sampling.options import SampleOptions
 from qdiffuse.execution.backend import Backend
 
 
 def seven_gate_tape(circuit: Circuit) -> qp.tape.QuantumScript:
     """Q†, the phases, Q, U, the ancilla rotations, the ancilla projector and the refresh."""
-    chain, layout = circuit.chain, circuit.layout()
+    chain, layout = circuit.dilation.chain, circuit.wiring()
     (rates, Q), flag, data = chain.modes, layout.system[:1], layout.system[1:]
     start = np.kron(chain.r, circuit.initial[0].numpy())
     gates = [qp.StatePrep(start / np.linalg.norm(start), layout.chain + layout.system)]
@@ -66,13 +67,14 @@ def share_outside_kernels(work: Callable[[], object]) -> float:
 
 def run() -> Rows:
     model, n = qd.load("digits"), 512
-    circuit = trace_runs(model, 16, qd.design_chain())[0].circuit()
+    with torch.no_grad():
+        circuit = SampleOptions.of(model, 16).sampler(model).trace(first_sample(model))[0].circuit()
     tape, devices = (
         seven_gate_tape(circuit),
         [qp.device("lightning.qubit", wires=13, c_dtype=kind) for kind in (np.complex128, np.complex64)],
     )
-    plain = circuit.chain.r @ devices[0].execute(tape).reshape(4, 16, -1)[0]
-    fast = Backend("lightning.qubit").run(circuit).amplitudes[0].numpy()
+    plain = circuit.dilation.chain.r @ devices[0].execute(tape).reshape(4, 16, -1)[0]
+    fast = Backend("lightning.qubit").run(circuit).values[0].numpy()
     gap = np.abs(plain / np.linalg.norm(plain) - fast / np.linalg.norm(fast)).max()
     single = qp.device("lightning.qubit", c_dtype=np.complex64)
     ours, ours_single, baseline = best_times(

@@ -1,8 +1,8 @@
 """Sampling with linear amplification: a backend that runs each affine run in its amplified form."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import pennylane as qp
 import torch
@@ -13,74 +13,70 @@ from qdiffuse.amplification.polynomial import Settings
 from qdiffuse.amplification.qsvt import AmplificationPlan, plan_run, run_operations
 from qdiffuse.amplification.simulation import check_device, simulate, simulator_gates
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.affine import AffineRun
 from qdiffuse.circuits.circuit import Circuit, Wiring
+from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.circuits.recipes import gate_form
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.measured import measure_affine
+from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.execution.meter import Meter
-from qdiffuse.execution.reading import Reading
-from qdiffuse.execution.shot_budget import least_shots
+from qdiffuse.execution.readout import Reading, joined, measure_run
 
 
+@dataclass(frozen=True)
 class AmplifiedBackend(Backend):
     """A state-vector simulator on which every stage of a run is amplified.
 
-    Args:
-        form: ``"projector"``, or ``"measure"`` for ``qp.measure`` postselection after each stage. None is
-            the first without shots, and the second with them.
+    Its form is ``"projector"`` without shots. With them, or if asked, ``qp.measure`` postselects each stage.
+
+    Attributes:
         amplify: The settings, or True for the default ones.
     """
 
-    def __init__(
-        self, device: Any, form: str | None = None, shots: int | None = None, amplify: Any = True
-    ) -> None:
-        if amplify is not True and not isinstance(amplify, Settings):
-            raise ValueError(
-                f"amplify must be True, False or a qdiffuse.amplification.Settings, got {amplify!r}"
-            )
-        if form not in (None, "projector", "measure"):
-            raise ValueError(f"form must be 'projector', 'measure' or None with amplify, got {form!r}")
-        super().__init__(device, form, shots)
-        self.form = form or ("projector" if self.shots is None else "measure")
-        self.settings = Settings() if amplify is True else amplify
+    amplify: Any = True
+    extra_qubits = 1
 
-    def check(self, qubits: int, hops: int, typical: Callable[[], Sequence[AffineRun]] | None = None) -> None:
+    def __post_init__(self) -> None:
+        if self.amplify is not True and not isinstance(self.amplify, Settings):
+            raise ValueError(
+                f"amplify must be True, False or a qdiffuse.amplification.Settings, got {self.amplify!r}"
+            )
+        if self.asked not in (None, "projector", "measure"):
+            raise ValueError(f"form must be 'projector', 'measure' or None with amplify, got {self.asked!r}")
+        super().__post_init__()
+
+    @property
+    def form(self) -> str:
+        return self.asked or ("projector" if self.shots is None else "measure")
+
+    def fitted(self, qubits: int, hops: int, typical: Callable[[], Sequence[AffineRun]] = tuple) -> Self:
         """Refuse a device that cannot hold ``qubits`` and the signal qubit, or too few shots."""
         check_device(self.device, qubits + 1)
-        if self.shots is None or typical is None:
-            return
-        plans = [plan_run(run, self.settings) for run in typical()]
-        need = max((least_shots(one.run.start.shape[-1], one.log_flag_weight) for one in plans), default=0)
-        if self.shots < need:
-            raise ValueError(f"shots must be at least {need:,.0f} for this amplified run, got {self.shots:,}")
+        if self.shots is not None and (runs := [self._plan(run, 0).run for run in typical()]):
+            need = shot_budget(runs, stepwise=False).least_shots
+            if self.shots < need:
+                raise ValueError(
+                    f"shots must be at least {need:,.0f} for this amplified run, got {self.shots:,}"
+                )
+        return self
 
     def batch_size(self, qubits: int, hops: int) -> int:
         """Each run has phases of its own, so a batch would save nothing."""
         return 1
 
     def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
-        arrays = [run.start, *run.kicks, *(one.hop.K for one in run.steps)]
-        if torch.is_grad_enabled() and any(array.requires_grad for array in arrays):
+        if run.circuit().needs_gradient:
             raise ValueError("an amplified circuit carries no gradient: drop amplify, or use torch.no_grad()")
-        plans = [plan_run(run, self.settings, row) for row in range(len(run.start))]
+        plans = [self._plan(run, row) for row in range(len(run.start))]
         if self.form == "projector":
-            rows = [self._project(plan) for plan in plans]
-        else:
-            rows = list(map(self._measure, plans, self._meters(run.circuit(), draws, step)))
-        return Reading(
-            **{
-                name: torch.cat([getattr(row, name) for row in rows]).to(run.start.device)
-                for name, value in vars(rows[0]).items()
-                if value is not None
-            }
-        )
+            return joined([self._project(plan) for plan in plans], run.start.device)
+        return joined(list(map(self._measure, plans, self._meters(draws, step))), run.start.device)
+
+    def _plan(self, run: AffineRun, row: int) -> AmplificationPlan:
+        return plan_run(run, None if self.amplify is True else self.amplify, row)
 
     def _project(self, plan: AmplificationPlan) -> Reading:
-        amplitudes = simulate(self.device, *run_operations(plan))[None].to(plan.run.start.device)
-        values, ones = plan.run.halves(amplitudes)
-        log_norm = torch.linalg.vector_norm(amplitudes, dim=-1).log()
-        return Reading(plan.run.values((values / ones.mean()).real), 2 * log_norm)
+        amplitudes = simulate(self.device, *run_operations(plan))[None].to(plan.run.ratios.device)
+        return Reading(plan.run.values_in(amplitudes), 2 * torch.linalg.vector_norm(amplitudes, dim=-1).log())
 
     def _measure(self, plan: AmplificationPlan, meter: Meter) -> Reading:
         if meter.method is None:
@@ -90,11 +86,7 @@ class AmplifiedBackend(Backend):
             gates = simulator_gates(operations, measure=True)
         else:  # A noise model or a subclass may tell the gates from their product.
             gates = gate_form(qp.tape.QuantumScript(operations))[0][0].operations
-        reading = measure_affine([_AmplifiedMeter(**vars(meter), gates=gates)], plan.run, plan.run.circuit())
-        if self.shots is not None:
-            return reading
-        # Exact probabilities come renormalised, so success is inferred from the plain gates and the gains.
-        return replace(reading, log_success=reading.log_success + 2 * plan.log_gain)
+        return measure_run([_AmplifiedMeter(**vars(meter), gates=gates)], plan.run, stepwise=False)
 
 
 @dataclass(frozen=True)
@@ -103,5 +95,5 @@ class _AmplifiedMeter(Meter):
 
     gates: Sequence[Operator]
 
-    def _gates(self, circuit: Circuit, layout: Wiring) -> Sequence[Operator]:
+    def _gates(self, circuit: Circuit, wiring: Wiring) -> Sequence[Operator]:
         return self.gates

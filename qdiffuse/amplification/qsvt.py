@@ -11,30 +11,24 @@ from typing import Any
 
 import numpy as np
 import pennylane as qp
-from numpy.typing import NDArray
+import torch
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from qdiffuse.amplification.polynomial import Ramp, Settings, phases
 from qdiffuse.amplification.segment import Segment
-from qdiffuse.circuits.affine import AffineRun
+from qdiffuse.circuits.circuit import Step
+from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
-from qdiffuse.execution.stages import stages
 
 _UNITS = tuple(2 ** (k / 2) for k in range(11))
 
 
 @dataclass(frozen=True)
 class AmplifiedStage:
-    """The operations up to one refresh, applied ``ramp.degree`` times, forwards and adjoint in turn.
+    """The operations of ``step``, one stage, applied ``ramp.degree`` times, forwards and adjoint in turn."""
 
-    Attributes:
-        step: The index of the step that it belongs to.
-        weak: Whether it holds that step's weak step. If not, it is a piece of the hop and a refresh.
-    """
-
-    step: int
-    weak: bool
+    step: Step
     ramp: Ramp
 
 
@@ -49,16 +43,11 @@ class AmplificationPlan:
         log_flag_weight: The log probability that it succeeds and ends on flag 1.
     """
 
-    run: AffineRun
+    run: FlaggedRun
     unit: float
     stages: tuple[AmplifiedStage, ...]
     log_success: float
     log_flag_weight: float
-
-    @property
-    def log_gain(self) -> float:
-        """The log of the factor by which amplification enlarges the amplitudes of :attr:`run`."""
-        return sum(math.log(stage.ramp.gain) for stage in self.stages)
 
     @property
     def queries(self) -> int:
@@ -73,49 +62,27 @@ def plan_run(run: AffineRun, settings: Settings | None = None, row: int = 0) -> 
     """
     settings = settings or Settings()
     units = _UNITS if settings.unit is None else (settings.unit,)
-    plans = [_plan(_enlarged(run, row, unit), unit, settings) for unit in units]
+    plans = [_plan(run.enlarged(row, unit).flagged(), unit, settings) for unit in units]
     return min(plans, key=lambda plan: math.log(plan.unit**2 * plan.queries) - plan.log_flag_weight)
 
 
-def _enlarged(run: AffineRun, row: int, unit: float) -> AffineRun:
-    """One row of a run, in a larger unit. The hops hold ratios of units, so they stay as they are."""
-    steps = [step.select(row) if step.unit.ndim else step for step in run.steps]
-    return AffineRun(
-        run.chain,
-        run.start[[row]],
-        unit * (run.unit[row] if run.unit.ndim else run.unit),
-        [replace(step, unit=unit * step.unit) for step in steps],
-        [kick[[row]] for kick in run.kicks],
-    )
-
-
-def _plan(run: AffineRun, unit: float, settings: Settings) -> AmplificationPlan:
-    circuit = run.circuit()
-    state = np.stack([half[0].numpy(force=True) for half in run.halves(circuit.initial)], -1)
-    state, log_success, stages = state / np.linalg.norm(state), 0.0, []
-    for index, step in enumerate(run.steps):
-        K = np.stack([half.numpy(force=True) for half in run.halves(step.hop.K)], -1)
-        hop = run.chain.overlap() * run.chain.transfer(K)[:, None, :] * np.eye(2)
-        states = circuit.steps[index].interactions[0].states[0, : len(K)].numpy(force=True)
-        for piece in range(1, step.hop.pieces + 1):
-            weak = piece == step.hop.pieces
-            blocks = _weak_blocks(float(step.angle.detach()), states) @ hop if weak else hop
-            # Padding is left out of the bound: it holds no amplitude, and no gate moves any there.
-            ramp = settings.ramp(float(np.linalg.norm(blocks, 2, axis=(1, 2)).max()))
-            stages.append(AmplifiedStage(index, weak, ramp))
+def _plan(run: FlaggedRun, unit: float, settings: Settings) -> AmplificationPlan:
+    state = torch.stack(run.halves(run.circuit().initial[0].detach().cpu()), -1).numpy()
+    state, log_success = state / np.linalg.norm(state), 0.0
+    stages: list[AmplifiedStage] = []
+    for step in run.steps:
+        for stage in step.stages():
+            if not stages or stage is not stages[-1].step:  # The early pieces of a cut hop are one object.
+                # Padding is left out of the bound: it holds no amplitude, and no gate moves any there.
+                blocks = stage.blocks(exact=True)[: run.size].numpy() / math.exp(stage.log_rescaling())
+                ramp = settings.ramp(float(np.linalg.norm(blocks, 2, axis=(1, 2)).max()))
+            stages.append(AmplifiedStage(stage, ramp))
             state = ramp.gain * (blocks @ state[..., None])[..., 0]
             log_success += 2 * math.log(np.linalg.norm(state))
             state /= np.linalg.norm(state)
-    return AmplificationPlan(
-        run, unit, tuple(stages), log_success, log_success + math.log(np.sum(state[:, 1] ** 2))
-    )
-
-
-def _weak_blocks(angle: float, states: NDArray[np.float64]) -> NDArray[np.float64]:
-    """⟨m_j|U|00⟩ on the flag, for each value j."""
-    blocks = np.zeros((len(states), 2, 2))
-    blocks[:, 0, 0], blocks[:, 0, 1], blocks[:, 1, 1] = 1, states[:, 2] * math.sin(angle), math.cos(angle)
-    return blocks / np.linalg.norm(states[0])
+    run = replace(run, log_gain=sum(math.log(stage.ramp.gain) for stage in stages))
+    log_flag_weight = log_success + math.log(np.sum(state[:, 1] ** 2))
+    return AmplificationPlan(run, unit, tuple(stages), log_success, log_flag_weight)
 
 
 def linear_operations(segment: Segment, ramp: Ramp, signal: Any) -> list[Operator]:
@@ -137,17 +104,17 @@ def run_operations(plan: AmplificationPlan, labels: Wires | None = None) -> tupl
         labels: The wires, laid out as for the plain circuit with the signal last. None counts from 0.
     """
     circuit = plan.run.circuit()
-    layout = circuit.layout(labels)
+    wiring = circuit.wiring(labels)
     signal = (labels or range(circuit.qubits + 1))[circuit.qubits]
     operations: list[Operator] = []
     segments: dict[int, Segment] = {}
-    for step, stage in zip(stages(circuit), plan.stages, strict=True):
-        if id(step) not in segments:  # The pieces of a cut hop are one object.
-            segments[id(step)] = Segment(circuit.step_operations(step, layout))
-        segment = segments[id(step)]
+    for stage in plan.stages:
+        if id(stage.step) not in segments:
+            segments[id(stage.step)] = Segment(stage.step.operations(wiring))
+        segment = segments[id(stage.step)]
         if not operations:
             operations.append(segment.preparation(circuit.initial[0]))
         operations += linear_operations(segment, stage.ramp, signal)
         for wire in (*segment.work, signal):
             operations += qp.measure(wire, postselect=0).measurements
-    return operations, layout.system
+    return operations, wiring.system

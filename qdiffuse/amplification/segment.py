@@ -17,7 +17,6 @@ from qdiffuse.base.checks import finite_array
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate, StepOperation
 from qdiffuse.circuits.refresh import Prepare, Refresh
-from qdiffuse.circuits.weak_step import WeakStep
 
 _FUSED_WIRES = 6
 
@@ -135,7 +134,7 @@ class Segment:
     def __init__(self, operations: Sequence[Operator]) -> None:
         operations = _checked(operations)
         self.chain = operations[-1].chain
-        self.overhead = math.prod(map(_overhead, operations))
+        self.overhead = math.prod(op.overhead for op in operations if isinstance(op, StepOperation))
         with qp.QueuingManager.stop_recording():
             flat = [gate for op in operations for gate in _opened(op)]
             *runs, reopening = (list(run) for _, run in groupby(flat, lambda op: isinstance(op, MidMeasure)))
@@ -200,12 +199,3 @@ def _checked(operations: Any) -> list[Operator]:
 
 def _opened(op: Operator) -> list[Operator]:
     return op.decomposition() if isinstance(op, StepOperation) else [op]
-
-
-def _overhead(op: Operator) -> float:
-    if isinstance(op, Refresh):
-        return op.chain.overlap(op.hyperparameters["kind"]) ** 2
-    if isinstance(op, WeakStep):
-        weights = op.tensors()[1][0].detach().abs().square()
-        return float(weights[0] / weights.sum())
-    return 1.0

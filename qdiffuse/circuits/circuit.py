@@ -1,19 +1,22 @@
-"""A batch of runs, described step by step. This is the one place where a step becomes operations."""
+"""What every circuit is made of, whichever dilation builds it.
 
-import math
+A gate cannot shrink or stretch a state, and a step of an SDE must. A *dilation* gets round this: it acts on
+extra wires as well, measures them, and keeps the shots in which they read 0. This file says what a dilation
+and its steps must be able to tell. All later code asks these classes, and knows no dilation by name.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
-import pennylane as qp
 import torch
+from pennylane.operation import Operator
 from pennylane.wires import Wires
 from torch import Tensor
+from torch.nn.functional import pad
 
-from qdiffuse.circuits.hopping import HoppingLayer
-from qdiffuse.circuits.refresh import Prepare, Refresh
-from qdiffuse.circuits.weak_step import WeakStep
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.linalg import centre
 
 
 @dataclass(frozen=True)
@@ -29,145 +32,187 @@ class Wiring:
         return self.ancilla + self.chain + self.system
 
 
-@dataclass(frozen=True)
-class Hop:
-    """A drift exp(K − iH), cut into equal pieces that the chain can hold.
+class Step(ABC):
+    """One step of a batch of runs, with its noise drawn. The defaults suit a step with one refresh."""
 
-    ``K`` and ``H`` belong to one piece, and K is centred: the factor ``exp(shift)`` of the whole hop is
-    kept classically. ``length`` is the largest ‖K‖ of a piece.
-    """
+    @abstractmethod
+    def operations(self, wiring: Wiring) -> list[Operator]:
+        """Build the operations, and queue them if a QNode is recording. A batch of one loses its axis."""
 
-    K: Tensor
-    H: Tensor | None
-    diagonal: bool
-    shift: Tensor
-    pieces: int
-    length: float
+    @abstractmethod
+    def blocks(self, exact: bool = False) -> Tensor:
+        """What the projector form does to the system in a batch of one, ``(count, d, d)``.
 
-    @classmethod
-    def build(cls, chain: Chain, K: Tensor, H: Tensor | None = None, diagonal: bool = False) -> "Hop":
-        """Centre and cut a drift. Every member of a batch gets the cuts that the longest one needs."""
-        K, shift, norm = centre(K, diagonal)
-        length = float(norm.detach().max())
-        pieces = chain.cuts(length)
-        return cls(K / pieces, None if H is None else H / pieces, diagonal, shift, pieces, length / pieces)
+        Block j acts on the first system wires when the others hold j. So an affine step has a 2×2 block on
+        the flag for each value. Blocks serve error bars, forecasts and plans, and never give a result.
 
-    def select(self, rows: Tensor | int) -> "Hop":
-        """Pick members of a batch. A single index gives a hop that all runs share."""
-        return replace(
-            self, K=self.K[rows], H=None if self.H is None else self.H[rows], shift=self.shift[rows]
-        )
+        Args:
+            exact: Include the dilation's own error. Otherwise this is the map that the step aims at.
+        """
 
+    @abstractmethod
+    def select(self, row: int) -> Self:
+        """The step of one run, as a batch of one."""
 
-@dataclass(frozen=True)
-class Interaction:
-    """The parameters of one :class:`WeakStep`. ``states`` is ``(batch, count, levels)``, led by ones."""
+    @abstractmethod
+    def tensors(self) -> list[Tensor]:
+        """The parameters, through which a gradient may pass."""
 
-    generators: Tensor
-    states: Tensor
-
-
-@dataclass(frozen=True)
-class Step:
-    """Hopping layers, weak steps, then a refresh of the kind ``refresh``, or none inside a segment."""
-
-    hop: Hop
-    interactions: Sequence[Interaction] = ()
-    refresh: str | None = "mode"
+    def on_flag_zero(self) -> Self:
+        """The same step with a new first system wire, acting only where that wire is 0."""
+        raise NotImplementedError(f"a {type(self).__name__} has a flag already")
 
     @property
-    def refreshes(self) -> list[str]:
-        """The kind of each refresh: one between each two pieces of the hop, then the closing one."""
-        return [self.refresh or "mode"] * (self.hop.pieces - (self.refresh is None))
+    def refreshes(self) -> int:
+        return 1
+
+    @property
+    def ends_at_rest(self) -> bool:
+        """Whether the chain ends in its rest state, so that the system has a state of its own."""
+        return True
+
+    def pieces(self) -> list[Self]:
+        """The same step as several, cut after each refresh."""
+        return [self]
+
+    def stages(self) -> list[Self]:
+        """The same step as several, none of which uses a wire again once it is measured."""
+        return self.pieces()
+
+    def log_shift(self) -> Tensor | float:
+        """The log of a factor on the whole state that the gates leave out, to be multiplied in afterwards."""
+        return 0.0
+
+    def log_rescaling(self) -> Tensor | float:
+        """The log of the factor by which the projector form enlarges amplitudes, so that none underflows."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class AffineStep(ABC):
+    """The part of a step x' = a·x + kick that does not depend on the kick, for one run or a batch.
+
+    Attributes:
+        before: The unit in which the circuit holds x, ``(..., size)`` or ``(..., 1)``.
+        after: The unit of x'.
+    """
+
+    before: Tensor
+    after: Tensor
+
+    @abstractmethod
+    def select(self, rows: Tensor | int) -> Self:
+        """Pick members of a batch. A single index gives a step that all runs share."""
+
+    @abstractmethod
+    def with_kick(self, kick: Tensor) -> Step:
+        """Complete the step with what it adds to each run, ``(batch, size)``."""
+
+    @property
+    def refreshes(self) -> int:
+        return 1
+
+
+class Dilation(ABC):
+    """A way to build steps. It owns the extra wires, the start of a run, and the operations.
+
+    Attributes:
+        name: What ``dilation=`` calls it.
+        legend: What each operation does, for ``qdiffuse draw``.
+        ancillas: The number of wires that carry the noise.
+        chain: The paper's chain, if it uses one.
+    """
+
+    name: ClassVar[str]
+    legend: ClassVar[str]
+    ancillas: int
+    chain: Chain | None
+
+    @property
+    @abstractmethod
+    def rest(self) -> tuple[float, ...]:
+        """The state of the chain's wires at the start and after each refresh."""
+
+    @abstractmethod
+    def prepare(self, state: Tensor, wiring: Wiring) -> Operator:
+        """The operation that starts a run in this unit vector, or in a batch of them."""
+
+    @abstractmethod
+    def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> AffineStep:
+        """Plan x' = a·x + kick for a batch. Each argument is ``(batch, size)`` or ``(batch, 1)``.
+
+        Args:
+            log_gain: log a, for each value.
+            kick: The typical size of the kick.
+            before: The typical size of x.
+            after: The typical size of x'.
+        """
+
+    def review(self, steps: Sequence[AffineStep], warn: bool) -> float:
+        """The relative error that the dilation may add over these steps. ``warn`` if it is too large."""
+        return 0.0
+
+    def flagged(self, ratios: Tensor) -> Tensor:
+        """The system's first amplitudes, not normalised: ``ratios`` on flag 0, and a 1 for each on flag 1."""
+        return torch.cat([padded(ratios), padded(torch.ones_like(ratios))], -1)
+
+    def qubits(self, amplitudes: int) -> int:
+        """The width of a circuit whose system has so many amplitudes."""
+        return self.ancillas + (len(self.rest) - 1).bit_length() + (amplitudes - 1).bit_length()
+
+    def wiring(self, amplitudes: int, labels: Sequence[object] | None = None) -> Wiring:
+        """Lay the registers on the first of ``labels``, or on 0, 1, 2 and so on."""
+        qubits, end = self.qubits(amplitudes), self.qubits(1)
+        wires = Wires(list(labels or range(qubits))[:qubits])
+        return Wiring(wires[: self.ancillas], wires[self.ancillas : end], wires[end:])
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """Runs that share their layout of gates.
+    """A batch of runs that share their layout of gates: a first state, then steps.
 
     Attributes:
-        initial: ``(batch, 2**system)`` with the chain in |r⟩, or ``(batch, 2**chain, 2**system)`` to
+        initial: ``(batch, 2**system)`` with the chain at rest, or ``(batch, 2**chain, 2**system)`` to
             resume between refreshes. It need not be normalised, but no row may be zero.
-        ancillas: 2 for weak-2 steps, 1 for weak-1 steps.
     """
 
-    chain: Chain
+    dilation: Dilation
     initial: Tensor
     steps: Sequence[Step]
-    ancillas: int = 2
 
     @property
     def qubits(self) -> int:
-        return self.ancillas + self.chain.qubits + self.initial.shape[-1].bit_length() - 1
+        return self.dilation.qubits(self.initial.shape[-1])
 
     @property
-    def ends_refreshed(self) -> bool:
-        """Whether the chain ends exactly in |r⟩, so that the system has a state of its own."""
-        return self.steps[-1].refresh in ("mode", "site")
+    def needs_gradient(self) -> bool:
+        tensors = [self.initial, *(tensor for step in self.steps for tensor in step.tensors())]
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
-    def layout(self, labels: Sequence[object] | None = None) -> Wiring:
-        """Lay the registers on the first of ``labels``, or on 0, 1, 2 and so on."""
-        wires = Wires(list(labels or range(self.qubits))[: self.qubits])
-        end = self.ancillas + self.chain.qubits
-        return Wiring(wires[: self.ancillas], wires[self.ancillas : end], wires[end:])
+    def wiring(self, labels: Sequence[object] | None = None) -> Wiring:
+        return self.dilation.wiring(self.initial.shape[-1], labels)
 
-    def select(self, row: int) -> "Circuit":
-        """The run at one place in the batch, as a batch of one."""
-        steps = []
-        for step in self.steps:
-            hop = step.hop.select(row) if step.hop.shift.ndim else step.hop
-            interactions = [
-                Interaction(
-                    one.generators[row] if one.generators.ndim == 4 else one.generators, one.states[[row]]
-                )
-                for one in step.interactions
-            ]
-            steps.append(Step(hop, interactions, step.refresh))
-        return replace(self, initial=self.initial[[row]], steps=steps)
-
-    def operations(self, layout: Wiring) -> list[qp.operation.Operator]:
-        """Build the operations, and queue them if a QNode is recording. A batch of one loses its axis."""
+    def operations(self, wiring: Wiring) -> list[Operator]:
+        """Build the operations, and queue them if a QNode is recording."""
         state = self.initial.flatten(1)
         state = state / torch.linalg.vector_norm(state, dim=1, keepdim=True)
-        operations = [Prepare(state.squeeze(0), self.chain, layout.chain + layout.system)]
-        for step in self.steps:
-            operations += self.step_operations(step, layout)
-        return operations
+        start = self.dilation.prepare(state.squeeze(0), wiring)
+        return [start, *(op for step in self.steps for op in step.operations(wiring))]
 
-    def step_operations(self, step: Step, layout: Wiring) -> list[qp.operation.Operator]:
-        hop, kind = step.hop, step.refresh or "mode"
-        hop_wires, weak_wires = layout.chain + layout.system, layout.ancilla + layout.system
-        refresh_wires = layout.chain + layout.ancilla[:1] if kind == "window" else layout.chain
-        operations: list[qp.operation.Operator] = []
-        for piece in range(hop.pieces):
-            if piece:
-                operations.append(Refresh(self.chain, refresh_wires, kind, rescale=True))
-            operations.append(
-                HoppingLayer(
-                    hop.K, hop.H, chain=self.chain, wires=hop_wires, diagonal=hop.diagonal, check=False
-                )
-            )
-        operations += [
-            WeakStep(one.generators, one.states.squeeze(0), weak_wires) for one in step.interactions
-        ]
-        if step.refresh is not None:
-            operations.append(Refresh(self.chain, refresh_wires, kind, rescale=True))
-        return operations
+    def stages(self) -> list["Circuit"]:
+        """A circuit for each stage of each step. All keep this one's first state."""
+        return [replace(self, steps=[stage]) for step in self.steps for stage in step.stages()]
 
     def log_scale(self) -> Tensor:
         """The log of the factor that gives the device's amplitudes their true size, ``(batch,)``."""
-        return sum(
-            (step.hop.shift for step in self.steps),
-            torch.linalg.vector_norm(self.initial.flatten(1), dim=1).log(),
-        )
+        norm = torch.linalg.vector_norm(self.initial.flatten(1), dim=1)
+        return norm.log() + sum(step.log_shift() for step in self.steps)
 
-    def log_rescaling(self) -> Tensor:
-        """The log of all factors by which the projector form enlarges the amplitudes, ``(batch,)``."""
-        kinds = [kind for step in self.steps for kind in step.refreshes]
-        total = -sum(kinds.count(kind) * math.log(self.chain.overlap(kind)) for kind in sorted(set(kinds)))
-        result = torch.full((len(self.initial),), total, dtype=torch.float64, device=self.initial.device)
-        for step in self.steps:
-            for one in step.interactions:
-                state = one.states[:, 0].detach()
-                result += (state * state.conj()).real.sum(-1).log() / 2  # vector_norm is slow across strides.
-        return result
+    def log_rescaling(self) -> Tensor | float:
+        return sum(step.log_rescaling() for step in self.steps)
+
+
+def padded(values: Tensor, fill: float = 0.0) -> Tensor:
+    """Lengthen the last axis to a power of two, so that qubits can index it."""
+    size = values.shape[-1]
+    return pad(values, (0, 2 ** (size - 1).bit_length() - size), value=fill)

@@ -151,6 +151,9 @@ class HoppingLayer(DriftOperation):
             BlockGate.single(Q, chain_wires),
         ]
 
+    def measured_gates(self) -> list[BlockGate]:
+        return self.projector_gates()
+
     @staticmethod
     @lru_cache(maxsize=64)
     def recipe(chain: Chain, system: int, diagonal: bool, hamiltonian: bool) -> Recipe:

@@ -1,6 +1,7 @@
 """What the operations of a step have in common, and the block-diagonal gates that a simulator gets."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,15 @@ class StepOperation(qp.operation.Operation):
     @abstractmethod
     def projector_gates(self) -> list[BlockGate]:
         """The operation's action on the branch in which every postselection succeeds."""
+
+    def measured_gates(self) -> Sequence[BlockGate | qp.operation.Operator]:
+        """The operation as a few large unitaries and real measurements, for a noiseless simulator."""
+        return self.decomposition()
+
+    @property
+    def overhead(self) -> float:
+        """The factor by which its postselection's success falls short of the growth of the state."""
+        return 1.0
 
     def tensors(self) -> list[Tensor]:
         """The parameters as double-precision tensors."""

@@ -127,6 +127,10 @@ class Refresh(StepOperation):
         return [BlockGate.single(_refresh_matrix(**self.hyperparameters), self.wires[: self.chain.qubits])]
 
     @property
+    def overhead(self) -> float:
+        return self.chain.overlap(self.hyperparameters["kind"]) ** 2
+
+    @property
     def resource_params(self) -> dict[str, Any]:
         return {"chain": self.chain, "kind": self.hyperparameters["kind"]}
 

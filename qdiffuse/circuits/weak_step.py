@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pennylane as qp
 import torch
 from pennylane.wires import Wires
 
@@ -17,7 +18,7 @@ from qdiffuse.circuits.operation import (
 )
 from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection, rotation
 from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
-from qdiffuse.dilation.linalg import interaction_unitary
+from qdiffuse.dilation.linalg import basis_from, interaction_unitary
 
 
 class WeakStep(StepOperation):
@@ -34,13 +35,15 @@ class WeakStep(StepOperation):
             All rows must have the same norm. The projector form does not divide that norm out, so rows
             that begin with 1 give the paper's rescaled map.
         wires: The ancilla's wires, the target's, then the index wires.
+        on_flag: Promise that the target is one qubit, and that the only generator is φ|0⟩⟨1| on the level
+            |10⟩, as in a step of :func:`sample`. U then takes three CNOTs.
     """
 
     num_params = 2
     ndim_params = (3, 2)
     resource_keys = frozenset({"widths", "coupling", "real_states"})
 
-    def __init__(self, generators: Any, states: Any, wires: Any) -> None:
+    def __init__(self, generators: Any, states: Any, wires: Any, on_flag: bool = False) -> None:
         generators, states = parameter("generators", generators, 3), parameter("states", states, 2)
         (count, levels), size = states.shape[-2:], generators.shape[-1]
         if levels not in (2, 4) or tuple(generators.shape[-3:]) != (levels - 1, size, size):
@@ -50,6 +53,7 @@ class WeakStep(StepOperation):
             )
         target, index = qubits_for("the size of generators", size), qubits_for("the number of states", count)
         wires = counted_wires("WeakStep", wires, ancilla=levels // 2, target=target, index=index)
+        self._hyperparameters = {"on_flag": on_flag}
         super().__init__(generators, states, wires=wires)
 
     @property
@@ -68,14 +72,22 @@ class WeakStep(StepOperation):
             BlockGate(bras, index + ancilla),
         ]
 
+    def measured_gates(self) -> list[BlockGate | qp.operation.Operator]:
+        ancilla, _, index = self.registers
+        bases = basis_from(self.tensors()[1]).mH.resolve_conj()
+        measurements = [qp.measure(wire, postselect=0, reset=True).measurements[0] for wire in ancilla]
+        return [self.projector_gates()[0], BlockGate(bases[None], index + ancilla), *measurements]
+
+    @property
+    def overhead(self) -> float:
+        weights = self.tensors()[1][0].detach().abs().square()
+        return float(weights[0] / weights.sum())
+
     @property
     def resource_params(self) -> dict[str, Any]:
-        """The coupling is ``"flag"`` if the only generator is φ|0⟩⟨1| on level |10⟩, as in an affine step."""
-        generators = self.data[0]
-        coupling = "real" if is_real(generators) else "complex"
-        if coupling == "real" and tuple(generators.shape[-3:]) == (3, 2, 2):
-            filled = generators != 0
-            coupling = "flag" if filled.sum() == filled[..., 1, 0, 1].sum() else coupling
+        coupling = (
+            "flag" if self.hyperparameters["on_flag"] else "real" if is_real(self.data[0]) else "complex"
+        )
         widths = tuple(map(len, self.registers))
         return {"widths": widths, "coupling": coupling, "real_states": is_real(self.data[1])}
 
@@ -85,7 +97,7 @@ class WeakStep(StepOperation):
         places, end = range(sum(widths)), widths[0] + widths[1]
         ancilla, index = places[: widths[0]], places[end:]
         if coupling == "flag":  # With the ancilla in |00⟩, U only turns |00, 1⟩ towards |10, 0⟩.
-            turn = rotation("RY", [2, 0], lambda op: 2 * array(op, 0)[..., 1, 0, :])
+            turn = rotation("RY", [2, 0], _flag_angles)
             interaction = join(turn, constant("CNOT", [0, 2]))
         else:
             interaction = block_unitary([], places[:end], _interaction, real=coupling == "real")
@@ -94,6 +106,21 @@ class WeakStep(StepOperation):
 
 
 add_rule(WeakStep)
+
+
+def flag_generators(angle: torch.Tensor) -> torch.Tensor:
+    """The generators of a weak step ``on_flag``, for the angle φ."""
+    pattern = angle.new_zeros(3, 2, 2)
+    pattern[1, 0, 1] = 1
+    return angle[..., None, None, None] * pattern
+
+
+def _flag_angles(op: WeakStep) -> Array:
+    generators = array(op, 0)
+    angle = generators[..., 1, 0, 1].real if generators.shape[-3:] == (3, 2, 2) else np.zeros(())
+    if not np.array_equal(generators, flag_generators(torch.as_tensor(angle))):
+        raise ValueError("on_flag needs generators of shape (3, 2, 2) that are 0 but for a real [1, 0, 1]")
+    return 2 * generators[..., 1, 0, :].real
 
 
 def _interaction(op: WeakStep) -> Array:

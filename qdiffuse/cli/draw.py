@@ -1,5 +1,7 @@
 """``qdiffuse draw``."""
 
+from typing import Any
+
 import click
 
 from qdiffuse.cli import options
@@ -9,9 +11,9 @@ from qdiffuse.cli import options
 @options.model_argument
 @options.steps_option
 @options.tolerance_option
-def draw(model: str, steps: int | None, tolerance: float | None) -> None:
+def draw(model: str, **choices: Any) -> None:
     """Show the layout of one step of a model's circuit."""
     import qdiffuse as qd
     from qdiffuse.diffusion.sampling.drawing import draw_step
 
-    click.echo(draw_step(qd.load(model), steps, tolerance))
+    click.echo(draw_step(qd.load(model), **choices))

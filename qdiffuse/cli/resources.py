@@ -32,9 +32,10 @@ def resources(model: str, **settings: Any) -> None:
     rows = {name: "".join(f"{column[name]:>15}" for column in columns)[2:] for name in columns[0]}
     print_rows(rows)
     click.echo()
+    chain = costs.chain
     print_rows(
         {
-            "chain": f"{costs.chain.sites} sites, with P_win = {costs.chain.p_window:.3f}",
+            **({"chain": f"{chain.sites} sites, with P_win = {chain.p_window:.3f}"} if chain else {}),
             "segments": len(costs.growth_factors),
             "Γ": "not defined for a score network" if costs.gamma is None else f"{costs.gamma:.4g}",
             "Γ₁": f"{costs.gamma_1:.4g}",

@@ -116,7 +116,7 @@ def _report(result: "SampleResult", tuned: bool) -> dict[str, str]:
         "samples": f"{n:,} of shape {tuple(shape)}",
         "device": f"{result.device}, {result.form} form",
         "circuits": _CIRCUITS[result.linearisation],
-        "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites",
+        "qubits": f"{result.qubits}, with a chain of {result.chain.sites if result.chain else 2} sites",
         "steps": f"{result.steps}, with {result.refreshes} refreshes",
         "chain error": "the model is tuned to undo it"
         if tuned

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pennylane as qp
@@ -12,7 +11,6 @@ from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.multiplexer import finishing_times, gate_counts
 from qdiffuse.circuits.recipes import MEASURE, Slot, known
 from qdiffuse.circuits.synthesis import state_from_zero
-from qdiffuse.execution.stages import stages
 
 
 def count(circuits: Iterable[Iterable[Slot]]) -> dict[str, int]:
@@ -60,26 +58,26 @@ def slots_of(operations: Iterable[Any]) -> Iterator[Slot]:
 @qp.QueuingManager.stop_recording()
 def whole(circuit: Circuit) -> Iterator[Slot]:
     """The circuit as it stands, with mid-circuit measurements."""
-    return slots_of(circuit.operations(circuit.layout()))
+    return slots_of(circuit.operations(circuit.wiring()))
 
 
 def stepwise(circuit: Circuit) -> Iterator[list[Slot]]:
     """One circuit for each stage, from its own preparation to its last measurement."""
-    for stage in stages(circuit):
-        yield _cut_after_measuring(list(whole(replace(circuit, steps=[stage]))))[0]
+    for stage in circuit.stages():
+        yield _cut_after_measuring(list(whole(stage)))[0]
 
 
 def amplified(plan: AmplificationPlan) -> Iterator[Slot]:
     """The circuit of :func:`qdiffuse.amplification.qsvt.run_operations`, without solving for its phases."""
     circuit = plan.run.circuit()
-    layout, signal = circuit.layout(), circuit.qubits
+    wiring, signal = circuit.wiring(), circuit.qubits
     yield from state_from_zero(
-        [], layout.system.labels, known(circuit.initial.numpy(force=True)), real=True
+        [], wiring.system.labels, known(circuit.initial.numpy(force=True)), real=True
     ).slots
     hadamard = Slot("Hadamard", (signal,))
-    for step, stage in zip(stages(circuit), plan.stages, strict=True):
+    for stage in plan.stages:
         with qp.QueuingManager.stop_recording():
-            body, reopening = _cut_after_measuring(list(slots_of(circuit.step_operations(step, layout))))
+            body, reopening = _cut_after_measuring(list(slots_of(stage.step.operations(wiring))))
         measured = [slot for slot in body if slot.gate == MEASURE]
         query = reopening + [slot for slot in body if slot.gate != MEASURE]
         phase = Slot("RZ", (*(slot.places[0] for slot in measured), signal))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -11,34 +10,23 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qdiffuse.amplification.polynomial import Settings, checked_settings
-from qdiffuse.amplification.qsvt import AmplificationPlan, plan_run
+from qdiffuse.amplification.qsvt import plan_run
 from qdiffuse.base.checks import finite_array, positive_number, whole_number
-from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.affine import AffineRun
 from qdiffuse.circuits.circuit import Circuit, Step
+from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.costs import counting
 from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.sampling.coherent import CoherentSampler
-from qdiffuse.diffusion.sampling.inputs import SampleInputs
-from qdiffuse.diffusion.sampling.method import (
-    TYPICAL_SEED,
-    SampleJob,
-    SampleOptions,
-    choose_circuit,
-    trace_sampler,
-)
+from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, first_sample
+from qdiffuse.diffusion.sampling.options import SampleOptions
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.reading import Reading
-from qdiffuse.execution.shot_budget import shot_budget
+from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
 from qdiffuse.sde.solve import path_circuit
 
 DEFAULT_ERROR = 0.1
-# Small enough for a network to answer about linearly, and above the rounding of half precision.
-_PROBE_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -93,7 +81,7 @@ class Resources(Costs):
     stepwise: Costs | None
     amplified: Costs | None
     error: float | None
-    chain: Chain
+    chain: Chain | None
     growth_factors: Tensor = field(repr=False, compare=False)
     gamma: float | None
 
@@ -167,8 +155,8 @@ def resources(
     _refuse("a model", for_paths | {"segment": None if segment == 1 else repr(segment)})
     error = DEFAULT_ERROR if error is None else positive_number("error", error)
     settings = checked_settings("amplify", None if amplify is True else amplify)
-    method = SampleOptions(*choose_circuit(model, steps, chain, tolerance))
-    return _sample_resources(model, method, error, settings, seed, progress)
+    options = SampleOptions.of(model, steps, chain, tolerance)
+    return _sample_resources(model, options, error, settings, seed, progress)
 
 
 def _refuse(kind: str, arguments: dict[str, Any]) -> None:
@@ -178,42 +166,44 @@ def _refuse(kind: str, arguments: dict[str, Any]) -> None:
 
 
 def _sample_resources(
-    model: DiffusionModel, method: SampleOptions, error: float, settings: Settings, seed: int, progress: bool
+    model: DiffusionModel, options: SampleOptions, error: float, settings: Settings, seed: int, progress: bool
 ) -> Resources:
-    sampler = method.sampler(model)
-    runs = trace_sampler(model, sampler, SampleInputs(), seed)
+    sampler, batch = options.sampler(model), first_sample(model, seed)
+    runs = sampler.trace(batch)
     if not runs:
-        raise ValueError(f"with steps={method.steps} the network alone gives the sample, and no circuit runs")
+        raise ValueError(
+            f"with steps={options.steps} the network alone gives the sample, and no circuit runs"
+        )
+    # By the typical runs sample() refuses too few shots, so the forecast is never below what they need.
+    typical = runs if seed == TYPICAL_SEED else sampler.trace(first_sample(model))
     plans = [plan_run(run, settings) for run in runs]
-    typical, typical_plans = runs, plans
-    if seed != TYPICAL_SEED:
-        typical = trace_sampler(model, sampler, SampleInputs(), TYPICAL_SEED)
-        typical_plans = [plan_run(run, settings) for run in typical]
-    circuits = [run.circuit() for run in runs]
+    typical_plans = plans if typical is runs else [plan_run(run, settings) for run in typical]
+
+    def shots(own: list[FlaggedRun], usual: list[FlaggedRun], stepwise: bool = False) -> float:
+        budget = sampler.budget(batch, own, stepwise, varying=model.space.scale > 0)
+        return max(budget.shots_for(error), shot_budget(usual, stepwise).least_shots)
+
+    flagged = [run.flagged() for run in runs], [run.flagged() for run in typical]
+    circuits, spreads = [run.circuit() for run in flagged[0]], sampler.spreads(batch)
     growth_factors, log_success = _simulated(circuits, progress)
-    shots_for, gamma = partial(forecast_shots, model, method, seed, error), None
-    if isinstance(sampler, CoherentSampler):
-        row = sampler.components(SampleInputs().batch(model, Draws(seed, 0, 1)))
-        spreads = replace(runs[0], start=sampler.first_spread[row], kicks=list(sampler.spreads[:, row]))
-        gamma = float((-moment_growth(spreads) / 2).exp().sum())
     return Resources(
         **counting.count(map(counting.whole, circuits)),
         log_success=log_success,
-        shots=shots_for(runs, typical, "measure"),
+        shots=shots(*flagged),
         stepwise=Costs(
             **counting.count(stage for circuit in circuits for stage in counting.stepwise(circuit)),
             log_success=log_success,
-            shots=shots_for(runs, typical, "stepwise"),
+            shots=shots(*flagged, stepwise=True),
         ),
         amplified=Costs(
             **counting.count(map(counting.amplified, plans)),
             log_success=sum(plan.log_success for plan in plans),
-            shots=shots_for(_amplified_runs(plans), _amplified_runs(typical_plans), "measure"),
+            shots=shots([plan.run for plan in plans], [plan.run for plan in typical_plans]),
         ),
         error=error,
-        chain=method.chain,
+        chain=options.dilation.chain,
         growth_factors=growth_factors,
-        gamma=gamma,
+        gamma=None if spreads is None else float((-moment_growth(spreads) / 2).exp().sum()),
     )
 
 
@@ -240,7 +230,7 @@ def _path_resources(
         stepwise=None,
         amplified=None,
         error=None,
-        chain=circuit.chain,
+        chain=circuit.dilation.chain,
         growth_factors=growth_factors,
         gamma=float(moments.growth_factors.rsqrt().sum()),
     )
@@ -248,26 +238,12 @@ def _path_resources(
 
 def _simulated(circuits: Sequence[Circuit], progress: bool) -> tuple[Tensor, float]:
     """The growth factor of every segment, and the log probability that all of them succeed."""
-    total = sum(len(step.refreshes) for circuit in circuits for step in circuit.steps)
+    total = sum(step.refreshes for circuit in circuits for step in circuit.steps)
     with tqdm(total=total, desc="costing", unit="segment", disable=not progress) as bar:
         log_growth, log_success = zip(
             *(path_growth(circuit, bar.update) for circuit in circuits), strict=True
         )
     return torch.cat(log_growth)[:, 0].exp(), float(torch.cat(log_success).sum())
-
-
-@dataclass(frozen=True)
-class _AmplifiedRun(AffineRun):
-    """A run that ends on flag 1 as often as its amplified form does, which is all that a shot budget asks."""
-
-    log_weight: float
-
-    def log_flag_weight(self, circuit: Circuit) -> Tensor:
-        return self.start.new_full((1,), self.log_weight)
-
-
-def _amplified_runs(plans: Sequence[AmplificationPlan]) -> list[AffineRun]:
-    return [_AmplifiedRun(**vars(plan.run), log_weight=plan.log_flag_weight) for plan in plans]
 
 
 def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor, Tensor]:
@@ -276,13 +252,12 @@ def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor
     Returns:
         The log of each g_m = ‖M_m ψ‖²/‖ψ‖², and each segment's log success, both ``(segments, batch)``.
     """
-    backend = Backend("lightning.qubit")
-    backend.check(circuit.qubits, 1)
+    backend = Backend("lightning.qubit").fitted(circuit.qubits, 1)
     state, rows = circuit.initial, []
     for steps in _segments(circuit):
         state = state / torch.linalg.vector_norm(state, dim=-1, keepdim=True)
         outcome = backend.run(replace(circuit, initial=state, steps=steps))
-        state = outcome.amplitudes
+        state = outcome.values
         log_growth = 2 * (torch.linalg.vector_norm(state, dim=-1).log() + outcome.log_scale)
         rows.append(torch.stack([log_growth, outcome.log_success]))
         advance()
@@ -292,13 +267,11 @@ def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor
 
 def _segments(circuit: Circuit) -> Iterator[list[Step]]:
     waiting: list[Step] = []
-    for step in circuit.steps:
-        piece = replace(step.hop, pieces=1, shift=step.hop.shift / step.hop.pieces)
-        for part in [Step(piece)] * (step.hop.pieces - 1) + [replace(step, hop=piece)]:
-            waiting.append(part)
-            if part.refresh is not None:
-                yield waiting
-                waiting = []
+    for piece in (piece for step in circuit.steps for piece in step.pieces()):
+        waiting.append(piece)
+        if piece.refreshes:
+            yield waiting
+            waiting = []
 
 
 def moment_growth(spreads: AffineRun) -> Tensor:
@@ -307,60 +280,9 @@ def moment_growth(spreads: AffineRun) -> Tensor:
     Args:
         spreads: A batch of one, with the standard deviations of the start and the kicks in their place.
     """
-    squares = (spreads.start / spreads.unit).square()
-    log_traces = [squares.mean().log1p()]
-    for gain, offset in spreads.ratio_maps():
-        squares = gain.square() * squares + offset.square()
-        log_traces.append(squares.mean().log1p())
-    # The ones grow by 1/cos φ over the pieces of a hop, and the weak step takes that back.
-    log_ones = []
-    for step in spreads.steps:
-        pieces, log_cos = step.hop.pieces, step.angle.cos().log()
-        log_ones += [-log_cos / pieces] * (pieces - 1) + [log_cos - log_cos / pieces]
-    return torch.stack(log_traces).diff() + 2 * torch.stack(log_ones)
-
-
-class _Uncertain(Backend):
-    """Reads each run exactly, and states the next of the given errors for it."""
-
-    def __init__(self, errors: Sequence[float]) -> None:
-        super().__init__("lightning.qubit")
-        self._errors = iter(errors)
-
-    def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
-        reading = super().run_affine(run, draws, step)
-        return replace(reading, errors=torch.full_like(reading.values, next(self._errors)))
-
-
-def forecast_shots(
-    model: DiffusionModel,
-    method: SampleOptions,
-    seed: int,
-    error: float,
-    runs: Sequence[AffineRun],
-    typical: Sequence[AffineRun],
-    form: str,
-) -> float:
-    """The shots of each circuit that leave ``error`` in the first sample of ``seed``.
-
-    Args:
-        runs: That sample's runs.
-        typical: The runs by which :func:`sample` refuses too few shots. The forecast is never below those.
-    """
-    budget = shot_budget(runs, form)
-    if method.chosen(model) != "coherent":
-        log_shots = budget.log_variance - 2 * math.log(_PROBE_ERROR)
-        errors = [math.exp((shot_budget([run], form).log_variance - log_shots) / 2) for run in runs]
-        budget = replace(budget, log_variance=_log_final_variance(model, method, seed, errors) + log_shots)
-    return max(budget.shots_for(error), shot_budget(typical, form).least_shots)
-
-
-def _log_final_variance(
-    model: DiffusionModel, method: SampleOptions, seed: int, errors: Sequence[float]
-) -> float:
-    """The sampler carries each run's forecast error through a score network, as it does a counted one."""
-    job = SampleJob(method.sampler(model, errors=True), _Uncertain(errors), model.space)
-    stated = job(SampleInputs().batch(model, Draws(seed, 0, 1)))
-    # A constant column has neither an error nor a scale.
-    variance = (stated["standard_errors"].flatten(1) / model.space.scale).nan_to_num().square().mean()
-    return float(variance.log())
+    run = spreads.flagged()
+    squares, log_growth = torch.stack(run.halves(run.circuit().initial[0].cpu()), -1).square(), []
+    for piece in (piece for step in run.steps for piece in step.pieces()):
+        squares = torch.einsum("jab,jb->ja", piece.blocks()[: run.size].square(), squares / squares.sum())
+        log_growth.append(math.log(squares.sum()) + 2 * float(piece.log_shift()))
+    return torch.tensor(log_growth, dtype=torch.float64)

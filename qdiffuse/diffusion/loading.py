@@ -17,7 +17,7 @@ from qdiffuse.diffusion.adapters.diffusers import PIPELINE_INDEX, DiffusersScore
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
 from qdiffuse.diffusion.checkpoint import CONFIG, WEIGHTS, read_checkpoint
 from qdiffuse.diffusion.model import DiffusionModel, Tuning
-from qdiffuse.diffusion.sampling.method import MOST_STEPS
+from qdiffuse.diffusion.sampling.options import MOST_STEPS
 from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore

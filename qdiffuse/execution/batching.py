@@ -19,11 +19,12 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath, check_writable, fingerprint, replacing
-from qdiffuse.execution.workers import Task, check_workers, map_batches
+from qdiffuse.execution.workers import Task, map_batches
 
 Columns = Mapping[str, Tensor]
 """Named tensors that have the same rows along their first axis."""
 
+MOST_WORKERS = 1024
 PROGRESS = "progress.json"
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -45,7 +46,18 @@ class Batching:
     gradients: bool
 
     def __post_init__(self) -> None:
-        check_workers(self.workers, self.executor, self.gradients)
+        workers, executor, gradients = self.workers, self.executor, self.gradients
+        whole_number("workers", workers, most=MOST_WORKERS)
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise ValueError(
+                f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}"
+            )
+        if executor is not None and workers > 1:
+            raise ValueError("give workers or executor, not both: an executor has workers of its own")
+        if gradients and not self.is_local:
+            raise ValueError(
+                "gradients cannot pass between processes: drop workers and executor, or use torch.no_grad()"
+            )
         if not isinstance(self.stream, str | PathLike | None):
             raise ValueError(f"stream must be the path of a folder, got {self.stream!r}")
         if self.gradients and self.stream is not None:
@@ -79,7 +91,10 @@ class Batching:
             store = OnDisk(total, row_bytes, self.stream, fingerprint(self.unit, rows, size, *settings()))
         starts = range(store.done, total, size)
         tasks = (task(Draws(rows.seed, start, min(start + size, total))) for start in starts)
-        with closing(map_batches(job, tasks, self.workers, self.executor)) as batches:
+        local = (job(one) for one in tasks)
+        with closing(
+            local if self.is_local else map_batches(job, tasks, self.workers, self.executor)
+        ) as batches:
             return dict(collect(store, batches, self.unit, self.progress))
 
 
@@ -135,7 +150,8 @@ class OnDisk:
     def add(self, batch: Columns) -> None:
         if not self.names:
             self._start(batch)
-        for name, rows in batch.items():
+        for name in self.names:  # A folder keeps the columns that it was begun with.
+            rows = batch[name]
             # Plain writes keep the pages out of this process's memory, which a mapped file would not.
             values = np.ascontiguousarray(rows.cpu().numpy())
             with self._path(name).open("r+b") as file:

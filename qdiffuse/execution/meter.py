@@ -1,6 +1,6 @@
 """Running a circuit with real measurements, and counting the shots that pass them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,9 @@ from pennylane_lightning.lightning_qubit import LightningQubit
 from torch import Tensor
 
 from qdiffuse.circuits.circuit import Circuit, Wiring
-from qdiffuse.circuits.hopping import HoppingLayer
+from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate
 from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.circuits.weak_step import WeakStep
-from qdiffuse.dilation.linalg import basis_from
 from qdiffuse.execution.devices import seeded
 from qdiffuse.execution.projector import dense_gate, fast_gate
 
@@ -51,19 +49,19 @@ class Meter:
             circuit: A batch of one.
             settings: A letter for each circuit to run: the basis, Z, X or Y, in which the flag is read.
         """
-        layout = circuit.layout(self.device.wires)
-        gates, zeros = self._gates(circuit, layout), Wires([])
+        wiring = circuit.wiring(self.device.wires)
+        gates, zeros = self._gates(circuit, wiring), Wires([])
         if self.method is None:
             gates, zeros = measured_last(gates)
         rows = []
         with qp.QueuingManager.stop_recording():
             for setting in settings:
-                turned = [*gates, *(gate(layout.system[:1]) for gate in _FLAG_GATES[setting])]
-                rows.append(self._shares(turned, zeros + layout.system, 2 ** len(layout.system)))
+                turned = [*gates, *(gate(wiring.system[:1]) for gate in _FLAG_GATES[setting])]
+                rows.append(self._shares(turned, zeros + wiring.system, 2 ** len(wiring.system)))
         return torch.as_tensor(np.stack(rows), dtype=torch.float64)
 
-    def _gates(self, circuit: Circuit, layout: Wiring) -> Sequence[Operator]:
-        return device_gates(circuit, layout, self.device)
+    def _gates(self, circuit: Circuit, wiring: Wiring) -> Sequence[Operator]:
+        return device_gates(circuit, wiring, self.device)
 
     def _shares(self, gates: Sequence[Operator], wires: Wires, outcomes: int) -> NDArray[Any]:
         """The wires that must read 0 come first, so the accepted outcomes are the lowest."""
@@ -97,7 +95,7 @@ class Meter:
             )[0]
 
 
-def device_gates(circuit: Circuit, layout: Wiring, device: qp.devices.Device) -> list[Operator]:
+def device_gates(circuit: Circuit, wiring: Wiring, device: qp.devices.Device) -> list[Operator]:
     """A batch of one as one- and two-qubit gates and mid-circuit measurements.
 
     PennyLane's own simulators, unless a noise model or a subclass has changed them, cannot tell thousands of
@@ -106,11 +104,11 @@ def device_gates(circuit: Circuit, layout: Wiring, device: qp.devices.Device) ->
     sparse = type(device) in (LightningQubit, qp.devices.DefaultQubit)
     dense = type(device) is qp.devices.DefaultMixed and circuit.qubits <= _DENSE_QUBITS
     with qp.QueuingManager.stop_recording():
-        operations = circuit.operations(layout)
+        operations = circuit.operations(wiring)
         if not (sparse or dense):
             return _expanded(operations)
         # Tree traversal on default.qubit loses the wires that a first StatePrep leaves out.
-        wires = layout.wires if sparse else operations[0].wires
+        wires = wiring.wires if sparse else operations[0].wires
         state = operations[0].amplitudes()[0].numpy(force=True)
         gates = [qp.StatePrep(np.pad(state, (0, 2 ** len(wires) - len(state))), wires)]
         for op in operations[1:]:
@@ -126,16 +124,10 @@ def _expanded(operations: Sequence[Operator]) -> list[Operator]:
     return tape.operations
 
 
-def _multiplied(op: Operator) -> Sequence[BlockGate | Operator]:
+def _multiplied(op: Operator) -> Iterator[BlockGate | Operator]:
     """An operation of a step as unitary block gates and measurements."""
-    if isinstance(op, HoppingLayer):
-        return op.projector_gates()
-    if not isinstance(op, WeakStep):
-        return _expanded([op])
-    ancilla, _, index = op.registers
-    bases = basis_from(op.tensors()[1]).mH.resolve_conj()
-    measurements = [qp.measure(wire, postselect=0, reset=True).measurements[0] for wire in ancilla]
-    return [op.projector_gates()[0], BlockGate(bases[None], index + ancilla), *measurements]
+    for gate in op.measured_gates():
+        yield from gate.projector_gates() if isinstance(gate, MultiplexedRotation) else [gate]
 
 
 def measured_last(gates: Sequence[Operator]) -> tuple[list[Operator], Wires]:

@@ -6,6 +6,7 @@ controlled on that |0⟩ gives the same state in a quarter of the time.
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -15,13 +16,17 @@ import scipy.sparse
 import torch
 from pennylane.wires import Wires
 
+from qdiffuse.base.checks import require_memory
+from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.operation import BlockGate, StepOperation
 from qdiffuse.circuits.refresh import Prepare, unit_state
-from qdiffuse.dilation.chain import Chain
 
 Tapes = tuple[list[qp.tape.QuantumScript], Callable[[Sequence[Any]], Any]]
 Gate: TypeAlias = BlockGate | qp.operation.Operator
+TORCH_DEVICE = "qdiffuse.torch"
 _NO_WIRES = Wires([])
+_PACKED_QUBITS = 19  # Up to here a state vector stays in the cache, and Python's share shrinks as it grows.
+_BATCH_BYTES = 2**28
 
 
 @qp.transform
@@ -131,16 +136,15 @@ def embedded(states: torch.Tensor, own: Wires, wires: Wires) -> torch.Tensor:
 class Amplitudes(qp.measurements.StateMeasurement):
     """The amplitudes on ``wires``, with every other wire in |0⟩.
 
-    If ``chain`` is given, its wires come first and are contracted with ⟨r|, which leaves the system's
-    state after a refresh.
+    If ``rest`` is given, the first wires are known to be in that state, and are left out of the result.
     """
 
-    def __init__(self, wires: Any, chain: Chain | None = None) -> None:
-        self.chain = chain
+    def __init__(self, wires: Any, rest: tuple[float, ...] | None = None) -> None:
+        self.rest = rest
         super().__init__(wires=Wires(wires))
 
     def _flatten(self) -> tuple[tuple[()], tuple[Any, ...]]:
-        return (), (self.wires, self.chain)
+        return (), (self.wires, self.rest)
 
     @classmethod
     def _unflatten(cls, data: Any, metadata: tuple[Any, ...]) -> "Amplitudes":
@@ -154,8 +158,8 @@ class Amplitudes(qp.measurements.StateMeasurement):
         tensor = tensor[(slice(None), *[slice(None) if wire in self.wires else 0 for wire in order])]
         left = [wire for wire in order if wire in self.wires]
         tensor = tensor.permute(0, *[1 + left.index(wire) for wire in self.wires])
-        if self.chain is not None:
-            r = torch.as_tensor(self.chain.r, device=tensor.device)
+        if self.rest is not None:
+            r = torch.tensor(self.rest, dtype=torch.float64, device=tensor.device)
             tensor = (tensor.reshape(len(tensor), len(r), -1) * r[:, None]).sum(1)
         return tensor.reshape(*batch, -1)
 
@@ -282,3 +286,76 @@ def _pattern(count: int, rows: int, size: int) -> scipy.sparse.csr_matrix:
     return scipy.sparse.csr_matrix(
         (np.ones(len(columns), np.int8), columns, starts), shape=(count * size,) * 2
     )
+
+
+def check_state_memory(device: qp.devices.Device, qubits: int, hops: int) -> None:
+    """Refuse a circuit whose state and gates the machine cannot hold."""
+    held = qubits if device.wires is None else len(device.wires)
+    require_memory(
+        f"a circuit of {held} qubits and {hops:,} hops",
+        4 * 16 * 2.0**held + _run_bytes(qubits, hops),
+        "use fewer values, fewer steps or a shorter chain",
+    )
+
+
+def state_batch_size(device: qp.devices.Device, qubits: int, hops: int) -> int:
+    """How many runs to hand over at once: a power of two that keeps their gates in modest memory."""
+    if device.name == TORCH_DEVICE:  # It holds neither the ancilla nor, for the most part, the chain.
+        fitting, most = _BATCH_BYTES // 4 // _run_bytes(max(qubits - 6, 0), hops + 32), 32768
+    else:
+        fitting, most = _BATCH_BYTES // _run_bytes(qubits, hops), 4096
+        if fitting < _pack(qubits):  # A full state vector is worth twice the memory.
+            fitting = 2 * _BATCH_BYTES // _run_bytes(qubits, hops)
+    return 2 ** (max(1, min(most, fitting)).bit_length() - 1)
+
+
+def final_amplitudes(device: qp.devices.Device, circuit: Circuit) -> torch.Tensor:
+    """Run a circuit as one QNode, and return what is left when every postselection succeeds.
+
+    That is ``(batch, 2**system)`` if the chain ends at rest, and else ``(batch, 2**chain, 2**system)``.
+    """
+    fixed, gradients = device.wires, circuit.needs_gradient
+    wiring, at_rest = circuit.wiring(fixed), circuit.steps[-1].ends_at_rest
+    if gradients and not device.supports_derivatives(qp.devices.ExecutionConfig(gradient_method="backprop")):
+        raise ValueError(
+            f"the device {device.name!r} cannot differentiate this circuit: use qdiffuse.torch or "
+            "default.qubit, or call this under torch.no_grad()"
+        )
+
+    def run() -> Amplitudes:
+        circuit.operations(wiring)
+        return Amplitudes(wiring.chain + wiring.system, circuit.dilation.rest if at_rest else None)
+
+    method = {"interface": "torch", "diff_method": "backprop"} if gradients else {"diff_method": None}
+    qnode = qp.QNode(run, device, **method)
+    lightning = device.name == "lightning.qubit"
+    if device.name != TORCH_DEVICE:
+        if gradients:
+            dense = len(circuit.initial) * len(circuit.steps) * 48 * 4.0 ** len(wiring.chain + wiring.system)
+            require_memory(f"the gradient on {device.name}", dense, "use qdiffuse.torch")
+        pack = _pack(circuit.qubits) if lightning and fixed is None else 1
+        qnode = packed_form(qnode, Wires(fixed or wiring.wires), pack, gradients, lightning)
+    with _one_torch_thread() if lightning else nullcontext():
+        amplitudes = qnode().reshape(len(circuit.initial), -1)
+    return amplitudes if at_rest else amplitudes.unflatten(-1, (2 ** len(wiring.chain), -1))
+
+
+@contextmanager
+def _one_torch_thread() -> Iterator[None]:
+    """Gates are too small to gain from threads, and on a busy machine most time goes in waiting for them."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _pack(qubits: int) -> int:
+    """The runs that can share a state vector."""
+    return 2 ** max(0, _PACKED_QUBITS - qubits)
+
+
+def _run_bytes(qubits: int, hops: int) -> int:
+    """The memory of one run: its first and last state, and a phase for each hop and ancilla-free state."""
+    return 2**qubits * (2 * 16 + 5 * hops)

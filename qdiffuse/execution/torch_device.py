@@ -14,9 +14,7 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.execution.contraction import contract, is_run
-from qdiffuse.execution.projector import Amplitudes, Tapes, embedded, projector_form
-
-NAME = "qdiffuse.torch"
+from qdiffuse.execution.projector import TORCH_DEVICE, Amplitudes, Tapes, embedded, projector_form
 
 
 @simulator_tracking
@@ -32,7 +30,7 @@ class TorchDevice(qp.devices.Device):
     'qdiffuse.torch'
     """
 
-    name = NAME
+    name = TORCH_DEVICE
 
     def __init__(self, wires: Any = None) -> None:
         super().__init__(wires=wires)
@@ -52,7 +50,7 @@ class TorchDevice(qp.devices.Device):
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> qp.CompilePipeline:
         pipeline = qp.CompilePipeline()
-        pipeline.add_transform(qp.devices.preprocess.validate_device_wires, self.wires, name=NAME)
+        pipeline.add_transform(qp.devices.preprocess.validate_device_wires, self.wires, name=TORCH_DEVICE)
         pipeline.add_transform(_runnable)
         return pipeline
 
@@ -69,7 +67,10 @@ class TorchDevice(qp.devices.Device):
         if is_run(tape.operations):
             # tape.batch_size would ask every operation, which takes as long as a step of thousands of runs.
             end, batched = contract(tape.operations), any(op.batch_size for op in tape.operations)
-            refreshed = isinstance(first, Amplitudes) and (first.chain, first.wires) == (end.chain, end.wires)
+            refreshed = isinstance(first, Amplitudes) and (first.rest, first.wires) == (
+                tuple(end.chain.r),
+                end.wires,
+            )
             if refreshed and len(tape.measurements) == len(end.vectors) == 1:
                 return (end.vectors[0] if batched else end.vectors[0, 0]).contiguous()
             wires = self._all_wires(tape)
@@ -87,12 +88,14 @@ def _runnable(tape: QuantumScript) -> Tapes:
     """Leave a run of step operations as it is, and turn any other circuit into matrices."""
     exact = all(isinstance(one, qp.measurements.StateMeasurement) for one in tape.measurements)
     if tape.shots or not exact or any(isinstance(op, qp.ops.MidMeasure) for op in tape.operations):
-        raise DeviceError(f"{NAME} runs the projector form only: use lightning.qubit for shots or qp.measure")
+        raise DeviceError(
+            f"{TORCH_DEVICE} runs the projector form only: use lightning.qubit for shots or qp.measure"
+        )
     if is_run(tape.operations):
         return [tape], lambda results: results[0]
     pipeline = qp.CompilePipeline(projector_form)
     pipeline.add_transform(
-        qp.devices.preprocess.decompose, lambda op: op.has_matrix or op.has_sparse_matrix, name=NAME
+        qp.devices.preprocess.decompose, lambda op: op.has_matrix or op.has_sparse_matrix, name=TORCH_DEVICE
     )
     return pipeline([tape])[0], lambda results: qp.math.stack(results) if tape.batch_size else results[0]
 

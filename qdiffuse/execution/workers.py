@@ -15,29 +15,15 @@ import cloudpickle
 import joblib
 import psutil
 
-from qdiffuse.base.checks import import_extra, whole_number
+from qdiffuse.base.checks import import_extra
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-MOST_WORKERS = 1024
 _LEAST_IN_FLIGHT = 64
 _CONNECT_SECONDS = 10
 _DIED = "a worker process died, perhaps for lack of memory: try fewer workers, or a smaller batch_size"
 _one_at_a_time = threading.Lock()  # PennyLane records operations in one queue for the whole process.
-
-
-def check_workers(workers: int, executor: Any, gradients: bool) -> None:
-    """Refuse a way of spreading the work that cannot be carried out."""
-    whole_number("workers", workers, most=MOST_WORKERS)
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise ValueError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}")
-    if executor is not None and workers > 1:
-        raise ValueError("give workers or executor, not both: an executor has workers of its own")
-    if gradients and (executor is not None or workers > 1):
-        raise ValueError(
-            "gradients cannot pass between processes: drop workers and executor, or use torch.no_grad()"
-        )
 
 
 def dask_client(address: str) -> Any:
@@ -53,9 +39,6 @@ def map_batches(
     job: Callable[[Task], Result], tasks: Iterable[Task], workers: int, executor: Any
 ) -> Generator[Result, None, None]:
     """Yield ``job(task)`` for each task in order, with a bounded number of them under way."""
-    if executor is None and workers == 1:
-        yield from map(job, tasks)
-        return
     try:
         packed = cloudpickle.dumps(job)
     except (pickle.PicklingError, TypeError) as error:

@@ -2,9 +2,6 @@
 
 Between segments the dilated state is W σ W†. The real isometry W, ``(chain, w)``, spans the part of the
 chain that is in use, and σ is ``(w, w, size, size)``. After a mode refresh W is |r⟩ alone.
-
-Averaged over the noise, |m⟩⟨m| is the identity on the ancilla. So discarding the ancilla gives exactly the
-second moment of the paths with the same steps, and no noise is drawn.
 """
 
 import math
@@ -17,10 +14,8 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
-from qdiffuse.circuits.circuit import Hop, Wiring
-from qdiffuse.circuits.hopping import HoppingLayer
+from qdiffuse.circuits.paper import Hop, averaged_operations
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.linalg import interaction_unitary
 from qdiffuse.execution.devices import open_device
 from qdiffuse.sde.chain_options import ChainOptions, refresh_matrix
 from qdiffuse.sde.splitting import Splitting
@@ -99,8 +94,7 @@ class DensityCircuit:
         require_memory(
             f"a density matrix of {len(labels)} qubits", 128 * 4.0 ** len(labels), "use device=None"
         )
-        end = plan.order + plan.chain.qubits
-        self.layout = Wiring(labels[: plan.order], labels[plan.order : end], labels[end : plan.qubits])
+        self.wiring = plan.dilation.wiring(2**plan.system.qubits, labels)
 
     def report(self) -> dict[str, Any]:
         return self.plan.report()
@@ -108,29 +102,25 @@ class DensityCircuit:
     def segments(self, advance: Callable[[int], object]) -> Iterator[DensitySegment]:
         layers: list[_Layer] = []
         for stage in self.plan.stages():
-            for left in reversed(range(stage.hop.pieces)):
-                layers.append((stage.hop, [] if left else stage.generators))
-                saved = stage.saved and not left
+            for place, piece in enumerate(stage.hop.cut(1), 1):
+                last = place == stage.hop.pieces
+                layers.append((piece, stage.generators if last else []))
+                saved = stage.saved and last
                 if stage.refresh is not None or saved:
-                    shift = torch.stack([hop.shift / hop.pieces for hop, _ in layers]).sum()
+                    shift = torch.stack([hop.shift for hop, _ in layers]).sum()
                     yield DensitySegment(partial(self._evolve, layers), shift, stage.refresh, saved)
                     advance(len(layers))
                     layers = []
 
     def _evolve(self, layers: list[_Layer], basis: Tensor, state: Tensor, rows: Tensor) -> Tensor:
-        layout, system = self.layout, self.plan.system
-        held = layout.chain + layout.system
+        wiring, system = self.wiring, self.plan.system
+        held = wiring.chain + wiring.system
         basis, rows, state = (part.to(torch.complex128) for part in (basis, rows, system.padded(state, 2)))
         start = torch.einsum("pa,abij,qb->piqj", basis, state, basis).reshape(2 ** len(held), -1)
         with qp.QueuingManager.stop_recording():
             operations = [qp.QubitDensityMatrix(start, held)]
             for hop, generators in layers:
-                for gate in HoppingLayer(hop.K, hop.H, chain=self.chain, wires=held).projector_gates():
-                    operations.append(qp.QubitUnitary(gate.dense(), gate.wires))
-                for one in generators:
-                    U = interaction_unitary(one).to(torch.complex128)
-                    operations.append(qp.QubitUnitary(U, layout.ancilla + layout.system))
-                    operations += [qp.AmplitudeDamping(1.0, wire) for wire in layout.ancilla]
+                operations += averaged_operations(hop, generators, wiring)
             tape = qp.tape.QuantumScript(operations, [qp.density_matrix(held)])
         (end,) = qp.execute([tape], self.device, diff_method="backprop", interface="torch")
         end = end.reshape(len(basis), state.shape[-1], len(basis), -1)[:, : system.size, :, : system.size]

@@ -9,10 +9,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.circuit import Circuit, Interaction, Step
+from qdiffuse.circuits.circuit import Circuit, Step
+from qdiffuse.circuits.paper import Interaction, PaperStep
 from qdiffuse.dilation.linalg import ancilla_states
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.referenced import Estimate
+from qdiffuse.execution.readout import Reading
 from qdiffuse.sde.splitting import Splitting
 
 LAWS = ("discrete", "gaussian")
@@ -61,6 +62,7 @@ class PathCircuit:
     """The steps of one circuit, the increments of its time steps, and whether it ends at a requested time."""
 
     steps: list[Step]
+    hops: int
     increments: list[Tensor]
     saved: bool
 
@@ -107,10 +109,10 @@ class PathInputs:
                 states, increment = step_noise(plan, self.law, self.draws, stage.index, given)
                 interactions = list(map(Interaction, stage.generators, states))
                 increments.append(increment)
-            steps.append(Step(stage.hop, interactions, stage.refresh))
+            steps.append(PaperStep(stage.hop, interactions, stage.refresh))
             hops += stage.hop.pieces
             if stage.saved or (hops >= most and (stage.refresh or not measured)):
-                yield PathCircuit(steps, increments, stage.saved)
+                yield PathCircuit(steps, hops, increments, stage.saved)
                 steps, increments, hops = [], [], 0
 
     @torch.no_grad()
@@ -119,7 +121,7 @@ class PathInputs:
         first = self.select(Draws(seed, 0, 1))
         state, log_scale = first.initial(plan)
         initial = state * log_scale.exp()
-        return [Circuit(plan.chain, initial, leg.steps, plan.order) for leg in first.legs(plan, True)]
+        return [Circuit(plan.dilation, initial, leg.steps) for leg in first.legs(plan, True)]
 
 
 @dataclass(frozen=True)
@@ -142,38 +144,31 @@ class PathJob:
         plan, system, measured = self.plan, self.plan.system, self.backend.form != "projector"
         bra, overlap = plan.options.bra(plan.chain)
         state, log_scale = paths.initial(plan)
-        log_success, done = torch.zeros_like(log_scale), 0
-        ys = [paths.starts.to(system.device, system.dtype)]
+        so_far, done = Reading(state, torch.zeros_like(log_scale), log_scale), 0
+        ys, errors = [paths.starts.to(system.device, system.dtype)], []
         increments = log_scale.new_empty(plan.steps, len(state), system.channels)
-        covariance, errors, counts = None, [], torch.zeros(2, len(state), dtype=torch.int64)
         for place, leg in enumerate(paths.legs(plan, measured)):
-            circuit = Circuit(plan.chain, state, leg.steps, plan.order)
+            circuit = Circuit(plan.dilation, state, leg.steps)
             if measured:
-                end = self.backend.measure(circuit, system.size, paths.draws, place, covariance)
+                end = self.backend.measure(circuit, system.size, paths.draws, place, so_far.uncertainty)
             else:
-                end = Estimate(**vars(self.backend.run(circuit)))
-            state, covariance = (
-                end.amplitudes if system.dtype.is_complex else end.amplitudes.real,
-                end.covariance,
-            )
-            log_scale, log_success = log_scale + end.log_scale, log_success + end.log_success
+                end = self.backend.run(circuit)
+            so_far, state = end.after(so_far), end.values if system.dtype.is_complex else end.values.real
             for increment in leg.increments:
                 increments[done], done = increment, done + 1
-            if end.accepted is not None and end.spent is not None:
-                counts += torch.stack([end.accepted, end.spent]).cpu()
             if leg.saved:
-                size = (log_scale.exp() / overlap)[:, None]
+                size = (torch.as_tensor(so_far.log_scale).exp() / overlap)[:, None]
                 read = state if state.ndim == 2 else bra.to(state) @ state
                 ys.append(system.decode(read * size))
-                if covariance is not None:
-                    errors.append(system.decode(covariance.diagonal(0, 1, 2).real.sqrt() * size))
-            bar.update(sum(step.hop.pieces for step in leg.steps))
+                if so_far.errors is not None:
+                    errors.append(system.decode(so_far.errors * size))
+            bar.update(leg.hops)
+        columns = {"ys": torch.stack(ys), "increments": increments, "log_success": so_far.log_success}
         if state.ndim == 3:
-            log_success = log_success + 2 * (_norms(read) / _norms(state)).log()
-        columns = {"ys": torch.stack(ys), "increments": increments, "log_success": log_success}
-        if errors:
+            columns["log_success"] = so_far.log_success + 2 * (_norms(read) / _norms(state)).log()
+        if so_far.accepted is not None and so_far.spent is not None:
             columns["standard_errors"] = torch.stack([torch.zeros_like(errors[0]), *errors])
-            columns["accepted_shots"], columns["spent_shots"] = counts.to(system.device)
+            columns["accepted_shots"], columns["spent_shots"] = so_far.accepted, so_far.spent
         return columns
 
 

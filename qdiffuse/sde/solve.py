@@ -11,6 +11,7 @@ from qdiffuse.base.checks import finite_array, one_of, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
 from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.flagged import ReferencedRun
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
@@ -115,9 +116,10 @@ def solve(
     gradients = torch.is_grad_enabled() and (system.requires_grad or (own is not None and own.requires_grad))
     batching = Batching("path", workers, executor, stream, progress, gradients)
     # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
-    qubits = backend.check_circuits(
-        plan.qubits, plan.circuit_hops, system.size, lambda: work.first_circuits(plan, 0)
+    backend = backend.fitted_without_flag(
+        plan.qubits, plan.circuit_hops, lambda: ReferencedRun.of(work.first_circuits(plan, 0), system.size)
     )
+    qubits = plan.qubits + (backend.form != "projector")
     value_bytes = system.dtype.itemsize + 8 * (backend.shots is not None)
     row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
     if batch_size is None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qdiffuse.base.checks import finite_array, one_of, positive_number, require_memory, whole_number
 from qdiffuse.base.files import fingerprint
-from qdiffuse.circuits.circuit import Hop
+from qdiffuse.circuits.paper import Hop, PaperDilation
 from qdiffuse.dilation.linalg import weak_generators
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.equation import HomogeneousSDE
@@ -58,7 +58,7 @@ def step_grid(ts: Tensor, dt: float) -> tuple[NDArray[np.float64], list[int]]:
 
 @dataclass(frozen=True)
 class PlannedStep:
-    """A :class:`Step` that still lacks its ancilla states.
+    """A :class:`PaperStep` that still lacks its ancilla states.
 
     Attributes:
         generators: Those of each weak step, in order. A hop that closes an interval has none.
@@ -115,6 +115,7 @@ class Splitting:
         self.k_max = float(norms.max())
         lengths = norms * [duration for _, duration, *_ in self._spans()]
         self.chain = options.choose(float(lengths.sum()), factors)
+        self.dilation = PaperDilation(self.chain, order)
         self._check_memory(2**self.chain.qubits)
         self._refreshed, self._lengths = self._place_refreshes(lengths.tolist())
         self.hops = sum(map(self.chain.cuts, lengths))
@@ -127,7 +128,7 @@ class Splitting:
 
     @property
     def qubits(self) -> int:
-        return self.order + self.chain.qubits + self.system.qubits
+        return self.dilation.qubits(2**self.system.qubits)
 
     @property
     def circuit_hops(self) -> int:
@@ -157,11 +158,8 @@ class Splitting:
 
     def stages(self) -> Iterator[PlannedStep]:
         for (centre, duration, index, saved), refreshed in zip(self._spans(), self._refreshed, strict=True):
-            hop = self._hop(centre, duration)
-            while hop.pieces > MOST_PIECES:
-                part = replace(hop, pieces=MOST_PIECES, shift=hop.shift * MOST_PIECES / hop.pieces)
-                hop = replace(hop, pieces=hop.pieces - MOST_PIECES, shift=hop.shift - part.shift)
-                yield PlannedStep(part, [], self.options.refresh, index, False)
+            *early, hop = self._hop(centre, duration).cut(MOST_PIECES)
+            yield from (PlannedStep(part, [], self.options.refresh, index, False) for part in early)
             if saved:
                 yield PlannedStep(hop, [], self.options.closing, index, True)
             else:

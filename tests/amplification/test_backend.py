@@ -11,13 +11,14 @@ from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.amplification.qsvt import plan_run, run_operations
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.affine import AffineRun, AffineStep
+from qdiffuse.circuits.flagged import AffineRun
+from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.circuits.recipes import gate_form
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
-from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 from tests.reference.gaussian import reverse_diffusion
+from tests.tracing import trace_runs
 
 CHAIN, DRAWS, CHEAP = qd.design_chain(), Draws(0, 0, 1), Settings(peak=0.7, tolerance=1e-2)
 
@@ -26,20 +27,20 @@ def short_run(chain=CHAIN, size=2, rows=1, log_gain=-0.3):
     """Two steps with a hop of its own for each row, and the values that they must end in."""
     random = np.random.default_rng(size)
     start, *kicks = torch.as_tensor(random.normal(size=(3, rows, size)))
-    gains, unit = torch.as_tensor(log_gain * random.random((rows, size))), torch.ones(rows).double()
-    step = AffineStep.build(chain, gains, unit, unit, torch.tensor(0.4).double())
+    gains, unit = torch.as_tensor(log_gain * random.random((rows, size))), torch.ones(rows, 1).double()
+    step = PaperDilation(chain).affine_step(gains, math.tan(0.4) * unit, unit, unit)
     exact = (start * gains.exp() + kicks[0]) * gains.exp() + kicks[1]
-    return AffineRun(chain, start, unit, [step, step], kicks), exact
+    return AffineRun(PaperDilation(chain), start, [step, step], kicks), exact
 
 
 @torch.no_grad()
 def test_six_steps_succeed_once_in_a_hundred_and_keep_the_sample(pair):
     sampler, batch = (
-        CoherentSampler(pair.score, pair.schedule, 6, CHAIN),
+        CoherentSampler(pair.score, pair.schedule, 6, PaperDilation(CHAIN)),
         SampleBatch(Draws(0, 0, 8), 2, torch.zeros(8, dtype=torch.long)),
     )
     plain, amplified = (
-        next(sampler.states(batch, kind("lightning.qubit"), False)) for kind in (Backend, AmplifiedBackend)
+        sampler.run(batch, kind("lightning.qubit"))[0] for kind in (Backend, AmplifiedBackend)
     )
     exact = reverse_diffusion(
         pair.score.means[0].numpy(),
@@ -74,15 +75,18 @@ def test_the_plan_counts_the_gates_of_the_expanded_circuit():
         return Counter(len(op.wires) for op in gates if not isinstance(op, qp.ops.MidMeasure))
 
     circuit = plan.run.circuit()
-    prepare, *plain = circuit.operations(circuit.layout())
+    prepare, *plain = circuit.operations(circuit.wiring())
     ends = [place + 1 for place, op in enumerate(plain) if isinstance(op, qd.Refresh)]
-    expected = counts([qd.Prepare(prepare.data[0], chain, circuit.layout().system)])
+    expected = counts([qd.Prepare(prepare.data[0], chain, circuit.wiring().system)])
     for start, end, stage in zip([0, *ends], ends, plan.stages, strict=False):
         expected.update({width: stage.ramp.degree * n for width, n in counts(plain[start:end]).items()})
     found = counts(run_operations(plan)[0])
-    assert {stage.weak for stage in plan.stages} == {True, False}
+    assert {bool(stage.step.interactions) for stage in plan.stages} == {True, False}
     # A stage has two Hadamards, and one projector phase more than queries, with an RZ for each CNOT.
-    cnots = sum((stage.ramp.degree + 1) * 2 ** (chain.qubits + 2 * stage.weak) for stage in plan.stages)
+    cnots = sum(
+        (stage.ramp.degree + 1) * 2 ** (chain.qubits + 2 * len(stage.step.interactions))
+        for stage in plan.stages
+    )
     assert found[2] == expected[2] + cnots
     assert found.total() == expected.total() + 2 * cnots + 2 * len(plan.stages)
 
@@ -115,7 +119,7 @@ def test_real_measurements_give_what_projectors_give(device):
 
 def test_shots_are_accepted_as_often_as_planned(pair):
     (run,), backend = trace_runs(pair, 6, CHAIN), AmplifiedBackend("lightning.qubit", shots=20_000)
-    backend.check(8, 9, lambda: [run])
+    backend.fitted(8, 9, lambda: [run])
     reading, exact = backend.run_affine(run, DRAWS), Backend("lightning.qubit").run_affine(run, DRAWS)
     expected = 40_000 * math.exp(plan_run(run).log_success)
     assert abs(int(reading.accepted) - expected) < 4 * expected**0.5
@@ -125,7 +129,7 @@ def test_shots_are_accepted_as_often_as_planned(pair):
 
 def test_too_few_shots_are_refused_with_the_number_needed(pair):
     with pytest.raises(ValueError, match=r"shots must be at least \d{3} for"):
-        AmplifiedBackend("lightning.qubit", shots=50).check(8, 9, lambda: trace_runs(pair, 6, CHAIN))
+        AmplifiedBackend("lightning.qubit", shots=50).fitted(8, 9, lambda: trace_runs(pair, 6, CHAIN))
 
 
 def test_gradients_are_refused():
@@ -139,11 +143,11 @@ def test_gradients_are_refused():
     ("options", "message"),
     [
         ({"amplify": "yes"}, "amplify must"),
-        ({"form": "stepwise"}, "form must"),
+        ({"asked": "stepwise"}, "form must"),
         ({"device": "default.mixed"}, "state-vector simulator"),
         ({"device": qp.device("lightning.qubit", wires=8)}, "needs 9 qubits"),
     ],
 )
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        AmplifiedBackend(**{"device": "lightning.qubit"} | options).check(8, 9)
+        AmplifiedBackend(**{"device": "lightning.qubit"} | options).fitted(8, 9)

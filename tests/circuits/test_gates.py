@@ -8,9 +8,9 @@ import torch
 import qdiffuse as qd
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
 from tests.circuits.helpers import expanded, hermitian, projected, random, surviving_branch, unit
+from tests.tracing import trace_runs
 
 CHAIN = qd.Chain(8, 0.3, 2)
 FLAG = np.zeros((3, 2, 2))
@@ -21,8 +21,10 @@ def hop(K, H=None, chain=CHAIN):
     return qd.HoppingLayer(K, H, chain=chain, wires=range(chain.qubits + len(K).bit_length() - 1))
 
 
-def weak(generators, states):
-    return qd.WeakStep(generators, states, range((states.size * generators.shape[-1]).bit_length() - 1))
+def weak(generators, states, **options):
+    return qd.WeakStep(
+        generators, states, range((states.size * generators.shape[-1]).bit_length() - 1), **options
+    )
 
 
 # Each operation, with the wires that it needs in |0⟩.
@@ -36,7 +38,7 @@ CASES = {
     "scalar hop": (hop([[0.3]], [[0.8]]), []),
     "hop on two sites": (hop(hermitian(0), hermitian(1), qd.Chain(2, 0.3, 0)), []),
     "hop with idle sites": (hop([0.3, -0.1], chain=qd.Chain(11, 0.2, 2, "paper")), []),
-    "flag step": (weak(FLAG, unit(random(0, 4, 4).real)), [0, 1]),
+    "flag step": (weak(FLAG, unit(random(0, 4, 4).real), on_flag=True), [0, 1]),
     "real weak-2 step": (weak(random(0, 3, 2, 2).real, unit(random(1, 1, 4).real)), [0, 1]),
     "complex weak-2 step": (weak(random(0, 3, 4, 4), unit(random(1, 2, 4))), [0, 1]),
     "weak-1 step": (weak(random(0, 1, 2, 2), unit(np.array([[1.0, -1.0]]))), [0]),
@@ -83,10 +85,10 @@ def test_operations_are_valid(name):
 
 def test_a_whole_sample_equals_the_fast_form(small_model):
     circuit = trace_runs(small_model, 4, qd.design_chain(1e-2))[0].circuit()
-    branch = surviving_branch(circuit.operations(circuit.layout()), np.eye(2**circuit.qubits)[0])
+    branch = surviving_branch(circuit.operations(circuit.wiring()), np.eye(2**circuit.qubits)[0])
     fast = Backend("lightning.qubit").run(circuit)
     norm = np.linalg.norm(branch)
-    expected = np.kron([1, 0, 0, 0], np.kron(circuit.chain.r, unit(fast.amplitudes[0].numpy())))
+    expected = np.kron([1, 0, 0, 0], np.kron(circuit.dilation.chain.r, unit(fast.values[0].numpy())))
     assert np.abs(branch / norm - expected).max() < 1e-10
     assert 2 * np.log(norm) == pytest.approx(float(fast.log_success), abs=1e-10)
 
@@ -162,6 +164,7 @@ def test_the_adjoint_of_a_hop_expands_and_undoes_it(either_system):
         (hop([0.1, np.nan]), "finite"),
         (weak(FLAG, random(0, 2, 4)), "one norm"),
         (weak(FLAG, np.zeros((1, 4))), "one norm above 0"),
+        (weak(FLAG + 1, np.ones((1, 4)), on_flag=True), "on_flag needs"),
         (qd.Prepare([1.0, 1.0], CHAIN, range(4)), "unit vector"),
     ],
 )

@@ -7,9 +7,9 @@ from scipy.linalg import expm
 
 import qdiffuse as qd
 from qdiffuse.circuits.xy import XYPrepare, XYRefresh, xy_form
-from qdiffuse.diffusion.sampling.method import trace_runs
 from tests.circuits.helpers import hermitian, projected, random, surviving_branch, unit
 from tests.reference.dilated import chain_matrices
+from tests.tracing import trace_runs
 
 CHAIN = qd.Chain(4, 0.6, 1)
 DRIFTS = {
@@ -76,8 +76,8 @@ def test_a_whole_sample_converges_at_second_order():
 
     @qp.qnode(qp.device("lightning.qubit"), mcm_method="tree-traversal")
     def sample():
-        circuit.operations(circuit.layout())
-        return qp.probs(circuit.layout().system)
+        circuit.operations(circuit.wiring())
+        return qp.probs(circuit.wiring().system)
 
     steps = [8, 16, 32]
     errors = [np.linalg.norm(xy_form(sample, n)() - sample()) for n in steps]

@@ -8,15 +8,13 @@ import torch
 import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.qsvt import plan_run, run_operations
-from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.multiplexer import MultiplexedRotation, finishing_times
 from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.meter import measured_last
-from qdiffuse.execution.stages import stages
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import expanded
+from tests.tracing import trace_runs
 
 CHAIN = qd.Chain(8, 0.3, 2)
 
@@ -46,7 +44,7 @@ def counts(costs):
 
 
 def operations(circuit):
-    return circuit.operations(circuit.layout())
+    return circuit.operations(circuit.wiring())
 
 
 @pytest.mark.parametrize("controls", range(5))
@@ -65,7 +63,7 @@ def test_a_mixture_whole_and_stepwise(small_model):
     assert max(step.hop.pieces for step in circuit.steps) > 1
     assert counts(costs) == specs(operations(circuit))
 
-    parts = [operations(Circuit(CHAIN, circuit.initial, [stage])) for stage in stages(circuit)]
+    parts = [operations(stage) for stage in circuit.stages()]
     moved = [measured_last(expanded(part)) for part in parts]
     last = [gates + [qp.ops.MidMeasure(wire, postselect=0) for wire in wires] for gates, wires in moved]
     assert counts(costs.stepwise) == specs(*last)

@@ -12,11 +12,12 @@ import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.base.draws import Draws
+from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.costs.resources import moment_growth, path_growth
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
 from qdiffuse.diffusion.sampling.inputs import SampleInputs
-from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
+from tests.tracing import trace_runs
 
 SDE = qd.LinearSDE([[-1.0]], B=[[[0.8]]])
 
@@ -115,14 +116,14 @@ def test_gamma_of_geometric_brownian_motion():
 @torch.no_grad()
 def test_gamma_of_a_mixture_is_that_of_the_mean_over_its_paths(small_model):
     chain = qd.design_chain(1e-2)
-    sampler = CoherentSampler(small_model.score, small_model.schedule, 2, chain)
+    sampler = CoherentSampler(small_model.score, small_model.schedule, 2, PaperDilation(chain))
     batch = SampleInputs().batch(small_model, Draws(0, 0, 2048))
     run = sampler.describe(batch, sampler.components(batch))
     circuit = run.circuit()
     log_growth, _ = path_growth(circuit, lambda: None)
     first = circuit.initial.square().sum(1)
     traces = torch.cat([first[None], first * log_growth.cumsum(0).exp()]).mean(1)
-    spreads = replace(run, start=sampler.first_spread, kicks=list(sampler.spreads))
+    spreads = replace(run, start=sampler.first_spread, kicks=list(sampler.kick_spreads))
     exact = moment_growth(spreads)
     assert exact.abs().max() > 0.1
     torch.testing.assert_close(exact, traces.log().diff(), atol=0.02, rtol=0)

@@ -6,7 +6,8 @@ import torch
 
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.affine import AffineRun, AffineStep
+from qdiffuse.circuits.flagged import AffineRun
+from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.execution.backend import Backend
 from tests.reference.dilated import log_success
 
@@ -29,10 +30,10 @@ def affine_run(chain):
     generator = torch.Generator().manual_seed(0)
     start, *kicks = torch.randn(3, 2, 3, generator=generator, dtype=torch.float64)
     log_gains = torch.tensor([[-0.3, 0.1, -0.1], [-2.5, -0.2, 0.0]], dtype=torch.float64)
-    units, angle = torch.tensor([2.0, 1.5, 1.0], dtype=torch.float64), torch.tensor(0.6, dtype=torch.float64)
-    steps = [AffineStep.build(chain, log_gains[k], units[k], units[k + 1], angle) for k in range(2)]
+    units, dilation = torch.tensor([[2.0], [1.5], [1.0]], dtype=torch.float64), PaperDilation(chain)
+    steps = [dilation.affine_step(log_gains[k], 0.7 * units[k + 1], *units[k : k + 2]) for k in range(2)]
     expected = log_gains[1].exp() * (log_gains[0].exp() * start + kicks[0]) + kicks[1]
-    return AffineRun(chain, start, units[0], steps, kicks), expected
+    return AffineRun(dilation, start, steps, kicks), expected
 
 
 def test_an_affine_run_multiplies_and_adds():

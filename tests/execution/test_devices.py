@@ -10,7 +10,8 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.circuit import Circuit, Hop, Step
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.paper import Hop, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
 from qdiffuse.execution.meter import Meter, measured_last
@@ -26,7 +27,9 @@ def refreshes(count):
     """Steps that do nothing but refresh a chain of two sites."""
     chain = qd.Chain(2, 0.5, 0)
     hop = Hop.build(chain, torch.zeros(2, dtype=torch.float64), diagonal=True)
-    return Circuit(chain, torch.tensor([[0.6, 0.8]], dtype=torch.float64), [Step(hop)] * count, 1)
+    return Circuit(
+        PaperDilation(chain, 1), torch.tensor([[0.6, 0.8]], dtype=torch.float64), [PaperStep(hop)] * count
+    )
 
 
 def assert_within_errors(found, exact):
@@ -97,7 +100,7 @@ def test_what_a_device_or_form_cannot_do_is_refused(options, message):
 
 def test_a_density_matrix_too_large_for_the_machine_is_refused():
     with pytest.raises(ValueError, match="a density matrix of 22 qubits needs"):
-        Backend("default.mixed", shots=10).check(22, 1)
+        Backend("default.mixed", shots=10).fitted(22, 1)
 
 
 def test_noise_on_default_mixed_moves_a_sample_in_proportion():
@@ -125,7 +128,9 @@ def test_postselection_discards_shots_as_hardware_would(kind):
     assert method == ("one-shot" if kind == "one-shot" else "tree-traversal")
     circuit, shots = refreshes(1), 200 if kind == "one-shot" else 20_000
     meter = Meter(device, shots, method, np.random.default_rng(0))
-    assert meter.frequencies(circuit, "Z").sum() == pytest.approx(circuit.chain.p_window, abs=2 / shots**0.5)
+    assert meter.frequencies(circuit, "Z").sum() == pytest.approx(
+        circuit.dilation.chain.p_window, abs=2 / shots**0.5
+    )
     assert Meter(device, 3, method, meter.seeds).frequencies(refreshes(30), "Z").sum() == 0
 
 
@@ -173,7 +178,7 @@ def test_the_seed_fixes_a_users_device_and_leaves_its_own_stream_alone(name):
 
 def test_the_seed_fixes_aer():
     circuit, backend = refreshes(1), Backend(qp.device("qiskit.aer", wires=4), shots=1000)
-    first, again, other = (backend.measure(circuit, 2, Draws(seed, 0, 1)).amplitudes for seed in (0, 0, 1))
+    first, again, other = (backend.measure(circuit, 2, Draws(seed, 0, 1)).values for seed in (0, 0, 1))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert "seed_simulator" not in backend.device.run_args
@@ -191,7 +196,7 @@ def test_a_backend_that_has_run_survives_pickling():
     circuit, backend = refreshes(1), Backend("lightning.qubit", "measure", 1000)
     before = backend.measure(circuit, 2, Draws(0, 0, 1))
     after = pickle.loads(pickle.dumps(backend)).measure(circuit, 2, Draws(0, 0, 1))
-    assert torch.equal(before.amplitudes, after.amplitudes)
+    assert torch.equal(before.values, after.values)
 
 
 def test_a_measurement_cannot_move_past_a_gate_that_needs_its_wire():

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.circuit import Circuit, Hop, Interaction, Step
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.flagged import ReferencedRun
+from qdiffuse.circuits.paper import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.referenced import linear_map
 from tests.execution.shot_cases import CHAIN
 
 
@@ -28,11 +29,13 @@ def random_circuit(dtype, rows=1, count=1, diagonal=False):
     )
     states = torch.tensor([[1, 0.5], [1, -0.5]], dtype=dtype)[:count].expand(rows, -1, -1)
     weak = [Interaction(0.2 * normal(1, side, side), states) for _ in range(2)]
-    return Circuit(CHAIN, 30 * normal(4).expand(rows, 4), [Step(long, weak), Step(short)], 1)
+    return Circuit(
+        PaperDilation(CHAIN, 1), 30 * normal(4).expand(rows, 4), [PaperStep(long, weak), PaperStep(short)]
+    )
 
 
 def true_size(result):
-    return result.amplitudes * result.log_scale.exp()[:, None]
+    return result.values * result.log_scale.exp()[:, None]
 
 
 @pytest.mark.parametrize("form", ["measure", "stepwise"])
@@ -44,7 +47,7 @@ def test_exact_probabilities_give_the_state_with_its_phase_and_scale(form, dtype
     found = Backend("lightning.qubit", form).measure(circuit, 4, Draws(0, 0, 1))
     torch.testing.assert_close(true_size(found).to(expected.dtype), expected, atol=1e-8, rtol=0)
     mapped = (
-        linear_map(circuit)
+        ReferencedRun.of([circuit], 4).ratio_map()[0][0].to(expected.dtype)
         @ circuit.initial[0].to(expected.dtype)
         * sum(step.hop.shift for step in circuit.steps).exp()
     )
@@ -66,5 +69,5 @@ def test_the_covariance_is_the_scatter(dtype):
     circuit = random_circuit(dtype, rows=25)
     expected = true_size(Backend("lightning.qubit").run(circuit))
     found = Backend("lightning.qubit", "stepwise", 4000).measure(circuit, 4, Draws(0, 0, 25))
-    errors = found.covariance.diagonal(dim1=1, dim2=2).real.sqrt() * found.log_scale.exp()[:, None]
+    errors = found.errors * found.log_scale.exp()[:, None]
     assert ((true_size(found) - expected).abs() / errors).square().mean().sqrt() == pytest.approx(1, abs=0.25)

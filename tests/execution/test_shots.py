@@ -12,11 +12,11 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
-from qdiffuse.diffusion.sampling.coherent import _turned_errors
-from qdiffuse.diffusion.sampling.method import trace_runs
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.shot_budget import shot_budget
+from qdiffuse.execution.forecast import shot_budget
+from qdiffuse.execution.readout import Uncertainty
 from tests.execution.shot_cases import CHAIN, Failing, Watched, pair_model, rms, sample_pair
+from tests.tracing import trace_runs
 
 
 @pytest.mark.parametrize("form", ["measure", "stepwise"])
@@ -35,10 +35,11 @@ def test_stated_errors_are_the_scatter_of_each_value(form):
 def test_errors_turn_with_the_values():
     generator = torch.Generator().manual_seed(0)
     W, Y, shared = torch.randn(3, 5, 2, generator=generator, dtype=torch.float64)
-    covariance = torch.rand(5, generator=generator, dtype=torch.float64).diag() + shared @ shared.T
-    errors, turn = covariance.diag().sqrt(), torch.eye(5) - W @ Y.T
-    found = _turned_errors(errors[None], (shared / errors[:, None])[None], W, Y)
-    torch.testing.assert_close(found[0], (turn @ covariance @ turn.T).diag().sqrt())
+    own = torch.rand(5, generator=generator, dtype=torch.float64)
+    covariance, turn = own.diag() + shared @ shared.T, torch.eye(5) - W @ Y.T
+    uncertainty = Uncertainty(own[None], shared[None])
+    for found in (uncertainty.turned(W, Y), uncertainty.carried(turn[None])):
+        torch.testing.assert_close(found.variances[0], (turn @ covariance @ turn.T).diag())
 
 
 def test_error_falls_as_the_root_of_the_shots():
@@ -59,7 +60,7 @@ def test_counts_match_the_forecast(small_model, form):
     model, shots = (pair_model(), 10**6) if form == "measure" else (small_model, 50_000)
     runs = trace_runs(model, 2, qd.design_chain())
     assert form == "measure" or runs[0].steps[0].hop.pieces > 1
-    budget, draws = shot_budget(runs, form), Draws(0, 0, 1)
+    budget, draws = shot_budget([runs[0].flagged()], form == "stepwise"), Draws(0, 0, 1)
     exact = Backend("lightning.qubit").run_affine(runs[0], draws)
     found = Backend("lightning.qubit", form, shots).run_affine(runs[0], draws)
     readouts = 1 if form == "measure" else sum(step.hop.pieces for step in runs[0].steps)
@@ -71,7 +72,7 @@ def test_counts_match_the_forecast(small_model, form):
 
 
 def test_a_forecast_too_large_for_a_float_is_infinite(small_model):
-    budget = shot_budget(trace_runs(small_model, 500, CHAIN), "measure")
+    budget = shot_budget([trace_runs(small_model, 500, CHAIN)[0].flagged()], stepwise=False)
     assert -math.inf < budget.log_weight < -800
     assert (budget.least_shots, budget.shots_for(0.1)) == (math.inf, math.inf)
 

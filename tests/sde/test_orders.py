@@ -8,7 +8,8 @@ import torch
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.circuits.circuit import Circuit, Hop, Interaction, Step
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.paper import Hop, Interaction, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.sde import splitting
 from qdiffuse.sde.chain_options import ChainOptions
@@ -30,8 +31,8 @@ SYSTEMS = {
 def device_maps(plan, step, count):
     """The ``(count, 3, 3)`` matrices of a step, from running it on each basis vector."""
     basis = torch.eye(3, 4, dtype=torch.float64).repeat(count, 1)
-    outcome = Backend("qdiffuse.torch").run(Circuit(plan.chain, basis, [step], plan.order))
-    return (outcome.amplitudes.real * outcome.log_scale.exp()[:, None])[:, :3].reshape(count, 3, 3).mT.numpy()
+    outcome = Backend("qdiffuse.torch").run(Circuit(plan.dilation, basis, [step]))
+    return (outcome.values.real * outcome.log_scale.exp()[:, None])[:, :3].reshape(count, 3, 3).mT.numpy()
 
 
 def summed_moment(A, channels, steps, order, power):
@@ -42,8 +43,10 @@ def summed_moment(A, channels, steps, order, power):
     rows, rest = states.repeat_interleave(3, 0)[:, None], Hop.build(plan.chain, torch.zeros(4, 4).double())
     moment, known = np.ones(3**power), {}
     for stage in list(plan.stages()):
-        parts = [(stage.hop, Step(stage.hop), [1])]
-        parts += [(one, Step(rest, [Interaction(one, rows)]), weights.numpy()) for one in stage.generators]
+        parts = [(stage.hop, PaperStep(stage.hop), [1])]
+        parts += [
+            (one, PaperStep(rest, [Interaction(one, rows)]), weights.numpy()) for one in stage.generators
+        ]
         for key, step, shares in parts:
             if id(key) not in known:
                 powers = [reduce(np.kron, [one] * power) for one in device_maps(plan, step, len(shares))]

@@ -201,9 +201,7 @@ def test_the_described_circuit_is_the_one_that_runs_and_shares_its_gates():
         Backend("lightning.qubit").run(circuit),
         qd.solve(JORDAN, [1, 1, 1], [0, 0.05], seed=3),
     )
-    np.testing.assert_allclose(
-        outcome.amplitudes[:, :3] * outcome.log_scale.exp(), solution.ys[-1], atol=1e-12
-    )
+    np.testing.assert_allclose(outcome.values[:, :3] * outcome.log_scale.exp(), solution.ys[-1], atol=1e-12)
     assert circuit.qubits == solution.qubits == 8
     assert len({id(step.hop) for step in circuit.steps}) == 2
     assert len({id(one.generators) for step in circuit.steps for one in step.interactions}) == 3

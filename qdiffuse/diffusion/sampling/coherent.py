@@ -5,54 +5,78 @@ each noise level, and its reverse SDE from level t to level s is exactly x' = a�
 a = (α_t/α_s)·v_s/v_t and c² = (σ_t² − (α_t/α_s)²σ_s²)·v_s/v_t.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
-from qdiffuse.circuits.affine import AffineRun, AffineStep
-from qdiffuse.circuits.circuit import Hop
+from qdiffuse.base.draws import Draws
+from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.diffusion.model import Tuning
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
+from qdiffuse.diffusion.sampling.sampler import Sampler
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.mixture import MixtureScore
-from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.reading import Reading
+from qdiffuse.execution.readout import Reading
 
 
-class CoherentSampler:
+@dataclass(frozen=True)
+class MixtureState:
+    """Samples after ``level`` steps, each centred and in the eigenbasis of its component."""
+
+    reading: Reading
+    components: Tensor
+    level: int
+    draws: Draws
+
+
+class CoherentSampler(Sampler[MixtureState]):
     """The steps of every component, built once and shared by all batches."""
 
+    name = "coherent"
+
     def __init__(
-        self, score: MixtureScore, schedule: Schedule, steps: int, chain: Chain, tuning: Tuning | None = None
+        self,
+        score: MixtureScore,
+        schedule: Schedule,
+        steps: int,
+        dilation: Dilation,
+        tuning: Tuning | None = None,
     ) -> None:
         require_memory(
             f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps"
         )
-        self.score, self.chain = score, chain
+        self.score, self.dilation, self.steps = score, dilation, range(steps)
         self.basis = tuple(factor.double() for factor in score.basis())
         spectrum = score.spectrum().double()
         alpha, sigma = (level.to(spectrum.device)[:, None, None] for level in schedule.levels(steps))
         variance = alpha**2 * spectrum + sigma**2
         decay, shrink = alpha[:-1] / alpha[1:], variance[1:] / variance[:-1]
-        self.alphas, self.first_spread = alpha.flatten(), variance[0].sqrt()
-        self.spreads = ((sigma[:-1] ** 2 - (decay * sigma[1:]) ** 2) * shrink).sqrt()
-        self.units = variance.mean(-1).sqrt()
-        angles = (self.spreads.amax(-1) / self.units[1:]).mean(-1).atan()
+        self.alphas, sizes = alpha.flatten(), variance.sqrt()
         log_gains = (decay * shrink).log()
+        kicks = ((sigma[:-1] ** 2 - (decay * sigma[1:]) ** 2) * shrink).sqrt()
+        self.first_spread, self.kick_spreads = sizes[0], kicks
         if tuning is not None:
-            log_gains, self.spreads = log_gains + tuning.log_gain, self.spreads * tuning.log_spread.exp()
-        self.steps = [
-            AffineStep.build(chain, log_gains[k], self.units[k], self.units[k + 1], angles[k])
-            for k in range(steps)
-        ]
+            log_gains, self.kick_spreads = log_gains + tuning.log_gain, kicks * tuning.log_spread.exp()
+        self.planned = {
+            k: dilation.affine_step(log_gains[k], kicks[k], sizes[k], sizes[k + 1]) for k in self.steps
+        }
+        self.qubits = dilation.qubits(2 * spectrum.shape[-1])
+        self.refreshes = sum(step.refreshes for step in self.planned.values())
 
-    @property
-    def hops(self) -> list[Hop]:
-        return [step.hop for step in self.steps]
+    def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
+        """One circuit. A readout would end it, so a path takes circuits of its own, on the same noise."""
+        components = self.components(batch)
+        end = backend.run_affine(self.describe(batch, components), batch.draws)
+        states = list(islice(self.walk(batch, backend), len(self.steps))) if path else []
+        if states:
+            end = replace(end.after(states[-1].reading), log_success=end.log_success)
+        states.append(MixtureState(end, components, len(self.steps), batch.draws))
+        return [self.read(state) for state in states]
 
     def components(self, batch: SampleBatch) -> Tensor:
         """The component that each sample is drawn from."""
@@ -62,53 +86,50 @@ class CoherentSampler:
     def describe(self, batch: SampleBatch, components: Tensor) -> AffineRun:
         """The batch's circuit. Noise is drawn in the data's axes, so no choice of eigenvectors shows."""
         rows = _shared(components)
-        W, Y = (factor[rows].expand(len(components), -1, -1) for factor in self.basis)
-        normal = torch.stack([batch.latents(), *(batch.noise(k) for k in range(len(self.steps)))], 1)
-        latents, *noise = (normal - torch.bmm(torch.bmm(normal, W), Y.mT)).unbind(1)
+        latents, *noise = self._in_eigenbasis([batch.latents(), *map(batch.noise, self.steps)], components)
         return AffineRun(
-            self.chain,
+            self.dilation,
             self.first_spread[rows] * latents,
-            self.units[0, rows],
-            [step.select(rows) for step in self.steps],
-            [spread[rows] * xi for spread, xi in zip(self.spreads, noise, strict=True)],
+            [step.select(rows) for step in self.planned.values()],
+            [spread[rows] * xi for spread, xi in zip(self.kick_spreads, noise, strict=True)],
         )
 
-    def states(self, batch: SampleBatch, backend: Backend, path: bool) -> Iterator[Reading]:
-        """Yield the samples, and before them, for a ``path``, the state that each step starts from.
-
-        A readout ends a coherent run. So the path takes circuits of its own, one a step, on the same noise.
-        """
+    def start(self, batch: SampleBatch) -> MixtureState:
         components = self.components(batch)
-        run = self.describe(batch, components)
-        end = backend.run_affine(run, batch.draws)
-        if path:
-            state, unit = Reading(run.start, torch.zeros_like(end.log_success)), run.unit
-            for k, (step, kick) in enumerate(zip(run.steps[:-1], run.kicks, strict=False)):
-                yield self._turned(state, components, k)
-                part = AffineRun(self.chain, state.values, unit, [step], [kick])
-                state, unit = backend.run_affine(part, batch.draws, k + 1).after(state), step.unit
-            yield self._turned(state, components, -2)
-            end = replace(end.after(state), log_success=end.log_success)
-        yield self._turned(end, components, -1)
+        x = self.first_spread[components] * self._in_eigenbasis([batch.latents()], components)[0]
+        return MixtureState(Reading(x, x.new_zeros(len(x))), components, 0, batch.draws)
 
-    def _turned(self, reading: Reading, components: Tensor, level: int) -> Reading:
-        """Turn the device's output back to the data's axes, and add the mean at a noise level."""
-        W, Y = (factor[_shared(components)] for factor in self.basis)
+    def step(self, k: int, state: MixtureState, noise: Tensor, backend: Backend) -> MixtureState:
+        rows = _shared(state.components)
+        kick = self.kick_spreads[k, rows] * self._in_eigenbasis([noise], state.components)[0]
+        run = AffineRun(self.dilation, state.reading.values, [self.planned[k].select(rows)], [kick])
+        reading = backend.run_affine(run, state.draws, k + 1).after(state.reading)
+        return replace(state, reading=reading, level=k + 1)
+
+    def read(self, state: MixtureState) -> Reading:
+        """Turn the device's output back to the data's axes, and add the mean at its noise level."""
+        reading, (W, Y) = state.reading, (factor[_shared(state.components)] for factor in self.basis)
         along = (reading.values[:, :, None] * Y).sum(1)
         values = reading.values - (W * along[:, None, :]).sum(2)
-        means = self.alphas[level] * self.score.means[components]
-        turned = replace(reading, values=means + values, correlation=None)
-        if reading.errors is None or reading.correlation is None:
-            return turned
-        return replace(turned, errors=_turned_errors(reading.errors, reading.correlation, W, Y))
+        means = self.alphas[state.level] * self.score.means[state.components]
+        uncertainty = reading.uncertainty and reading.uncertainty.turned(W, Y)
+        return replace(reading, values=means + values, uncertainty=uncertainty)
 
+    def trace(self, batch: SampleBatch) -> list[AffineRun]:
+        return [self.describe(batch, self.components(batch))]
 
-def _turned_errors(errors: Tensor, correlation: Tensor, W: Tensor, Y: Tensor) -> Tensor:
-    """The standard errors of (I − WYᵀ)x, without forming a matrix of size × size."""
-    shared = errors[..., None] * correlation
-    own = errors.square() - shared.square().sum(-1)
-    variance = own * (1 - 2 * (W * Y).sum(-1)) + (W @ (Y.mT @ (own[..., None] * Y)) * W).sum(-1)
-    return (variance + (shared - W @ (Y.mT @ shared)).square().sum(-1)).sqrt()
+    def batch_size(self, backend: Backend) -> int:
+        return backend.batch_size(self.qubits, self.refreshes)
+
+    def spreads(self, batch: SampleBatch) -> AffineRun:
+        rows = self.components(batch)
+        run = self.describe(batch, rows)
+        return replace(run, start=self.first_spread[rows], kicks=list(self.kick_spreads[:, rows]))
+
+    def _in_eigenbasis(self, vectors: list[Tensor], components: Tensor) -> tuple[Tensor, ...]:
+        W, Y = (factor[_shared(components)].expand(len(components), -1, -1) for factor in self.basis)
+        stacked = torch.stack(vectors, 1)
+        return (stacked - torch.bmm(torch.bmm(stacked, W), Y.mT)).unbind(1)
 
 
 def _shared(components: Tensor) -> Tensor | int:

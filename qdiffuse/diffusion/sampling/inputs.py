@@ -13,6 +13,9 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.space import label_indices
 
+TYPICAL_SEED = 0
+"""The first sample of this seed chooses the form and the fewest shots, so that no other seed changes them."""
+
 
 @dataclass(frozen=True)
 class SampleBatch:
@@ -100,6 +103,13 @@ class SampleInputs:
     def need_gradients(self) -> bool:
         return any(array is not None and array.requires_grad for array in vars(self).values())
 
+    def strength(self, given: float | None) -> float:
+        """The share of the steps to run."""
+        if given is not None and self.image is None:
+            raise ValueError("strength needs an image to start from")
+        default = 0.5 if self.image is not None and self.mask is None else 1.0
+        return default if given is None else given
+
     def batch(self, model: DiffusionModel, draws: Draws) -> SampleBatch:
         """The rows that ``draws`` names. They are copies, so that a worker is sent no more than those."""
         weights, rows = model.score.class_weights, slice(draws.start, draws.stop)
@@ -109,6 +119,11 @@ class SampleInputs:
             for array in (self.latents, self.noise, self.image, self.mask)
         )
         return SampleBatch(draws, model.space.size, classes.to(weights.device), latents, noise, image, mask)
+
+
+def first_sample(model: DiffusionModel, seed: int = TYPICAL_SEED) -> SampleBatch:
+    """Sample 0 of a seed, as a batch of one."""
+    return SampleInputs().batch(model, Draws(seed, 0, 1))
 
 
 def _warn_of_other_units(image: Tensor, bounds: Sequence[float] | None) -> None:

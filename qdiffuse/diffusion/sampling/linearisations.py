@@ -4,11 +4,12 @@ Both are written for any η, the share of noise that a step renews: 0 is the ODE
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qdiffuse.diffusion.schedules import LevelStep, StepPlan
 from qdiffuse.diffusion.scores.base import Score
@@ -33,18 +34,20 @@ class SteeredDenoiser:
     mask: Tensor | None
 
     def __call__(self, x: Tensor, leg: LevelStep) -> Tensor:
-        classes = self.classes
+        copies = len(x) // len(self.classes)  # With shots, shadows of the samples follow them.
+        classes = self.classes.repeat(copies)
         if self.guidance != 1:
             x = torch.cat([x, x])
             classes = torch.cat([classes, torch.full_like(classes, len(self.score.class_weights))])
         alpha, sigma, time = (x.new_full((len(x),), value) for value in (leg.alpha, leg.sigma, leg.time))
-        denoised = self.score.denoise(x, alpha, sigma, classes, time).double()
+        with _evaluating(self.score):
+            denoised = self.score.denoise(x, alpha, sigma, classes, time).double()
         if self.guidance != 1:
             labelled, together = denoised.chunk(2)
             denoised = together + self.guidance * (labelled - together)
         if self.image is None or self.mask is None:
             return denoised
-        return torch.lerp(self.image, denoised, self.mask)
+        return torch.lerp(self.image.repeat(copies, 1), denoised, self.mask.repeat(copies, 1))
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,14 @@ class LinearisedStep:
 class FrozenRule:
     """Hold the denoiser's output fixed, extrapolated from the step before. This is DPM-Solver++(2M)."""
 
+    name = "frozen"
+
     def __init__(self, plan: StepPlan, eta: float) -> None:
         self.plan, self.eta = plan, eta
+
+    def values_held(self, size: int) -> int:
+        """How many numbers a step holds for each sample."""
+        return size
 
     def coefficients(self, k: int) -> tuple[float, float, float]:
         """a, w and c in x' = a·x + w·D + c·ξ."""
@@ -113,6 +122,11 @@ class JacobianRule(FrozenRule):
     s²/(1 − g) at the level s = σ/α, and falls by the factor 1 − ρ(1 − g) when s² falls by the share ρ.
     """
 
+    name = "jacobian"
+
+    def values_held(self, size: int) -> int:
+        return size**2
+
     def gains(self, k: int) -> tuple[float, float]:
         leg = self.plan.legs[k]
         most = leg.next_alpha / leg.alpha
@@ -129,7 +143,7 @@ class JacobianRule(FrozenRule):
         if not rows.isfinite().all():
             return LinearisedStep(denoised, rows.sum(1), xi)
         if denoiser.mask is not None:
-            rows = rows * denoiser.mask[:, None, :]
+            rows = rows * denoiser.mask.repeat(len(x) // len(denoiser.mask), 1)[:, None, :]
         slope = leg.alpha * (rows + rows.mT) / 2
         values, basis = torch.linalg.eigh(slope.detach())
         share = 1 - leg.shrink**2
@@ -170,3 +184,16 @@ def _matrix_function(
         differences = (function(middle + half_gap) - function(middle - half_gap)) / (2 * half_gap)
         inner = inner + differences * (basis.mT @ (matrix - matrix.detach()) @ basis)
     return basis @ inner @ basis.mT
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    """Switch dropout and batch statistics off for a while. Both would tie a sample to more than its seed."""
+    training = [part for part in module.modules() if part.training]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True

@@ -1,149 +1,212 @@
-"""The relinearised sampler: evaluate the network, run one step as a circuit, read x out, and repeat."""
+"""The sampler for score networks: evaluate the network, run one step as a circuit, read x out, and repeat.
+
+The network is classical. It makes each step linear in x, and the circuit scales x and adds the rest.
+"""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.affine import AffineRun, AffineStep, affine_qubits
-from qdiffuse.circuits.circuit import Hop
+from qdiffuse.circuits.circuit import AffineStep, Dilation
+from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.diffusion.model import Tuning
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
-from qdiffuse.diffusion.sampling.linearisations import FrozenRule, LinearisedStep, SteeredDenoiser
-from qdiffuse.diffusion.scores.base import Score
-from qdiffuse.dilation.chain import Chain
+from qdiffuse.diffusion.sampling.linearisations import FrozenRule, LinearisedStep
+from qdiffuse.diffusion.sampling.sampler import Sampler
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.reading import Reading
+from qdiffuse.execution.forecast import ShotBudget, shot_budget
+from qdiffuse.execution.readout import Reading, Uncertainty, joined
 
 _LEAST_KICK = 0.01  # Keeps the weak step's angle above zero when a timestep repeats.
 _SHADOWS = 16
+_BATCH_VALUES = 2**18
+# Small enough for a network to answer about linearly, and above the rounding of half precision.
+_PROBE_ERROR = 0.02
 
 
-class NetworkSampler:
-    """Steps ``first`` and later of a rule's plan.
+@dataclass(frozen=True)
+class NetworkState:
+    """Samples between two steps.
+
+    With shots, each sample has *shadows*: copies that are shaken by the stated error of each readout, and
+    take each step classically. Their scatter shows what the network makes of shot noise, and serves the error
+    bars alone.
+
+    Attributes:
+        x: ``(copies × batch, size)``: the samples, then their shadows if they have any.
+        so_far: The success and the shots of the steps until now.
+        denoiser: Takes ``x`` and a step of the plan, and returns the estimate of x₀.
+        denoised: The last step's estimate, from which a rule of second order extrapolates.
+    """
+
+    x: Tensor
+    so_far: Reading
+    draws: Draws
+    denoiser: Any
+    denoised: Tensor | None = None
+
+    @property
+    def copies(self) -> int:
+        return len(self.x) // len(self.so_far.values)
+
+
+class NetworkSampler(Sampler[NetworkState]):
+    """Steps ``first`` and later of a rule's plan, for samples of ``size`` values.
 
     Args:
-        guidance: See :class:`SteeredDenoiser`.
-        errors: Follow shot noise through the network, by means of shadow copies of each sample. They take
-            each step's linear map classically, and serve the error bars alone.
+        denoiser: Makes the denoiser of a batch.
     """
 
     def __init__(
         self,
-        score: Score,
+        denoiser: Callable[[SampleBatch], Any],
         size: int,
         rule: FrozenRule,
-        chain: Chain,
-        first: int,
-        guidance: float,
-        tuning: Tuning | None,
-        errors: bool,
+        dilation: Dilation,
+        first: int = 0,
+        tuning: Tuning | None = None,
+        device: torch.device | None = None,
     ) -> None:
-        self.score, self.size, self.rule, self.chain = score, size, rule, chain
-        self.first, self.guidance, self.tuning = first, guidance, tuning
-        self.copies = 1 + _SHADOWS * errors
-        self.device = score.class_weights.device
-        ran = [k for k in range(first, len(rule.plan.legs)) if rule.gains(k)[0] > 0]
-        self.steps = {k: self._step(k, self._widest(k)).select(0) for k in ran}
+        self.denoiser, self.size, self.rule, self.dilation = denoiser, size, rule, dilation
+        self.name, self.tuning, self.device = rule.name, tuning, device
+        self.steps, self.qubits = range(first, len(rule.plan.legs)), dilation.qubits(2 * size)
+        self.planned = {
+            k: self._plan(k, self._extreme_gains(k)).select(0) for k in self.steps if rule.gains(k)[0] > 0
+        }
+        self.refreshes = max((step.refreshes for step in self.planned.values()), default=1)
 
-    @property
-    def hops(self) -> list[Hop]:
-        """The longest hop that each step can have."""
-        return [step.hop for step in self.steps.values()]
+    def start(self, batch: SampleBatch) -> NetworkState:
+        level = self.rule.plan.legs[self.steps.start]
+        x = batch.latents() * math.hypot(level.alpha, level.sigma)
+        if self.steps.start and batch.image is not None:
+            x = level.alpha * batch.image + level.sigma * batch.latents()
+        return NetworkState(x, Reading(x, x.new_zeros(len(x))), batch.draws, self.denoiser(batch))
 
-    def states(self, batch: SampleBatch, backend: Backend, path: bool) -> Iterator[Reading]:
-        """Yield the samples, and before them, for a ``path``, the state that each step starts from."""
-        n, leg = len(batch.classes), self.rule.plan.legs[self.first]
-        x = batch.latents() * math.hypot(leg.alpha, leg.sigma)
-        if self.first and batch.image is not None:
-            x = leg.alpha * batch.image + leg.sigma * batch.latents()
-        image, mask = (None if part is None else self._copied(part) for part in (batch.image, batch.mask))
-        denoiser = SteeredDenoiser(self.score, self._copied(batch.classes), self.guidance, image, mask)
-        so_far, x, before = Reading(x, x.new_zeros(n)), self._copied(x), None
-        for k in range(self.first, len(self.rule.plan.legs)):
-            if path:
-                yield replace(so_far, values=x[:n])
-            linear = self.rule(k, x, denoiser, self._copied(batch.noise(k)), before)
-            if not (linear.denoised.isfinite().all() and linear.drift.isfinite().all()):
-                steps = len(self.rule.plan.legs)
-                raise ValueError(f"the network returned NaN or an infinite value at step {k + 1} of {steps}")
-            before, kick = linear.denoised, self._kick(k, linear)
-            if k in self.steps:
-                x, reading = self._advance(k, x, kick, linear, batch.draws, backend)
-                so_far = reading.after(so_far)
-            else:
-                x = kick
-        errors = None if self.copies == 1 else (x[n:].unflatten(0, (-1, n)) - x[:n]).square().mean(0).sqrt()
-        yield replace(so_far, values=x[:n], errors=errors)
+    def step(self, k: int, state: NetworkState, noise: Tensor, backend: Backend) -> NetworkState:
+        if backend.states_errors and state.copies == 1:
+            state = replace(state, x=state.x.repeat(1 + _SHADOWS, 1))
+        linear = self.rule(k, state.x, state.denoiser, noise.repeat(state.copies, 1), state.denoised)
+        if not (linear.denoised.isfinite().all() and linear.drift.isfinite().all()):
+            steps = self.steps.stop
+            raise ValueError(f"the network returned NaN or an infinite value at step {k + 1} of {steps}")
+        if k not in self.planned:  # The step keeps nothing of x, so there is nothing for a circuit to do.
+            return replace(state, x=self._kick(k, linear), denoised=linear.denoised)
+        x, reading = self._advance(k, state, linear, backend)
+        return replace(state, x=x, so_far=reading.after(state.so_far), denoised=linear.denoised)
 
-    def _copied(self, rows: Tensor) -> Tensor:
-        return rows if self.copies == 1 else torch.cat([rows] * self.copies)
+    def read(self, state: NetworkState) -> Reading:
+        samples, *shadows = state.x.chunk(state.copies)
+        scatter = (
+            Uncertainty.independent((torch.stack(shadows) - samples).square().mean(0)) if shadows else None
+        )
+        return replace(state.so_far, values=samples, uncertainty=scatter)
+
+    def trace(self, batch: SampleBatch) -> list[AffineRun]:
+        """Each circuit depends on the result of the one before, so they are run to be known."""
+        self.run(batch, rehearsal := _Rehearsal("lightning.qubit"))
+        return rehearsal.runs
+
+    def batch_size(self, backend: Backend) -> int:
+        """A power of two of samples whose activations, or Jacobians, take modest memory."""
+        most = _BATCH_VALUES // self.rule.values_held(self.size)
+        return 2 ** (min(max(most, 1), 4096).bit_length() - 1)
+
+    def budget(
+        self, batch: SampleBatch, runs: Sequence[FlaggedRun], stepwise: bool, varying: Tensor
+    ) -> ShotBudget:
+        """Shadows carry each run's forecast error through the network, as they do a counted one."""
+        budget = shot_budget(runs, stepwise)
+        log_shots = budget.log_variance - 2 * math.log(_PROBE_ERROR)
+        variances = [math.exp(shot_budget([run], stepwise).log_variance - log_shots) for run in runs]
+        (end,) = self.run(batch, _Rehearsal("lightning.qubit", variances=variances))
+        assert end.uncertainty is not None
+        variance = (end.uncertainty.variances * varying).mean()
+        return replace(budget, log_variance=float(variance.log()) + log_shots)
 
     def _kick(self, k: int, linear: LinearisedStep) -> Tensor:
         if self.tuning is None:
             return linear.drift + linear.noise
         return linear.drift * self.tuning.log_drift[k].exp() + linear.noise * self.tuning.log_spread[k].exp()
 
-    def _widest(self, k: int) -> Tensor:
-        """Two rows of log gains that span all that step k can have, and so fix the number of its hops."""
+    def _extreme_gains(self, k: int) -> Tensor:
+        """Two rows of log gains, in which the least and the greatest that step k can have both occur.
+
+        A step that is planned together with them is cut into the same pieces, whatever its own gains.
+        """
         least, most = map(math.log, self.rule.gains(k))
         row = torch.linspace(least, most, self.size, dtype=torch.float64, device=self.device)
         rows = torch.stack([row, least + most - row])
         return rows if self.tuning is None else rows + self.tuning.log_gain[k]
 
-    def _step(self, k: int, log_gain: Tensor) -> AffineStep:
-        leg, ones = self.rule.plan.legs[k], log_gain.new_ones(len(log_gain))
-        before, after = math.hypot(leg.alpha, leg.sigma), math.hypot(leg.next_alpha, leg.next_sigma)
-        kick = max(math.hypot(*self.rule.coefficients(k)[1:]) / after, _LEAST_KICK)
-        return AffineStep.build(self.chain, log_gain, before * ones, after * ones, (kick * ones[0]).atan())
+    def _sizes(self, k: int) -> tuple[float, float]:
+        """The typical size of a value before and after step k, for data of unit size."""
+        level = self.rule.plan.legs[k]
+        return math.hypot(level.alpha, level.sigma), math.hypot(level.next_alpha, level.next_sigma)
+
+    def _plan(self, k: int, log_gain: Tensor) -> AffineStep:
+        (before, after), ones = self._sizes(k), log_gain.new_ones(len(log_gain), 1)
+        kick = max(math.hypot(*self.rule.coefficients(k)[1:]), _LEAST_KICK * after)
+        return self.dilation.affine_step(log_gain, kick * ones, before * ones, after * ones)
 
     def _advance(
-        self, k: int, x: Tensor, kick: Tensor, linear: LinearisedStep, draws: Draws, backend: Backend
+        self, k: int, state: NetworkState, linear: LinearisedStep, backend: Backend
     ) -> tuple[Tensor, Reading]:
         """Run step k of the samples on the device, and move their shadows along."""
-        n, basis = draws.stop - draws.start, linear.basis
+        x, kick, n, basis = state.x, self._kick(k, linear), len(state.so_far.values), linear.basis
         if basis is not None:
             x, kick = (torch.einsum("nia,ni->na", basis, vectors) for vectors in (x, kick))
-        reading = self._circuits(
-            k, x[:n], kick[:n], None if linear.log_gain is None else linear.log_gain[:n], draws, backend
-        )
+        log_gain = None if linear.log_gain is None else linear.log_gain[:n]
+        reading = self._circuits(k, x[:n], kick[:n], log_gain, state.draws, backend)
         after = reading.values
-        if self.copies > 1:
-            mapped = (self._widest(k)[0] if linear.log_gain is None else linear.log_gain).exp() * x + kick
-            assert reading.errors is not None
-            shaken = draws.normal("shadows", k, (_SHADOWS, self.size)).transpose(0, 1) * reading.errors
+        if state.copies > 1 and reading.errors is not None:
+            mapped = (
+                self._extreme_gains(k)[0] if linear.log_gain is None else linear.log_gain
+            ).exp() * x + kick
+            shaken = state.draws.normal("shadows", k, (_SHADOWS, self.size)).transpose(0, 1) * reading.errors
             after = torch.cat([after, mapped[n:] + (after - mapped[:n] + shaken).flatten(0, 1)])
         return after if basis is None else torch.einsum("nia,na->ni", basis, after), reading
 
     def _circuits(
         self, k: int, x: Tensor, kick: Tensor, log_gain: Tensor | None, draws: Draws, backend: Backend
     ) -> Reading:
-        leg, shared = self.rule.plan.legs[k], self.steps[k]
-        unit = x.new_tensor(math.hypot(leg.alpha, leg.sigma))
-        # The units suit data of unit size. Other data is scaled to them, which leaves the hop as it is.
+        # The units suit data of unit size. Other data is scaled to them, which leaves the gains as they are.
         sizes = [
-            part.detach().square().mean(1, keepdim=True).sqrt() for part in (x / unit, kick / shared.unit)
+            part.detach().square().mean(1, keepdim=True).sqrt() / size
+            for part, size in zip((x, kick), self._sizes(k), strict=True)
         ]
-        scale = torch.maximum(*sizes).clamp(min=1e-100)
-        own = None if log_gain is None else self._step(k, torch.cat([log_gain, self._widest(k)]))
-        most = backend.batch_size(affine_qubits(self.chain, self.size), shared.hop.pieces)
+        scale, shared = torch.maximum(*sizes).clamp(min=1e-100), self.planned[k]
+        own = None if log_gain is None else self._plan(k, torch.cat([log_gain, self._extreme_gains(k)]))
         parts = []
-        for rows in torch.arange(len(x), device=x.device).split(most):
+        for rows in torch.arange(len(x), device=x.device).split(
+            backend.batch_size(self.qubits, shared.refreshes)
+        ):
             step = shared if own is None else own.select(rows)
-            run = AffineRun(self.chain, x[rows] / scale[rows], unit, [step], [kick[rows] / scale[rows]])
+            run = AffineRun(self.dilation, x[rows] / scale[rows], [step], [kick[rows] / scale[rows]])
             first = draws.start + int(rows[0])
-            parts.append(vars(backend.run_affine(run, Draws(draws.seed, first, first + len(rows)), k)))
-        whole = {
-            name: torch.cat([part[name] for part in parts])
-            for name, value in parts[0].items()
-            if value is not None
-        }
-        return Reading(
-            **{
-                name: value * scale if name in ("values", "errors") else value
-                for name, value in whole.items()
-            }
-        )
+            parts.append(backend.run_affine(run, Draws(draws.seed, first, first + len(rows)), k))
+        return joined(parts, x.device).times(scale)
+
+
+@dataclass(frozen=True)
+class _Rehearsal(Backend):
+    """Reads each run exactly and keeps it. If it has ``variances``, it states the next one for each run."""
+
+    runs: list[AffineRun] = field(default_factory=list)
+    variances: Sequence[float] = ()
+
+    @property
+    def states_errors(self) -> bool:
+        return bool(self.variances)
+
+    def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
+        reading = super().run_affine(run, draws, step)
+        if self.variances:
+            stated = torch.full_like(reading.values, self.variances[len(self.runs)])
+            reading = replace(reading, uncertainty=Uncertainty.independent(stated))
+        self.runs.append(run)
+        return reading

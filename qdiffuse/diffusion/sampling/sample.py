@@ -4,7 +4,7 @@ import inspect
 import secrets
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,24 +15,16 @@ from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.amplification.polynomial import Settings
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.base.files import StrPath, spelt
-from qdiffuse.circuits.affine import affine_qubits
+from qdiffuse.base.files import StrPath
+from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.sampling.inputs import SampleInputs
-from qdiffuse.diffusion.sampling.method import (
-    TYPICAL_SEED,
-    SampleJob,
-    SampleOptions,
-    choose_circuit,
-    trace_sampler,
-)
-from qdiffuse.diffusion.space import Label, label_tensor
-from qdiffuse.dilation.chain import Chain, warn_outside_light_cone
+from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, SampleBatch, SampleInputs
+from qdiffuse.diffusion.sampling.options import SampleOptions
+from qdiffuse.diffusion.sampling.sampler import Sampler
+from qdiffuse.diffusion.space import DataSpace, Label, label_tensor
+from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
-
-_NETWORK_BATCH_VALUES = 2**18
-_MOST_QUIET_ERROR = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +63,7 @@ class SampleResult:
     qubits: int
     steps: int
     refreshes: int
-    chain: Chain
+    chain: Chain | None
     error_estimate: float
     linearisation: str
     device: str
@@ -152,88 +144,121 @@ def sample(
     >>> qd.sample(qd.load("digits"), 2, labels=7).samples.shape
     torch.Size([2, 8, 8])
     """
-    started, space, n = time.perf_counter(), check_model(model).space, whole_number("n", n)
-    own_chain, (steps, chain) = chain is not None, choose_circuit(model, steps, chain, tolerance)
-    whole_number("seed", seed, least=0)
-    if clip and space.bounds is None:
-        raise ValueError("clip needs a model of images: this one has no range of pixel values")
-    inputs = SampleInputs.checked(model, n, steps, labels, latents, noise, image, mask)
-    method = SampleOptions(
-        steps, chain, linearisation, eta, guidance, _strength(strength, inputs), mask is not None
+    # Check the arguments.
+    started, n = time.perf_counter(), whole_number("n", n)
+    draws = Draws(seed, 0, n)
+    options = SampleOptions.of(
+        check_model(model), steps, chain, tolerance, linearisation=linearisation, eta=eta, guidance=guidance
     )
+    inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, image, mask)
+    options = replace(options, strength=inputs.strength(strength), masked=mask is not None)
     gradients = torch.is_grad_enabled() and (
         inputs.need_gradients if differentiable is None else differentiable
     )
     batching = Batching("sample", workers, executor, stream, progress, gradients)
-
-    backend = AmplifiedBackend(device, form, shots, amplify) if amplify else Backend(device, form, shots)
-    qubits = affine_qubits(chain, space.size)
-    with torch.set_grad_enabled(gradients):
-        sampler = method.sampler(model, errors=shots is not None)
-    hops, chosen = sampler.hops, method.chosen(model)
-    refreshes = sum(hop.pieces for hop in hops)
-    error = sum(hop.pieces * chain.error(hop.length) for hop in hops)
-    in_one_circuit = refreshes if chosen == "coherent" else max((hop.pieces for hop in hops), default=1)
-    backend.check(
-        qubits, in_one_circuit, lambda: trace_sampler(model, method.sampler(model), inputs, TYPICAL_SEED)
+    backend = (
+        AmplifiedBackend(device, form, shots, amplify=amplify) if amplify else Backend(device, form, shots)
     )
-    if not hops:
-        warnings.warn(
-            "no circuit runs: the only step ends without noise, so it is the network's output", stacklevel=2
-        )
-    elif model.tuning is None:
-        if own_chain:
-            warn_outside_light_cone(chain, max(hop.length for hop in hops))
-        if error > _MOST_QUIET_ERROR:
-            warnings.warn(
-                f"the chain's error may reach {error:.0%} of a sample: lower the tolerance or tune the model",
-                stacklevel=2,
-            )
-    if batch_size is None:
-        batch_size = (
-            backend.batch_size(qubits, refreshes)
-            if chosen == "coherent"
-            else _network_batch(space.size, chosen, shots)
-        )
 
-    def settings() -> list[object]:
-        choices = (spelt("Method", **vars(method)), backend.identity(), amplify, keep_path, clip)
+    # Plan the steps, and the form in which the device runs them.
+    job = SampleJob.planned(model, options, inputs, backend, keep_path, clip, gradients)
+    report = job.report(tuned=model.tuning is not None)
+    if batch_size is None:
+        batch_size = job.sampler.batch_size(job.backend) if shots is None else 1
+
+    def identity() -> list[object]:
+        choices = (options.identity(), job.backend.identity(), amplify, keep_path, clip)
         return [choices, model.config(), *model.state_dict().values(), *vars(inputs).values()]
 
-    job = SampleJob(sampler, backend, space, keep_path, clip, gradients)
-    row_bytes = 8 * space.size * (1 + (shots is not None) + keep_path * (steps + 1)) + 64
-    columns = batching.run(
-        job, partial(inputs.batch, model), Draws(seed, 0, n), batch_size, row_bytes, settings
-    )
+    # Run the batches.
+    columns = batching.run(job, partial(inputs.batch, model), draws, batch_size, job.row_bytes, identity)
+
+    # Collect their rows.
+    return SampleResult(**_fields(columns, model.space), **report, seconds=time.perf_counter() - started)
+
+
+@dataclass(frozen=True)
+class SampleJob:
+    """All that it takes to turn a batch of inputs into samples. It is what a worker is sent."""
+
+    sampler: Sampler[Any]
+    backend: Backend
+    space: DataSpace
+    keep_path: bool
+    clip: bool
+    gradients: bool
+
+    @classmethod
+    def planned(
+        cls,
+        model: DiffusionModel,
+        options: SampleOptions,
+        inputs: SampleInputs,
+        backend: Backend,
+        keep_path: bool,
+        clip: bool,
+        gradients: bool,
+    ) -> "SampleJob":
+        if clip and model.space.bounds is None:
+            raise ValueError("clip needs a model of images: this one has no range of pixel values")
+        with torch.set_grad_enabled(gradients):
+            sampler = options.sampler(model)
+
+        @torch.no_grad()
+        def typical() -> list[AffineRun]:
+            return sampler.trace(inputs.batch(model, Draws(TYPICAL_SEED, 0, 1)))
+
+        backend = backend.fitted(sampler.qubits, sampler.refreshes, typical)
+        return cls(sampler, backend, model.space, keep_path, clip, gradients)
+
+    @property
+    def row_bytes(self) -> int:
+        arrays = 1 + self.backend.states_errors + self.keep_path * (self.sampler.steps.stop + 1)
+        return 8 * self.space.size * arrays + 64
+
+    def report(self, tuned: bool) -> dict[str, Any]:
+        """The fields of a result that say what was chosen. It warns of choices that spoil the samples."""
+        sampler, steps = self.sampler, list(self.sampler.planned.values())
+        if not steps:
+            cause = "the only step ends without noise, so it is the network's output"
+            warnings.warn(f"no circuit runs: {cause}", stacklevel=3)
+        return {
+            "qubits": sampler.qubits + self.backend.extra_qubits,
+            "steps": len(sampler.steps),
+            "refreshes": sum(step.refreshes for step in steps),
+            "chain": sampler.dilation.chain,
+            "error_estimate": sampler.dilation.review(steps, warn=not tuned),
+            "linearisation": sampler.name,
+            "device": self.backend.device.name,
+            "form": self.backend.form,
+        }
+
+    def __call__(self, batch: SampleBatch) -> dict[str, Tensor]:
+        """The fields of a result that have a row for each sample, and the class indices."""
+        with torch.set_grad_enabled(self.gradients):
+            *_, last = readings = self.sampler.run(batch, self.backend, self.keep_path)
+            samples = self.space.decode(last.values)
+            if self.clip and self.space.bounds:
+                samples = samples.clamp(*self.space.bounds)
+            columns = {"samples": samples, "classes": batch.classes, "log_success": last.log_success}
+            if self.keep_path:
+                columns["path"] = self.space.decode(torch.stack([one.values for one in readings], 1))
+        if last.uncertainty is not None:
+            errors = self.space.scale * last.uncertainty.variances.sqrt()
+            columns["standard_errors"] = errors.reshape(samples.shape)
+        if last.accepted is not None and last.spent is not None:
+            columns |= {"accepted_shots": last.accepted, "spent_shots": last.spent}
+        return columns
+
+
+def _fields(columns: dict[str, Tensor], space: DataSpace) -> dict[str, Any]:
+    """The columns as a result holds them: with labels for class indices, and a path by step."""
     classes, path = columns.pop("classes"), columns.pop("path", None)
-    return SampleResult(
-        **columns,
-        labels=None if space.classes is None else label_tensor(classes, space.classes),
-        label_names=None if space.classes is None else [space.classes[c] for c in classes.tolist()],
-        path=None if path is None else path.transpose(0, 1),
-        qubits=qubits + bool(amplify),
-        steps=steps - method.first,
-        refreshes=refreshes,
-        chain=chain,
-        error_estimate=error,
-        linearisation=chosen,
-        device=backend.device.name,
-        form=backend.form,
-        seconds=time.perf_counter() - started,
-    )
-
-
-def _strength(strength: float | None, inputs: SampleInputs) -> float:
-    if strength is not None and inputs.image is None:
-        raise ValueError("strength needs an image to start from")
-    default = 0.5 if inputs.image is not None and inputs.mask is None else 1.0
-    return default if strength is None else strength
-
-
-def _network_batch(size: int, linearisation: str, shots: int | None) -> int:
-    """A power of two of samples whose activations, or Jacobians, take modest memory."""
-    most = _NETWORK_BATCH_VALUES // size ** (2 if linearisation == "jacobian" else 1)
-    return 1 if shots is not None else 2 ** (min(max(most, 1), 4096).bit_length() - 1)
+    return columns | {
+        "labels": None if space.classes is None else label_tensor(classes, space.classes),
+        "label_names": None if space.classes is None else [space.classes[c] for c in classes.tolist()],
+        "path": None if path is None else path.transpose(0, 1),
+    }
 
 
 class SamplerLayer(nn.Module):

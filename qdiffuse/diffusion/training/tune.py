@@ -14,7 +14,7 @@ from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.diffusion.model import DiffusionModel, Tuning, check_model
 from qdiffuse.diffusion.sampling.linearisations import FrozenRule
-from qdiffuse.diffusion.sampling.method import MOST_STEPS
+from qdiffuse.diffusion.sampling.options import MOST_STEPS
 from qdiffuse.diffusion.sampling.sample import SamplerLayer
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.dilation.chain import Chain, choose_chain, design_chain

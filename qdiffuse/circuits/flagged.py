@@ -1,0 +1,177 @@
+"""Runs whose values can be read from measurements, thanks to one more qubit: the flag.
+
+A measurement sees neither the norm of a state nor its overall phase. So the system holds each value where
+the flag is 0, beside a reference amplitude where the flag is 1. Every postselection shrinks both alike, and
+their *ratio* is the value at its true size, in some unit. The reference also lets a linear circuit add a
+constant: a step moves a little of flag 1 over to flag 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from qdiffuse.circuits.circuit import AffineStep, Circuit, Dilation, Step
+
+
+@dataclass(frozen=True)
+class FlaggedRun:
+    """A batch of runs, as ratios of flag 0 to flag 1. The methods that forecast take a batch of one.
+
+    Attributes:
+        ratios: The start, ``(batch, size)``.
+        first_unit: What the start's values were divided by, shaped like ``ratios``.
+        last_unit: What turns the final ratios into values.
+        log_gain: The log of the factor by which amplification enlarges the amplitudes.
+        readouts: The numbers of steps after which the run is read out in every form, beside its end.
+    """
+
+    dilation: Dilation
+    ratios: Tensor
+    steps: Sequence[Step]
+    first_unit: Tensor
+    last_unit: Tensor
+    log_gain: float = 0.0
+    readouts: Sequence[int] = ()
+
+    @property
+    def size(self) -> int:
+        return self.ratios.shape[-1]
+
+    @property
+    def can_be_cut(self) -> bool:
+        """Whether the system has a state of its own after each step, as the stepwise form needs."""
+        return all(step.ends_at_rest for step in self.steps)
+
+    def circuit(self) -> Circuit:
+        return Circuit(self.dilation, self.dilation.flagged(self.ratios), self.steps)
+
+    def halves(self, system: Tensor) -> tuple[Tensor, Tensor]:
+        """Split numbers indexed by the system's basis states into flag 0 and flag 1, without padding."""
+        return system.unflatten(-1, (2, -1))[..., : self.size].unbind(-2)
+
+    def values_in(self, amplitudes: Tensor) -> Tensor:
+        """The values that the system's final amplitudes stand for."""
+        values, ones = self.halves(amplitudes)
+        return (values / ones.mean(-1, keepdim=True)).real * self.last_unit
+
+    def select(self, row: int) -> Self:
+        ratios, first, last = (part[[row]] for part in (self.ratios, self.first_unit, self.last_unit))
+        steps = [step.select(row) for step in self.steps]
+        return replace(self, ratios=ratios, steps=steps, first_unit=first, last_unit=last)
+
+    def parts(self, stepwise: bool) -> list[Self]:
+        """The runs between one readout and the next. Each must be :meth:`restarted` from the last one's."""
+        if stepwise and not self.can_be_cut:
+            raise ValueError(
+                "the stepwise form reads the system out after each step, which needs refresh='mode' and "
+                "segment=1"
+            )
+        lists = [self.steps[start:stop] for start, stop in pairwise([0, *self.readouts, None])]
+        if not all(steps[-1].ends_at_rest for steps in lists):
+            raise ValueError("a circuit that is measured must end with its chain in |r⟩: use refresh='mode'")
+        if stepwise:
+            lists = [[stage] for step in self.steps for stage in step.stages()]
+        return [replace(self, steps=steps, readouts=()) for steps in lists]
+
+    def restarted(self, ratios: Tensor) -> tuple[Self, float]:
+        """The same steps from another start, and the number that this start was divided by."""
+        return replace(self, ratios=ratios), 1.0
+
+    def log_shift(self) -> float:
+        """The log of a factor that the final ratios lack. One that both flags lack cancels."""
+        return 0.0
+
+    def ratio_map(self) -> tuple[Tensor, Tensor]:
+        """The gain and the offset by which the steps should change the ratios, each ``(1, size)``."""
+        gain, offset = torch.ones(1, self.size).double(), torch.zeros(1, self.size).double()
+        for step in self.steps:
+            blocks = step.blocks()[: self.size]
+            scale, shift = (blocks[:, 0] / blocks[:, 1, 1:]).unbind(1)
+            gain, offset = scale * gain, scale * offset + shift
+        return gain, offset
+
+    def log_flag_weights(self, exact: bool = True) -> Tensor:
+        """For each value, the log probability that a shot is accepted and finds it with the flag at 1.
+
+        No step moves amplitude from flag 0 to flag 1, so this follows from the gates alone.
+        """
+        circuit = self.circuit()
+        initial = circuit.initial.detach().cpu()
+        log_ones = (self.halves(initial)[1].abs() / torch.linalg.vector_norm(initial)).log()
+        log_rescaling = float(circuit.log_rescaling())
+        return 2 * (log_ones + self._log_flag_gains(exact) + self.log_gain - log_rescaling)
+
+    def _log_flag_gains(self, exact: bool) -> Tensor | float:
+        return sum(step.blocks(exact)[: self.size, 1, 1].abs().log() for step in self.steps)
+
+
+@dataclass(frozen=True)
+class ReferencedRun(FlaggedRun):
+    """Steps that have no flag of their own, such as those of :func:`solve`, given one for the readout.
+
+    They act on flag 0 alone, and may mix the values. Ratios that start real are taken to stay real.
+    """
+
+    @classmethod
+    def of(cls, circuits: Sequence[Circuit], size: int) -> Self:
+        """Circuits that run in turn from the first one's state, whose first ``size`` amplitudes count."""
+        ratios, steps = circuits[0].initial[:, :size], [step for one in circuits for step in one.steps]
+        *readouts, _ = accumulate(len(one.steps) for one in circuits)
+        ones = torch.ones_like(ratios.real)
+        return cls(circuits[0].dilation, ratios, steps, ones, ones, readouts=readouts)
+
+    def circuit(self) -> Circuit:
+        return replace(super().circuit(), steps=[step.on_flag_zero() for step in self.steps])
+
+    def restarted(self, ratios: Tensor) -> tuple[Self, float]:
+        """Each flag starts with half of the probability, which is what reads best."""
+        largest = float(ratios.abs().max())
+        if not largest:
+            raise ValueError(
+                "every value was read as 0, which no circuit can hold: use more shots or less noise"
+            )
+        scale = largest * float(torch.linalg.vector_norm(ratios / largest)) / self.size**0.5
+        return replace(self, ratios=ratios / scale), scale
+
+    def log_shift(self) -> float:
+        return sum(float(step.log_shift()) for step in self.steps)
+
+    def ratio_map(self) -> tuple[Tensor, Tensor]:
+        """The gain is a matrix, ``(1, size, size)``."""
+        total = torch.eye(2 ** (self.size - 1).bit_length(), dtype=torch.complex128)
+        for step in self.steps:
+            blocks = step.blocks().to(total)
+            total = torch.einsum("jst,tjn->sjn", blocks, total.unflatten(0, (-1, len(blocks)))).flatten(0, 1)
+        gain = total[None, : self.size, : self.size]
+        return gain if self.ratios.is_complex() else gain.real, torch.zeros(1, self.size)
+
+    def _log_flag_gains(self, exact: bool) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class AffineRun:
+    """Take ``start``, ``(batch, size)``, through steps x' = a·x + kick, each with its kick of that shape."""
+
+    dilation: Dilation
+    start: Tensor
+    steps: Sequence[AffineStep]
+    kicks: Sequence[Tensor]
+
+    def flagged(self) -> FlaggedRun:
+        steps = [step.with_kick(kick) for step, kick in zip(self.steps, self.kicks, strict=True)]
+        first, last = (unit.expand_as(self.start) for unit in (self.steps[0].before, self.steps[-1].after))
+        return FlaggedRun(self.dilation, self.start / first, steps, first, last)
+
+    def circuit(self) -> Circuit:
+        return self.flagged().circuit()
+
+    def enlarged(self, row: int, factor: float) -> "AffineRun":
+        """One run of the batch, with all units multiplied by ``factor``. It ends in the same values."""
+        steps = [step.select(row) if step.after.ndim > 1 else step for step in self.steps]
+        steps = [replace(step, before=factor * step.before, after=factor * step.after) for step in steps]
+        return AffineRun(self.dilation, self.start[[row]], steps, [kick[[row]] for kick in self.kicks])

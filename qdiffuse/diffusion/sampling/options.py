@@ -1,0 +1,123 @@
+"""From a caller's options to a sampler: its steps, its dilation, and how it makes each step linear."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+from qdiffuse.base.checks import one_of, positive_number, whole_number
+from qdiffuse.base.files import spelt
+from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.circuits.paper import PaperDilation
+from qdiffuse.diffusion.model import DiffusionModel
+from qdiffuse.diffusion.sampling.coherent import CoherentSampler
+from qdiffuse.diffusion.sampling.inputs import SampleBatch
+from qdiffuse.diffusion.sampling.linearisations import FrozenRule, JacobianRule, SteeredDenoiser
+from qdiffuse.diffusion.sampling.network import NetworkSampler
+from qdiffuse.diffusion.sampling.sampler import Sampler
+from qdiffuse.diffusion.scores.base import Score
+from qdiffuse.diffusion.scores.mixture import MixtureScore
+from qdiffuse.dilation.chain import Chain, choose_chain
+
+LINEARISATIONS = ("coherent", "frozen", "jacobian")
+MOST_STEPS = 100_000
+MOST_JACOBIAN_VALUES = 256
+_UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
+
+
+@dataclass(frozen=True)
+class SampleOptions:
+    """How the reverse SDE becomes linear steps; see :func:`sample` for the options."""
+
+    steps: int
+    dilation: Dilation
+    linearisation: str | None = None
+    eta: float | None = None
+    guidance: float = 1.0
+    strength: float = 1.0
+    masked: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        model: DiffusionModel,
+        steps: int | None = None,
+        chain: Chain | None = None,
+        tolerance: float | None = None,
+        **others: Any,
+    ) -> "SampleOptions":
+        """The caller's steps and dilation, or else the model's. A tuned model runs only as it was tuned."""
+        tuning = model.tuning
+        steps = whole_number("steps", (tuning or model).steps if steps is None else steps, most=MOST_STEPS)
+        if tuning is None:
+            return cls(steps, PaperDilation(choose_chain(chain, tolerance), 2, chain is not None), **others)
+        if steps != tuning.steps or chain not in (None, tuning.chain) or tolerance is not None:
+            raise ValueError(
+                f"this model is tuned to {tuning.steps} steps on its own chain of {tuning.chain.sites} "
+                f"sites: leave steps, chain and tolerance out, or {_UNTUNED}"
+            )
+        return cls(steps, PaperDilation(tuning.chain), **others)
+
+    def __post_init__(self) -> None:
+        one_of("linearisation", self.linearisation, (None, *LINEARISATIONS))
+        if self.eta is not None and not (isinstance(self.eta, Real) and 0 <= float(self.eta) <= 1):
+            raise ValueError(f"eta must lie between 0 (the ODE) and 1 (the SDE), got {self.eta!r}")
+        if not (isinstance(self.guidance, Real) and math.isfinite(self.guidance)):
+            raise ValueError(f"guidance must be a finite number, got {self.guidance!r}")
+        if positive_number("strength", self.strength) > 1:
+            raise ValueError(f"strength must be at most 1, got {self.strength!r}")
+
+    @property
+    def first(self) -> int:
+        """The step at which a run from an image joins."""
+        return self.steps - max(1, round(self.strength * self.steps))
+
+    def chosen(self, model: DiffusionModel) -> str:
+        """The linearisation: coherent where that is possible, and else the frozen denoiser."""
+        obstacles = {
+            "a score network": not isinstance(model.score, MixtureScore),
+            "eta below 1": self.eta not in (None, 1),
+            "guidance": self.guidance != 1,
+            "an image": self.masked or self.first > 0,
+        }
+        obstacle = next((name for name, present in obstacles.items() if present), None)
+        if self.linearisation == "coherent" and obstacle:
+            raise ValueError(f"linearisation='coherent' cannot take {obstacle}: use 'frozen' or 'jacobian'")
+        return self.linearisation or ("frozen" if obstacle else "coherent")
+
+    def sampler(self, model: DiffusionModel) -> Sampler[Any]:
+        score, size, chosen = model.score, model.space.size, self.chosen(model)
+        tuned_for = "coherent" if isinstance(score, MixtureScore) else "frozen"
+        if model.tuning is not None and chosen != tuned_for:
+            raise ValueError(
+                f"this model is tuned for the {tuned_for} sampler, but these options need the {chosen} one: "
+                f"{_UNTUNED}"
+            )
+        if isinstance(score, MixtureScore) and chosen == "coherent":
+            return CoherentSampler(score, model.schedule, self.steps, self.dilation, model.tuning)
+        if self.guidance != 1 and (model.classes is None or not score.knows_all_classes_together):
+            lacks = "labels" if model.classes is None else "null_label to stand for no label"
+            raise ValueError(f"guidance compares a label with none, but this model has no {lacks}")
+        plan = model.schedule.plan(self.steps)
+        if model.tuning is not None and self.eta not in (None, plan.eta):
+            raise ValueError(f"this model is tuned to eta={plan.eta:g}: leave eta out, or {_UNTUNED}")
+        if chosen == "jacobian" and size > MOST_JACOBIAN_VALUES:
+            raise ValueError(
+                f"linearisation='jacobian' takes at most {MOST_JACOBIAN_VALUES} values a sample, "
+                f"but this model has {size:,}: use 'frozen'"
+            )
+        rule = (JacobianRule if chosen == "jacobian" else FrozenRule)(
+            plan, plan.eta if self.eta is None else self.eta
+        )
+        denoiser, device = partial(_steered, score, self.guidance), score.class_weights.device
+        return NetworkSampler(denoiser, size, rule, self.dilation, self.first, model.tuning, device)
+
+    def identity(self) -> str:
+        """These options, for the fingerprint by which a stream's folder is known again."""
+        fields = {"steps": self.steps, "chain": self.dilation.chain or self.dilation} | vars(self)
+        return spelt("Method", **{name: value for name, value in fields.items() if name != "dilation"})
+
+
+def _steered(score: Score, guidance: float, batch: SampleBatch) -> SteeredDenoiser:
+    return SteeredDenoiser(score, batch.classes, guidance, batch.image, batch.mask)

@@ -1,0 +1,77 @@
+"""What every sampler can do: go from noise to a sample, whole or one step at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from qdiffuse.circuits.circuit import AffineStep, Dilation
+from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
+from qdiffuse.diffusion.sampling.inputs import SampleBatch
+from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.forecast import ShotBudget, shot_budget
+from qdiffuse.execution.readout import Reading
+
+State = TypeVar("State")
+
+
+class Sampler(ABC, Generic[State]):
+    """A model's reverse SDE as steps x' = a·x + kick, which a backend runs as circuits.
+
+    A loop of your own calls :meth:`start`, then :meth:`step` for each k in ``steps``, then :meth:`read`.
+
+    Attributes:
+        name: What ``linearisation=`` calls it.
+        steps: The numbers of the steps to take.
+        planned: By their numbers, the steps that run on the device, as far as they are known beforehand.
+        refreshes: The most refreshes in any one circuit.
+    """
+
+    name: str
+    dilation: Dilation
+    qubits: int
+    steps: range
+    planned: Mapping[int, AffineStep]
+    refreshes: int
+
+    @abstractmethod
+    def start(self, batch: SampleBatch) -> State:
+        """The noise that a batch starts from, with whatever the sampler keeps between steps."""
+
+    @abstractmethod
+    def step(self, k: int, state: State, noise: Tensor, backend: Backend) -> State:
+        """Take step k as a circuit of its own. ``noise`` is standard normal, ``(batch, size)``."""
+
+    @abstractmethod
+    def read(self, state: State) -> Reading:
+        """The values of a state, in the axes of the data."""
+
+    @abstractmethod
+    def trace(self, batch: SampleBatch) -> list[AffineRun]:
+        """The circuits that a batch of one takes, for a forecast or a count."""
+
+    @abstractmethod
+    def batch_size(self, backend: Backend) -> int:
+        """How many samples to draw at once."""
+
+    def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
+        """The samples, and before them, for a ``path``, the values that each step starts from."""
+        states = enumerate(self.walk(batch, backend))
+        return [self.read(state) for taken, state in states if path or taken == len(self.steps)]
+
+    def walk(self, batch: SampleBatch, backend: Backend) -> Iterator[State]:
+        """The start, then the state after each step."""
+        yield (state := self.start(batch))
+        for k in self.steps:
+            yield (state := self.step(k, state, batch.noise(k), backend))
+
+    def budget(
+        self, batch: SampleBatch, runs: Sequence[FlaggedRun], stepwise: bool, varying: Tensor
+    ) -> ShotBudget:
+        """Forecast the shots for a batch of one that takes ``runs``. The ``varying`` values have errors."""
+        return shot_budget(runs, stepwise)
+
+    def spreads(self, batch: SampleBatch) -> AffineRun | None:
+        """For a linear sampler, a batch of one's run with standard deviations for its start and kicks."""
+        return None

@@ -1,0 +1,194 @@
+"""From counts to values with error bars. :func:`sample` and :func:`solve` both read their circuits here.
+
+The system holds r_j·c where the flag is 0 and c where it is 1, for each value j. Counting in the plain basis
+gives |c|². With the flag turned to the X basis, the counts of + and − differ by 2|c|²·Re r_j, and the Y basis
+gives Im r_j in the same way. So a readout takes two circuits, or three for complex values.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.circuits.flagged import FlaggedRun
+from qdiffuse.execution.meter import Meter
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The covariance of the errors that shots leave in a batch of values: diag(own) + shared·shared†.
+
+    Attributes:
+        own: ``(batch, size)``, the variance that each value has for itself.
+        shared: ``(batch, size, sources)``, how each independent source of error moves all values.
+    """
+
+    own: Tensor
+    shared: Tensor
+
+    @classmethod
+    def independent(cls, variances: Tensor) -> "Uncertainty":
+        return cls(variances, variances.new_zeros(*variances.shape, 0))
+
+    @property
+    def variances(self) -> Tensor:
+        return self.own + self.shared.abs().square().sum(-1)
+
+    def __add__(self, other: "Uncertainty") -> "Uncertainty":
+        return Uncertainty(self.own + other.own, torch.cat([self.shared, other.shared], -1))
+
+    def carried(self, gain: Tensor | float) -> "Uncertainty":
+        """For the values times a number, one number each, or a matrix ``(batch, out, size)``."""
+        gain = gain.to(self.own.device) if isinstance(gain, Tensor) else self.own.new_tensor(gain)
+        if gain.ndim < 3:
+            return Uncertainty(self.own * gain.abs().square(), self.shared * gain[..., None])
+        sources = torch.cat([gain * self.own.sqrt()[:, None], gain @ self.shared.to(gain.dtype)], -1)
+        # A QR decomposition gives the same covariance from no more sources than there are values.
+        shared = torch.linalg.qr(sources.mH, mode="r").R.mH
+        return Uncertainty(self.own.new_zeros(shared.shape[:2]), shared)
+
+    def turned(self, W: Tensor, Y: Tensor) -> "Uncertainty":
+        """The variances after the map I − WYᵀ, without a matrix of size × size. Correlations are dropped."""
+        own, shared = self.own, self.shared - W @ (Y.mT @ self.shared)
+        own = own * (1 - 2 * (W * Y).sum(-1)) + (W @ (Y.mT @ (own[..., None] * Y)) * W).sum(-1)
+        return Uncertainty.independent(own + shared.square().sum(-1))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a batch of circuits was found to end in, in any form. The last three fields need shots.
+
+    Attributes:
+        values: ``(batch, size)``, or ``(batch, 2**chain, size)`` for a circuit that ends between refreshes.
+        log_success: ``(batch,)``, the log probability that every postselection succeeds. With shots it is
+            counted, and not predicted.
+        log_scale: ``(batch,)``, the log of a factor that is kept apart from ``values``, lest they overflow.
+            It is 0 for affine runs.
+        accepted: ``(batch,)``, the shots that passed every postselection, over all of a run's circuits.
+        spent: ``(batch,)``, all shots taken.
+    """
+
+    values: Tensor
+    log_success: Tensor
+    log_scale: Tensor | float = 0.0
+    uncertainty: Uncertainty | None = None
+    accepted: Tensor | None = None
+    spent: Tensor | None = None
+
+    @property
+    def errors(self) -> Tensor | None:
+        """The standard error of each value."""
+        return None if self.uncertainty is None else self.uncertainty.variances.sqrt()
+
+    def after(self, earlier: "Reading") -> "Reading":
+        """This reading, with the log success, the log scale and the shots of an earlier one added."""
+        names = (name for name in _ADDED_UP if getattr(earlier, name) is not None)
+        return replace(self, **{name: getattr(earlier, name) + getattr(self, name) for name in names})
+
+    def times(self, factor: Tensor) -> "Reading":
+        """The values in another unit."""
+        uncertainty = self.uncertainty and self.uncertainty.carried(factor)
+        return replace(self, values=self.values * factor, uncertainty=uncertainty)
+
+
+_ADDED_UP = ("log_success", "log_scale", "accepted", "spent")
+
+
+def joined(batches: Sequence[Any], device: torch.device) -> Any:
+    """Readings, or any of their fields, as one batch."""
+    first = batches[0]
+    if isinstance(first, Tensor):
+        return torch.cat(list(batches)).to(device)
+    if not isinstance(first, Reading | Uncertainty):
+        return first
+    return type(first)(*(joined([getattr(one, name) for one in batches], device) for name in vars(first)))
+
+
+@torch.no_grad()
+def measure_run(
+    meters: Sequence[Meter], run: FlaggedRun, stepwise: bool, uncertainty: Uncertainty | None = None
+) -> Reading:
+    """Measure each row of a run on its own meter.
+
+    Args:
+        stepwise: Read the ratios out after each stage, and prepare the next stage's circuit from them.
+        uncertainty: That of the start, if it comes from an earlier readout.
+    """
+    known = uncertainty or Uncertainty.independent(torch.zeros_like(run.ratios.real))
+    rows = []
+    for row, meter in enumerate(meters):
+        own = Uncertainty(known.own[[row]], known.shared[[row]]).carried(1 / run.first_unit[[row]])
+        rows.append(_measure_row(meter, run.select(row), stepwise, own))
+    return joined(rows, run.ratios.device).times(run.last_unit)
+
+
+def _measure_row(meter: Meter, run: FlaggedRun, stepwise: bool, uncertainty: Uncertainty) -> Reading:
+    zero = torch.zeros(1, dtype=torch.float64)
+    reading = Reading(run.ratios, zero, zero, Uncertainty(uncertainty.own.cpu(), uncertainty.shared.cpu()))
+    for part in run.parts(stepwise):
+        part, scale = part.restarted(reading.values)
+        shares = meter.frequencies(part.circuit(), "ZXY" if part.ratios.is_complex() else "ZX")
+        read = replace(
+            read_ratios(shares, meter.shots, run.size), log_scale=math.log(scale) + part.log_shift()
+        )
+        if read.uncertainty and reading.uncertainty:
+            # An earlier error was prepared with the values, and went through the steps as they did.
+            earlier = reading.uncertainty.carried(part.ratio_map()[0] / scale)
+            read = replace(read, uncertainty=earlier + read.uncertainty)
+        elif meter.method is not None:
+            # The device has renormalised, and hides how much it discarded. Flag 1's true weight is known.
+            log_found = part.halves(shares[0])[1].sum().log()
+            read = replace(read, log_success=part.log_flag_weights().logsumexp(-1) - log_found)
+        reading = read.after(reading)
+    return reading
+
+
+def read_ratios(shares: Tensor, shots: int | None, size: int) -> Reading:
+    """The first ``size`` ratios of one readout, as a batch of one.
+
+    Args:
+        shares: ``(bases, 2**system)``: the share of all shots that were accepted and gave each outcome, with
+            the flag read in the bases Z, X and perhaps Y.
+        shots: The shots of each basis, or None if the shares are exact probabilities.
+    """
+    first, second = shares.unflatten(-1, (2, -1))[..., :size].unbind(-2)
+    weight, success = float(second[0].sum()), shares.sum(-1).mean()[None]
+    if not (weight > 0 and bool(((first + second).sum(-1) > 0).all())):
+        raise ValueError(_nothing_accepted(shares, shots))
+    parts = (first[1:] - second[1:]) * size / (2 * weight)
+    ratios = (torch.complex(*parts) if len(parts) == 2 else parts[0])[None]
+    if shots is None:
+        return Reading(ratios, success.log())
+    # A value that was never counted is taken to be counted once, or its error would vanish.
+    counted = (first[1:] + second[1:]).clamp(min=1 / shots).sum(0)[None]
+    uncertainty = _uncertainty(ratios, counted / weight, weight).carried((weight * shots) ** -0.5)
+    spent = torch.tensor([shots * len(shares)])
+    return Reading(ratios, success.log(), 0.0, uncertainty, (success * spent).round().long(), spent)
+
+
+def expected_uncertainty(ratios: Tensor, log_weights: Tensor) -> Uncertainty:
+    """What :func:`read_ratios` would state if, in each basis, one accepted shot found the flag at 1.
+
+    Args:
+        log_weights: See :meth:`FlaggedRun.log_flag_weights`.
+    """
+    counted = (1 + ratios.is_complex()) * (1 + ratios.abs().square()) / ratios.shape[-1]
+    return _uncertainty(ratios, counted, float(log_weights.logsumexp(-1).exp()))
+
+
+def _uncertainty(ratios: Tensor, counted: Tensor, weight: float) -> Uncertainty:
+    """Each ratio has the noise of its own counts, and all share the noise in the count of flag 1."""
+    return Uncertainty(counted * ratios.shape[-1] ** 2 / 4, ratios[..., None] * max(0, 1 - 2 * weight) ** 0.5)
+
+
+def _nothing_accepted(shares: Tensor, shots: int | None) -> str:
+    if not shots:
+        return "no outcome passes every postselection: the device gives that the probability 0"
+    return (
+        f"no accepted shot gives the scale and the signs: {round(float(shares.sum()) * shots):,} of "
+        f"{len(shares) * shots:,} shots passed every postselection. "
+        f"Use more than shots={shots:,}, or a device with less noise"
+    )

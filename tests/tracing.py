@@ -1,0 +1,12 @@
+"""The circuits behind a sample, for tests of the parts that read them."""
+
+import torch
+
+from qdiffuse.diffusion.sampling.inputs import first_sample
+from qdiffuse.diffusion.sampling.options import SampleOptions
+
+
+@torch.no_grad()
+def trace_runs(model, steps, chain=None, **options):
+    """The runs of sample 0, each a batch of one: one for a mixture, and one a step for a network."""
+    return SampleOptions.of(model, steps, chain, **options).sampler(model).trace(first_sample(model))
