@@ -1,4 +1,4 @@
-"""Amplitude estimation of a segment's growth factor."""
+"""Amplitude estimation of a segment's growth factor: how much it changes the squared norm of a state."""
 
 import math
 from dataclasses import dataclass, field
@@ -21,16 +21,16 @@ _FINE = 256  # Likelihoods are compared at this many angles between two outcomes
 
 @dataclass(frozen=True)
 class GrowthEstimate:
-    """An estimate of g = ‖M·state‖², for a segment's map M and a unit input.
+    """The result of :func:`estimate_growth`: g = ‖M·state‖² for a segment's linear map M and a unit state.
 
     Attributes:
         growth: The estimate of g.
-        success: The estimate of the probability q that the segment succeeds: g times its overhead.
-        error: The bound (2π√(q(1 − q))/2^bits + π²/4^bits) / overhead, which one shot alone meets with
-            probability 8/π² or more.
+        success: The estimated probability q that all postselections succeed: g times ``segment.overhead``.
+        error: A bound on the error of g, (2π√(q(1 − q))/2^bits + π²/4^bits) / overhead. Even a single shot
+            meets it with probability 8/π² or more.
         queries: The uses of the segment's unitary and its adjoint, over all shots.
         probabilities: ``(2**bits,)``, the device's distribution of the phase register.
-        outcomes: ``(shots,)``, the draws from it, on which alone the estimate rests.
+        outcomes: ``(shots,)``, the shots drawn from that distribution. The estimate uses only these.
         operations: The circuit of one shot.
         register: The wires of the phase register, the most significant first.
     """
@@ -54,13 +54,14 @@ def estimate_growth(
     seed: int = 0,
     device: Any = "lightning.qubit",
 ) -> GrowthEstimate:
-    """Estimate a growth factor by phase estimation of the iterate that reflects about the input state.
+    """Estimate by how much a segment changes the squared norm of a state, by amplitude estimation.
 
-    That iterate turns by 2θ, where sin²θ is the success probability. The estimate is the likeliest θ given
-    the shots. Each further bit doubles the queries and halves the error.
+    This is phase estimation of the Grover operator, which reflects about success and then about the input
+    state. It rotates by 2θ, where sin²θ is the success probability, and θ is fitted to the shots by maximum
+    likelihood. Each further bit halves the error, and doubles the queries: the uses of the segment.
 
     Args:
-        segment: The segment.
+        segment: The :class:`Segment` to measure.
         state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
         bits: The qubits of the phase register. A shot takes 2^(bits + 1) − 1 queries.
         shots: The number of times that the register is read.
@@ -102,7 +103,7 @@ def _phase_estimation(segment: Segment, state: Any, register: Wires) -> list[Ope
 
 
 def likeliest_angle(outcomes: Tensor, size: int) -> float:
-    """The θ in [0, π/2] that best explains outcomes y, each drawn near size·θ/π or size·(1 − θ/π)."""
+    """The maximum-likelihood θ in [0, π/2], for outcomes that peak at size·θ/π and size·(1 − θ/π)."""
     folded = torch.minimum(outcomes, size - outcomes)
     seen, counts = folded.unique(return_counts=True)
     offsets = (torch.arange(-2 * _FINE, 2 * _FINE, dtype=torch.float64) + 0.5) / _FINE

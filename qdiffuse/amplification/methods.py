@@ -1,4 +1,8 @@
-"""Three ways to amplify one segment. Each runs its circuit, and measures what that did to the state."""
+"""Three kinds of amplitude amplification, which make a segment's postselections likelier to succeed.
+
+A segment is a unitary U that applies a linear map to the system whenever its work wires end in |0⟩. A query
+is one use of U or U†. Each method simulates its circuit, and compares it with plain postselection.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -22,16 +26,16 @@ _MAX_ROUNDS = 10_000
 
 @dataclass(frozen=True)
 class Amplified:
-    """A segment's output after amplification, beside that of plain postselection. Both are the device's.
+    """The simulated output of a segment with amplification, and without it for comparison.
 
     Attributes:
-        state: The system's unit vector on success, with the global phase of ``plain_state``.
+        state: The system's normalised state on success, with its global phase matched to ``plain_state``.
         success: The probability that all ``postselected`` wires end in |0⟩.
         plain_state: The unit vector that postselection gives without amplification.
-        plain_success: The probability of that.
+        plain_success: The success probability without amplification.
         queries: The uses of the segment's unitary and its adjoint.
         operations: The circuit from |0⟩, all unitary. ``qp.apply`` puts them into a QNode of your own.
-        postselected: The segment's work wires, and the method's own if it has one.
+        postselected: The wires that must end in |0⟩: the segment's work wires, and any that the method adds.
     """
 
     state: Tensor
@@ -50,15 +54,16 @@ class Amplified:
 
 @qp.QueuingManager.stop_recording()
 def oblivious(segment: Segment, state: Any, rounds: int = 1, device: Any = "lightning.qubit") -> Amplified:
-    """Apply the paper's iterate Q = −R_r U† R_win U, whose reflections do not touch the system.
+    """Amplify a segment by oblivious amplitude amplification, as the paper does. This can distort the state.
 
-    Each singular value σ of the map becomes sin((2·rounds + 1)·arcsin σ). That keeps the state only if all
-    σ are equal, so read the result's ``distortion``.
+    Each round is Q = −R_r U† R_win U, where U is the segment's unitary and the reflections R act only on its
+    work wires. A singular value σ of the segment's map becomes sin((2·rounds + 1)·arcsin σ). That preserves
+    the state only if all σ are equal, so check the result's ``distortion``.
 
     Args:
-        segment: The segment.
+        segment: The :class:`Segment` to amplify.
         state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
-        rounds: The number of iterates.
+        rounds: The number of times that Q is applied.
         device: A state-vector simulator, or the name of one.
     """
     rounds, device = whole_number("rounds", rounds, most=_MAX_ROUNDS), open_device(device)
@@ -76,16 +81,16 @@ def fixed_point(
     least: float | None = None,
     device: Any = "lightning.qubit",
 ) -> Amplified:
-    """Amplify by fixed-point search, reflecting about the input state. The output state is kept exactly.
+    """Amplify a segment by fixed-point search, which cannot overshoot and keeps the output state exactly.
 
-    Every reflection prepares and unprepares ``state``, so this cannot take another circuit's output as its
-    input without running that circuit again in each query.
+    It reflects about the input, so every round unprepares and prepares ``state``. If that is the output of
+    another circuit, the whole of that circuit has to run again each time.
 
     Args:
-        segment: The segment.
+        segment: The :class:`Segment` to amplify.
         state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
         success: The success probability to reach at least.
-        least: A lower bound on the plain success probability. None takes the device's value.
+        least: A lower bound on the success probability without amplification. None simulates it first.
         device: A state-vector simulator, or the name of one.
     """
     for name, value in (("success", success), ("least", least)):
@@ -114,16 +119,17 @@ def linear(
     norm: float | None = None,
     device: Any = "lightning.qubit",
 ) -> Amplified:
-    """Multiply every singular value of the map by one gain, by QSVT. The gates do not depend on the state.
+    """Amplify a segment by scaling its whole map up, with gates that do not depend on the input state.
 
-    Success rises by (peak/norm)², and the state is kept to the tolerance.
+    The quantum singular value transformation (QSVT) multiplies every singular value by the same gain,
+    peak/norm. Success rises by the square of that, and the state is preserved to the tolerance.
 
     Args:
-        segment: The segment.
+        segment: The :class:`Segment` to amplify.
         state: Its input, ``(2**len(segment.system),)``. It need not be normalised.
-        settings: The peak and the tolerance.
-        norm: An upper bound on the singular values of ⟨0|U|0⟩. None reads that block from the device, with
-            one run for each basis state of the system.
+        settings: The peak and the tolerance. None takes the defaults of :class:`Settings`.
+        norm: An upper bound on the singular values of ⟨0|U|0⟩, the postselected block of the segment's
+            unitary. None reads that block from the device, with one run for each basis state of the system.
         device: A state-vector simulator, or the name of one.
 
     >>> import qdiffuse as qd

@@ -1,8 +1,8 @@
-"""The odd polynomial that multiplies every singular value up to a bound by one gain, and its phases.
+"""The polynomial with which QSVT multiplies all singular values up to a bound by one gain, and its phases.
 
-With x = sin θ, an odd polynomial of degree d is Σ c_k sin kθ over odd k ≤ d. The best one is a linear
-program: the least relative distance from gain·x on [0, bound], staying below 1 on the rest of [0, 1].
-That distance depends on d and the bound almost only through d·bound, so one search serves all bounds.
+With x = sin θ, an odd polynomial of degree d is Σ c_k sin kθ over odd k ≤ d. A linear program finds the c_k
+with the least relative error from gain·x on [0, bound], while the polynomial stays below 1 on the rest of [0,
+1]. That error depends almost only on the product d·bound, so one search for d serves all bounds.
 """
 
 import math
@@ -18,7 +18,7 @@ from scipy.optimize import linprog
 
 from qdiffuse.base.checks import positive_number
 
-_CEILING = 0.995  # Held on a grid. By Bernstein's inequality, p is at most 0.4% higher between its points.
+_CEILING = 0.995  # The cap on |p| at grid points. Between them p is at most 0.4% higher (Bernstein).
 _MAX_DEGREE = 1001
 
 
@@ -40,11 +40,11 @@ class Ramp:
 
     @cached_property
     def degree(self) -> int:
-        """The number of queries. A block that is past the peak already is applied once, as it is."""
+        """The degree, which is the number of queries. It is 1 if ``bound`` already reaches ``peak``."""
         if self.gain == 1:
             return 1
         degree = 2 * math.ceil(_effort(self.peak, self.tolerance) / self.bound / 2 - 0.5) + 1
-        # Low degrees stray from the rule, and are quick to try.
+        # That estimate is unreliable at low degrees, which are cheap to check.
         while degree < 20 and _fit(degree, self.bound, self.peak)[1] > 0.9 * self.tolerance:
             degree += 2
         return degree
@@ -127,7 +127,7 @@ def _fit(degree: int, bound: float, peak: float) -> tuple[NDArray[np.float64], f
 
 @lru_cache(maxsize=64)
 def _effort(peak: float, tolerance: float) -> float:
-    """The product degree·bound that meets a tolerance, with a margin for its drift from bound to bound."""
+    """The product degree·bound that meets a tolerance, with a margin since it varies a little with bound."""
     bound = 0.3
 
     def enough(half: int) -> bool:
@@ -141,15 +141,17 @@ def _effort(peak: float, tolerance: float) -> float:
 
 @dataclass(frozen=True)
 class Settings:
-    """The trade between success probability, accuracy and gates in linear amplification.
+    """The trade-off between success probability, accuracy and gate count in :func:`linear` amplification.
+
+    :func:`qdiffuse.sample` amplifies each stage, the operations up to and including a refresh, in this way.
 
     Args:
-        peak: What the largest singular value of each stage is raised to, from 0.5 to 0.98. A stage then
-            succeeds with at most peak², and its queries grow as the peak nears 1.
+        peak: The value, from 0.5 to 0.98, to which a stage's largest singular value is raised. The stage then
+            succeeds with probability at most peak², and needs more gates as the peak nears 1.
         tolerance: The relative error allowed in the gain of each singular value, from 1e-5 to 0.1.
-        unit: For a sample, the factor, 1 or more, by which the unit u is enlarged. A larger unit makes
-            success likelier and each accepted shot less precise. None takes the fewest queries for a given
-            shot error.
+        unit: For sampling, a factor of 1 or more on the unit u; the circuit holds the values as x/u. A larger
+            unit makes success likelier, and each accepted shot less precise. None takes the factor that needs
+            the fewest queries for a given shot error.
 
     >>> Settings(peak=0.9).ramp(0.3).gain
     3.0

@@ -1,7 +1,7 @@
 """Running an amplified circuit on a state-vector simulator.
 
-Templates are opened here, so that a query's gates are multiplied together once and not at every use. Every
-gate that reaches the device is unitary, but for the projector that stands for each postselection.
+Templates are decomposed here, so that a segment's gates are multiplied together once and not at every use.
+Every gate that reaches the device is unitary, except the projector that stands for each postselection.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,7 +43,7 @@ def check_device(device: qp.devices.Device, qubits: int) -> None:
 
 @qp.QueuingManager.stop_recording()
 def simulate(device: qp.devices.Device, operations: Sequence[Operator], read: Wires) -> Tensor:
-    """Return the amplitudes on ``read`` with all other wires in |0⟩, where every postselection succeeds."""
+    """Return the unnormalised amplitudes on ``read``, postselected on |0⟩ on all other wires."""
     wires = Wires.all_wires([read, *(op.wires for op in operations)])
     check_device(device, len(wires))
     labels = Wires(device.wires or range(len(wires)))
@@ -57,7 +57,7 @@ def simulate(device: qp.devices.Device, operations: Sequence[Operator], read: Wi
 def simulator_gates(
     operations: Sequence[Operator], place: dict[Any, Any] | None = None, measure: bool = False
 ) -> list[Operator]:
-    """The operations as few gates, moved to ``place``. Without ``measure``, projectors postselect."""
+    """Fuse operations, and map wires by ``place``. Measurements become projectors unless ``measure``."""
     gates = [gate for op in operations for gate in _opened(op, measure)]
     lowered = {key: _placed(gate, place or {}) for key, gate in {id(gate): gate for gate in gates}.items()}
     return [lowered[id(gate)] for gate in gates]

@@ -1,1 +1,1 @@
-"""What every layer needs: argument checks, random draws and safe files."""
+"""Helpers for the whole package: argument checks, reproducible random numbers and safe file writes."""

@@ -49,7 +49,7 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def listed(values: Sequence[Any]) -> str:
-    """The first 20 values, for a message."""
+    """Format the first 20 values for an error message."""
     return ", ".join(map(repr, values[:20])) + (", …" if len(values) > 20 else "")
 
 

@@ -1,4 +1,4 @@
-"""Random numbers addressed by row, so that row i depends on the seed and i alone."""
+"""Reproducible random numbers: those of sample i depend only on the seed and on i, not on the batch."""
 
 import math
 import zlib
@@ -15,10 +15,10 @@ from qdiffuse.base.checks import whole_number
 
 @dataclass(frozen=True)
 class Draws:
-    """Rows ``start`` to ``stop`` of a family of random streams.
+    """The random numbers for rows ``start`` to ``stop`` of a run, where a row is one sample or path.
 
-    A stream is named by a word and a step. Every number takes one 64-bit word of a PCG64 stream, which
-    can jump to any row at once: no batch size or worker count changes a draw.
+    Each pair of a stream name and a step has its own PCG64 generator. Every number uses one 64-bit word of
+    it, so it can jump straight to any row, and neither batch size nor worker count changes a draw.
     """
 
     seed: int
@@ -40,13 +40,13 @@ class Draws:
         return torch.special.ndtri(self.uniform(stream, step, shape))
 
     def choice(self, stream: str, weights: Tensor) -> Tensor:
-        """Return an index for each row. ``weights`` is ``(choices,)`` or ``(rows, choices)``."""
+        """Draw an index for each row, in proportion to ``weights``: ``(choices,)`` or one set a row."""
         edges = weights.detach().cpu().cumsum(-1)
         return (self.uniform(stream)[:, None] * edges[..., -1:] > edges[..., :-1]).sum(-1)
 
 
 def torch_generator(seed: int, step: int = 0) -> torch.Generator:
-    """Return a private generator, for work such as training that is not addressed by row."""
+    """Return a seeded torch generator, for work such as training that needs no per-sample streams."""
     key = np.random.SeedSequence(whole_number("seed", seed, least=0), spawn_key=(step,))
     return torch.Generator().manual_seed(int(key.generate_state(1)[0]))
 

@@ -1,4 +1,4 @@
-"""Saving work so that an interruption loses none of it, and recognising that work again."""
+"""Writing files so that an interruption loses nothing, and fingerprints that identify a run to resume."""
 
 import hashlib
 import os
@@ -19,12 +19,12 @@ _MOST_NAME_BYTES = 255
 
 
 def expanded(path: StrPath) -> Path:
-    """``~`` as the home folder. A name such as ``~$wine.xlsx``, which ``Path.expanduser`` refuses, stays."""
+    """Expand ``~`` to the home folder. Unlike ``Path.expanduser``, accept a name such as ``~$wine.xlsx``."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def check_writable(path: StrPath, folder: bool = False) -> Path:
-    """Refuse an output path that cannot be written, and leave nothing behind."""
+    """Return the expanded path, or raise if it cannot be written. The check leaves no file behind."""
     target = expanded(path)
     if target.exists() and target.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
@@ -100,7 +100,7 @@ class _Verbatim(str):
 
 
 def spelt(name: str, **fields: object) -> str:
-    """Settings for :func:`fingerprint`, under a name that no renaming of a class can change.
+    """Format settings for :func:`fingerprint` under a fixed name, so that renaming a class changes nothing.
 
     Saved work resumes only if its fingerprint stays the same, so never change a name or a field given here.
 

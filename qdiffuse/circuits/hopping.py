@@ -18,7 +18,7 @@ from qdiffuse.dilation.linalg import hop_blocks
 
 
 class DriftOperation(StepOperation):
-    """An operation on ``width`` wires of a chain and on a system, whose parameters are K and perhaps H."""
+    """The base of the hopping layers: ``width`` chain wires, then the system, with K and an optional H."""
 
     resource_keys = frozenset({"chain", "system", "diagonal", "hamiltonian"})
 
@@ -56,7 +56,7 @@ class DriftOperation(StepOperation):
 
 
 def hermitian(op: DriftOperation, index: int) -> Array:
-    """K for index 0 and H for index 1. Gates exist only if it is Hermitian."""
+    """Return the operation's K (index 0) or H (index 1) as an array. Raise unless it is Hermitian."""
     value, diagonal = array(op, index), op.hyperparameters["diagonal"]
     gap = np.abs(value - (value if diagonal else value.mT).conj()).max()
     if gap > 1e-6 * np.abs(value).max() + 1e-12:
@@ -65,7 +65,7 @@ def hermitian(op: DriftOperation, index: int) -> Array:
 
 
 def spectrum(op: DriftOperation, index: int) -> Array:
-    """The eigenvalues of K or H: a diagonal as it stands, and else in the order of :func:`eigenvectors`."""
+    """The eigenvalues of K or H: the entries of a diagonal, or else in the order of :func:`eigenvectors`."""
     value = hermitian(op, index)
     return value if op.hyperparameters["diagonal"] else np.linalg.eigvalsh(value)
 
@@ -75,13 +75,13 @@ def eigenvectors(op: DriftOperation) -> Array:
 
 
 def in_eigenbasis(system: Places, middle: Recipe) -> Recipe:
-    """Run a recipe that only reads the system's wires, with the system turned to K's eigenbasis."""
+    """Wrap ``middle``, which may use the system's wires only as controls, in a change to K's eigenbasis."""
     enter = block_unitary([], system, lambda op: eigenvectors(op).mT.conj()[..., None, :, :], False, False)
     return join(enter, middle, enter.inverse())
 
 
 def diagonal_hamiltonian(system: Places) -> Recipe:
-    """exp(−iH) for a diagonal H. A system without wires has only a phase, which the first wire takes."""
+    """exp(−iH) for a diagonal H. For a system of no wires it is a global phase, applied on wire 0."""
     return diagonal_phases(system or [0], lambda op: -spectrum(op, 1).repeat(1 if system else 2, -1))
 
 
@@ -97,12 +97,16 @@ def outer(weights: Array, values: Array) -> Array:
 
 
 class HoppingLayer(DriftOperation):
-    """exp(−i(I⊗H + iθF⊗K)). With the chain in |r⟩ and a refresh after it, this applies exp(K − iH).
+    """Apply the drift of one time step, a hop, as the unitary exp(−i(I⊗H + iθF⊗K)) on chain and system.
+
+    F is the hopping matrix of the :class:`Chain`, and θ = 2. If the chain starts in |r⟩, as :class:`Prepare`
+    leaves it, and a :class:`Refresh` follows, the system is multiplied by the non-unitary exp(K − iH), up to
+    normalisation and the chain's error. :func:`split_drift` gives H and K for an SDE.
 
     Args:
-        K: The Hermitian growth matrix times the time step, ``(d, d)``, or its diagonal ``(d,)``.
+        K: The Hermitian matrix of growth rates times the time step, ``(d, d)``, or its diagonal ``(d,)``.
         H: The Hamiltonian times the time step, in the same form, or None for zero.
-        chain: The chain. This operation takes the hop whole, and does not centre K.
+        chain: The chain. K is applied as given: it is not centred, nor cut to fit ``chain.reach``.
         wires: The chain's wires, then the system's.
         diagonal: Set this to read a two-axis K as a batch of diagonals.
         check: In a QNode, refuse what is not finite and Hermitian, and warn of a ‖K‖ beyond ``chain.reach``.
@@ -133,7 +137,7 @@ class HoppingLayer(DriftOperation):
             )
 
     def mode_blocks(self) -> Tensor:
-        """The system's unitary for each mode of the chain; see :func:`hop_blocks`."""
+        """The unitary on the system for each eigenvector of the chain; see :func:`hop_blocks`."""
         K, *H = self.tensors()
         return hop_blocks(self.chain, K, H[0] if H else None, self.hyperparameters["diagonal"])
 
@@ -154,7 +158,10 @@ class HoppingLayer(DriftOperation):
     @staticmethod
     @lru_cache(maxsize=64)
     def recipe(chain: Chain, system: int, diagonal: bool, hamiltonian: bool) -> Recipe:
-        """F joins even sites to odd ones only, so in a basis of pairs the hop turns the parity qubit."""
+        """Lay out the gates. F couples even sites only to odd ones, so its SVD splits the chain into pairs.
+
+        In that basis, a hop rotates the chain's last qubit, the parity, which tells a pair's halves apart.
+        """
         *pair, parity = range(chain.qubits)
         targets = range(chain.qubits, chain.qubits + system)
         turn = rotation(
@@ -190,7 +197,7 @@ def _to_pairs(chain: Chain) -> Recipe:
 
 @lru_cache(maxsize=64)
 def _rates(chain: Chain) -> Array:
-    """The s with θF = s·iY on each pair. They take up the signs that :func:`_to_pairs` leaves out."""
+    """The rate s of each pair, on which θF = s·iY. It includes the signs that :func:`_to_pairs` omits."""
     values, vectors = _singular(chain)
     return values * np.sign(rotations_of(vectors)[1]).reshape(2, -1).prod(0)
 

@@ -1,4 +1,4 @@
-"""The multiplexed rotation, of which every operation is made."""
+"""The multiplexed (uniformly controlled) rotation, from which the package's other operations are built."""
 
 from functools import lru_cache
 from typing import Any
@@ -20,7 +20,7 @@ class MultiplexedRotation(StepOperation):
     """Rotate the last wire by ``angles[j]`` when the other wires are in the basis state j.
 
     With k ≥ 1 controls this is 2ᵏ rotations and 2ᵏ CNOTs. Unlike ``qp.SelectPauliRot`` it keeps rotations
-    by zero, so that its cost follows from its shape, and simulators can apply it whole.
+    by zero, so that its cost depends only on k. Simulators can apply it in one pass.
 
     Args:
         angles: ``(2**k,)``.
@@ -84,10 +84,11 @@ def _gray_walk(controls: int) -> tuple[NDArray[np.int64], list[int]]:
 
 
 def finishing_times(times: list[int]) -> list[int]:
-    """Given the layer after which each wire of a multiplexed rotation is free, return the same after it.
+    """Count circuit depth: map each wire's depth before a multiplexed rotation to its depth after it.
 
-    The target is busy without a gap once every control is free for its first CNOT. The control of weight
-    2ᵇ acts first in CNOT number 2ᵇ, and last 2ᵇ CNOTs before the end; the leading control acts in the last.
+    Rotations and CNOTs alternate on the target without a gap, once every control is free in time. The control
+    of bit value 2ᵇ is first used by CNOT number 2ᵇ, and last 2ᵇ CNOTs before the end. The most significant
+    control is used by the final CNOT.
     """
     *controls, target = times
     if not controls:
@@ -100,7 +101,7 @@ def finishing_times(times: list[int]) -> list[int]:
 
 @qp.register_resources(gate_counts)
 def _rotations_and_cnots(angles: Any, wires: Wires, gate: str) -> None:
-    """Each CNOT flips the sign of the rotations after it, so the turns are the angles' Walsh transform."""
+    """Each CNOT flips the sign of later rotations, so their angles are the Walsh transform of ``angles``."""
     *controls, target = wires
     turns = np.asarray(angles, float).T
     for place in range(len(controls)):

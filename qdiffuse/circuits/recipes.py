@@ -1,6 +1,8 @@
-"""Recipes: an operation's gates, laid out from its shapes, with their angles worked out only on demand.
+"""Recipes: the list of an operation's gates, kept apart from the angles of those gates.
 
-One recipe gives an operation's decomposition rule, the rule's resources, and its cost without expansion.
+Which gates an operation needs depends only on its shapes, while their angles can be costly to compute. So one
+recipe gives the PennyLane decomposition rule, the rule's resources, and gate counts without angles. Recipes
+name a wire by its place, which is its index in ``op.wires``.
 """
 
 import warnings
@@ -30,20 +32,20 @@ _NO_GRADIENT = "the gates of {} carry no gradient: differentiate its projector f
 
 
 class Slot(NamedTuple):
-    """A gate of ``GATES`` or a measurement, on places among an operation's wires."""
+    """One gate of a recipe, without angles: a name from ``GATES`` or ``MEASURE``, and its wires' places."""
 
     gate: str
     places: tuple[int, ...]
 
     @property
     def is_multiplexed(self) -> bool:
-        """Whether this is a rotation whose last place is its target, and whose others choose the angle."""
+        """Whether this is a rotation of the last wire, by an angle that the other wires select."""
         return self.gate != "CNOT" and len(self.places) > 1
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Slots in the order in which they act, and a function from the operation to each slot's angles.
+    """Gates in the order in which they act, and a function that computes their angles from the operation.
 
     A slot with k controls has the angles ``(2**k,)``, after a batch axis if the operation has one. CNOTs and
     measurements ignore theirs.
@@ -56,13 +58,13 @@ class Recipe:
         return Recipe(self.slots[::-1], lambda op: [-angles for angles in self.angles(op)[::-1]])
 
     def fixed(self) -> "Recipe":
-        """The same recipe, for angles that do not depend on the operation: they are worked out once."""
+        """The same recipe with its angles cached. They must not depend on the operation."""
         once = cache(lambda: self.angles(None))
         return Recipe(self.slots, lambda _: once())
 
 
 def join(*parts: Recipe) -> Recipe:
-    """One recipe after the other. A part that occurs several times has its angles worked out once."""
+    """Concatenate recipes. The angles of a part that occurs several times are computed once."""
 
     def angles(op: Any) -> list[Array]:
         found = {key: part.angles(op) for key, part in {id(part): part for part in parts}.items()}
@@ -72,17 +74,17 @@ def join(*parts: Recipe) -> Recipe:
 
 
 def rotation(gate: str, places: Places, angles: Source) -> Recipe:
-    """A rotation of the last place, multiplexed by the others."""
+    """A recipe of one rotation on the last place, by an angle that the other places select."""
     return Recipe((Slot(gate, tuple(places)),), lambda op: [angles(op)])
 
 
 def constant(gate: str, places: Places, *angles: float) -> Recipe:
-    """A gate whose angles are known, or that has none."""
+    """A recipe of one gate with fixed angles, or with none."""
     return rotation(gate, places, known(np.array(angles)))
 
 
 def known(values: Array) -> Source:
-    """Values that do not depend on the operation."""
+    """Wrap fixed values as a function of the operation, which is the form that recipes take."""
     return lambda _: values
 
 
@@ -116,7 +118,7 @@ def queue_gates(op: Any) -> None:
 
 
 def block_gates(op: Any) -> list[BlockGate]:
-    """The projector gates of an operation that has no shorter form than its recipe."""
+    """An operation's matrices for the projector form, one for each gate of its decomposition."""
     with qp.QueuingManager.stop_recording():
         return [_block_gate(gate) for gate in op.decomposition()]
 

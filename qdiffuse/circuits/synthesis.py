@@ -1,7 +1,7 @@
-"""Recipes for diagonals, states and block-diagonal unitaries, exact down to the global phase.
+"""Recipes that compile diagonals, states and block-diagonal unitaries to gates, global phase included.
 
-Which gates they hold depends on the number of wires and on whether the values are real, and on nothing
-else. Values come from a function of the operation, and may have a batch axis in front.
+The list of gates depends only on the number of wires and on whether the values are real. The values are
+passed as a function of the operation, and may have a leading batch axis.
 """
 
 from typing import Any
@@ -55,8 +55,8 @@ def block_unitary(
 ) -> Recipe:
     """Apply block j of ``(2**controls, 2**targets, 2**targets)`` to the targets when the controls hold j.
 
-    Cosine-sine splits give 2ⁿ − 1 multiplexed RY for n targets, an RZ before each unless the blocks are
-    real, and a closing diagonal.
+    Cosine-sine decompositions give 2ⁿ − 1 multiplexed RY for n targets, an RZ before each unless the
+    blocks are real, and a closing diagonal.
 
     Args:
         exact: False leaves out the closing diagonal, for a change of basis that is undone later.
@@ -80,14 +80,14 @@ def block_unitary(
 
 
 def rotations_of(blocks: Array) -> tuple[list[Array], Array]:
-    """Return the angles of :func:`block_unitary`'s rotations, and the entries of its closing diagonal."""
+    """Return the angles of :func:`block_unitary`'s rotations, and the entries of the diagonal after them."""
     carried, *factors = _factors(blocks)
     batch, angles = blocks.shape[:-3], []
     for turn, diagonal in zip(factors[::2], factors[1::2], strict=True):
         pairs = carried.reshape(*turn.shape[:-1], 2, turn.shape[-1])
         low, high = pairs[..., 0, :], pairs[..., 1, :]
         if np.iscomplexobj(blocks):
-            # What is left of the diagonal after an RZ is the same on both halves, and so passes the RY.
+            # An RZ takes the phase between the halves. The rest of the diagonal commutes with the RY.
             twist = np.angle(high / low)
             angles += [twist, 2 * turn]
             pairs = np.stack([low * np.exp(0.5j * twist)] * 2, -2)
@@ -98,7 +98,7 @@ def rotations_of(blocks: Array) -> tuple[list[Array], Array]:
 
 
 def _factors(blocks: Array) -> list[Array]:
-    """Diagonals, with the half angles of a multiplexed RY between each two, in order of action."""
+    """Factor the blocks into diagonals that alternate with RY half angles, in the order in which they act."""
     *batch, count, size, _ = blocks.shape
     if size == 1:
         return [blocks[..., 0, 0]]

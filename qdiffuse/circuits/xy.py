@@ -1,4 +1,4 @@
-"""The paper's encoding of the chain with one qubit a site: its three operations, and the transform."""
+"""The chain in the paper's one-hot encoding: one qubit for each site, with XY gates between neighbours."""
 
 import math
 from functools import lru_cache, partial
@@ -50,10 +50,12 @@ _FILL = constant("RY", [0], math.pi)
 
 
 class XYHoppingLayer(DriftOperation):
-    """exp(−i(I⊗H + iθF⊗K)) with iF = −½ Σ f_j (X_j Y_{j+1} − Y_j X_{j+1}), by a Trotter formula.
+    """:class:`HoppingLayer` with one qubit for each site of the chain, approximated by a Trotter formula.
 
-    Site j is the state in which wire j alone is 1. A Trotter step is half of H, half of the even bonds, the
-    odd bonds, and the halves again, so the error falls as 1/``trotter_steps``².
+    Site j is the state in which only wire j is 1. The unitary is exp(−i(I⊗H + iθF⊗K)), where iF = −½ Σ f_j
+    (X_j Y_{j+1} − Y_j X_{j+1}) couples each pair of neighbours, a bond. A Trotter step applies half of H,
+    half of the even bonds, the odd bonds, and the halves again in reverse, so the error falls as
+    1/``trotter_steps``².
 
     Args:
         K: The Hermitian growth matrix times the time step, ``(d, d)``, or its diagonal ``(d,)``.
@@ -119,8 +121,8 @@ add_rule(XYHoppingLayer)
 def xy_gate(site: int, controls: Places, angles: Source) -> Recipe:
     """exp(½·angle·(|j⟩⟨j+1| − |j+1⟩⟨j|)) on the bond after site j, multiplexed by ``controls``.
 
-    Between the CNOTs, wire j + 1 is 1 exactly when one of the two sites is filled. So ``angles`` holds a zero
-    for each state of the controls, and then the angles.
+    Between the CNOTs, wire j + 1 is 1 exactly when the particle is on one of the two sites, and is the first
+    control. So ``angles`` holds a zero for each state of ``controls``, and then the angles.
     """
     mark = constant("CNOT", [site, site + 1])
     return join(mark, rotation("RY", [site + 1, *controls, site], angles), mark)
@@ -164,7 +166,7 @@ class XYPrepare(StepOperation):
 
 
 class XYRefresh(StepOperation):
-    """:class:`Refresh` on one wire for each site. It needs no wire to measure on, and does not rescale."""
+    """:class:`Refresh` on one wire for each site. It needs no extra wire, and has no ``rescale`` option."""
 
     num_params = 0
     resource_keys = frozenset({"chain", "kind"})
@@ -192,7 +194,7 @@ class XYRefresh(StepOperation):
                 for moved in range(len(outside))
             ]
             return join(postselection(outside), _reflection(chain.kept()), *outward, _reflection(chain.r))
-        # One site is filled, so finding the first one filled shows that all others are empty.
+        # There is one particle, so finding it on site 0 shows that all other sites are empty.
         gather = join(_FILL, _spread(chain.kept(kind))).inverse()
         return join(gather, postselection([0]), _FILL, _spread(chain.r))
 
@@ -217,10 +219,14 @@ def _reflection(vector: Array) -> Recipe:
 
 @qp.transform
 def xy_form(tape: qp.tape.QuantumScript, trotter_steps: int = 1, site_wires: Any = None) -> Any:
-    """Move the chain of a QNode or a tape to the paper's encoding, with one qubit a site.
+    """Rewrite a QNode or a tape to use one qubit for each site of the chain, as the paper does.
+
+    By default the site's number is stored in binary. This form takes more qubits, and adds a Trotter error to
+    each hop, but only neighbouring sites interact. See :class:`XYHoppingLayer`.
 
     Args:
-        trotter_steps: The second-order Trotter steps of each hop.
+        tape: The QNode or tape, with one chain.
+        trotter_steps: The number of second-order Trotter steps in each hop.
         site_wires: A wire for each site; ``"site 0"``, ``"site 1"`` and so on by default. They may include
             the chain's present wires, which nothing but the operations of qdiffuse may touch.
 

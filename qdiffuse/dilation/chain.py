@@ -1,4 +1,10 @@
-"""The chain that turns growth and decay into hopping, and its design from a tolerance."""
+"""The chain: an ancilla register that lets a unitary circuit make a state grow or decay.
+
+No gate can apply exp(K) for a Hermitian K. So K instead sets how fast one particle hops along a row of sites,
+which is unitary, and the amplitude on the first few sites, the window, changes by almost exactly exp(K). One
+such evolution is a hop. Error travels in from the far end of the row, so before it arrives a refresh
+postselects the particle in the window and returns it to its starting state.
+"""
 
 import math
 import warnings
@@ -18,22 +24,27 @@ MAX_SITES = 1024
 READOUTS = ("mode", "window", "site")
 DEFAULT_TOLERANCE = 1e-4
 _SIZES = (4, 8, 16, 32, 64, 128, 256)
-_ROUNDING = 1e-14  # An error this small is rounding, which no longer chain or shorter hop lowers.
+_ROUNDING = 1e-14  # Errors below this are rounding: more sites or shorter hops cannot lower them.
 
 
 @dataclass(frozen=True)
 class Chain:
-    """A chain whose hopping matrix F and states |r⟩, ⟨l| give ⟨l|exp(θFz)|r⟩ ≈ e^z, with θ = 2.
+    """A row of sites along which one particle hops, to imitate growth and decay with a unitary.
 
-    Vectors and matrices are padded with idle sites to ``2**qubits``.
+    The particle starts in the state |r⟩, moves under the antisymmetric hopping matrix F, and is read with the
+    row vector ⟨l|. They are chosen so that ⟨l|exp(θFz)|r⟩ ≈ e^z for small real z, with θ = 2. In a circuit, z
+    is an eigenvalue of KΔt, where K is the part of the drift that changes the state's norm.
+    :func:`design_chain` chooses the arguments for a given accuracy.
+
+    The site's number is stored in binary, so vectors and matrices are padded to ``2**qubits`` entries.
 
     Args:
         sites: The number of sites, M + 1.
-        h: The grading of the grid p_j = exp(−h(M − j)).
-        window: j*, the last site that a refresh keeps.
-        grid: ``"zero"`` moves p₀ to 0, which removes the error at the near end. ``"paper"`` leaves it.
-        reach: The longest hop ‖K‖Δt to take at once. Longer hops are cut, with a refresh after each
-            piece. ``math.inf`` never cuts.
+        h: The spacing of the grid: site j stands for the point p_j = exp(−h(M − j)) in [0, 1].
+        window: j*, the last site of the window. A refresh postselects the particle on sites 0 to j*.
+        grid: ``"zero"`` moves p₀ to 0, which removes an error at site 0. ``"paper"`` keeps the formula's p₀.
+        reach: The largest ‖K‖Δt to apply in one hop. A longer hop is cut into pieces, with a refresh after
+            each. ``math.inf`` never cuts.
 
     >>> chain = Chain(sites=16, h=0.154, window=2)
     >>> round(chain.p_window, 3), chain.error(0.5) < 1e-4
@@ -95,7 +106,7 @@ class Chain:
 
     @cached_property
     def modes(self) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
-        """The eigenvalues λ of iθF, and the unitary Q whose columns are its eigenvectors."""
+        """The chain's modes: the eigenvalues λ of iθF, and a unitary Q with the eigenvectors as columns."""
         idle = 2**self.qubits - self.sites
         values, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(self.sites), THETA * self.couplings)
         phases = np.array([1, -1j, -1, 1j])[np.arange(self.sites) % 4]
@@ -107,7 +118,7 @@ class Chain:
         return self.overlap() ** 2
 
     def kept(self, readout: str = "mode") -> NDArray[np.float64]:
-        """The unit vector that a readout keeps: |r⟩ cut to the window, or the site j* alone."""
+        """The unit vector on which the chain is postselected: |r⟩ cut to the window, or site j* alone."""
         one_of("readout", readout, READOUTS)
         first = self.window if readout == "site" else 0
         kept = np.zeros_like(self.r)
@@ -115,11 +126,11 @@ class Chain:
         return kept / np.linalg.norm(kept)
 
     def overlap(self, readout: str = "mode") -> float:
-        """⟨kept|r⟩. The readout functional is ⟨l| = ⟨kept| / ⟨kept|r⟩."""
+        """⟨kept|r⟩. Dividing by it gives the readout vector ⟨l| = ⟨kept| / ⟨kept|r⟩, so that ⟨l|r⟩ = 1."""
         return float(self.kept(readout) @ self.r)
 
     def transfer(self, z: ArrayLike, readout: str = "mode") -> NDArray[np.float64]:
-        """⟨l|exp(θFz)|r⟩: what the chain makes of e^z."""
+        """⟨l|exp(θFz)|r⟩, the chain's approximation to e^z."""
         values, Q = self.modes
         weights = (self.kept(readout) @ Q) * (Q.conj().T @ self.r) / self.overlap(readout)
         return (np.exp(-1j * np.multiply.outer(z, values)) @ weights).real
@@ -133,7 +144,10 @@ class Chain:
         return float(np.abs(self.transfer(z, readout) * np.exp(-z) - 1).max())
 
     def light_cone_ratio(self, reach: float) -> float:
-        """The paper's ϱ for K_max·T = ``reach``. Below 1, the far end's error is exponentially small."""
+        """How near the error from the far end comes to the window in a hop with ‖K‖Δt = ``reach``.
+
+        This is the paper's ϱ. While it is below 1, the error in the window is exponentially small.
+        """
         return math.e * THETA * reach / (4 * (self.sites - 1 - self.window) * math.sinh(self.h / 2))
 
     def cuts(self, length: float) -> int:
@@ -149,13 +163,15 @@ def design_chain(
     sites: int | None = None,
     grid: str = "zero",
 ) -> Chain:
-    """Return the chain with the fewest qubits, then the highest P_win, that meets a tolerance.
+    """Return the smallest :class:`Chain` that applies one hop to a given accuracy.
+
+    Among the chains with the fewest qubits, it takes the one whose refresh is likeliest to succeed.
 
     Args:
         tolerance: The relative error allowed in one hop.
-        reach: The longest hop ‖K‖Δt that must meet it.
-        min_window: The least P_win to accept. Without this floor a tiny chain meets any tolerance, by
-            a refresh that almost never succeeds.
+        reach: The largest ‖K‖Δt for which a hop must meet that tolerance.
+        min_window: The lowest ``p_window`` to accept, which is about the chance that a refresh succeeds.
+            Without this floor a tiny chain meets any tolerance, with a refresh that almost always fails.
         sites: Fix the length. If no chain of that length meets the tolerance, the result is the most
             accurate one; read its error from ``chain.error(chain.reach)``.
         grid: See :class:`Chain`.
@@ -201,7 +217,7 @@ def choose_chain(chain: Chain | None, tolerance: float | None) -> Chain:
 
 
 def warn_outside_light_cone(chain: Chain, length: float) -> None:
-    """Warn if the far end of a chain can reach its window during a hop with ‖K‖Δt = ``length``."""
+    """Warn if error from the chain's far end can reach the window in a hop with ‖K‖Δt = ``length``."""
     ratio = chain.light_cone_ratio(length)
     if ratio >= 1:
         warnings.warn(
@@ -212,7 +228,7 @@ def warn_outside_light_cone(chain: Chain, length: float) -> None:
 
 
 def _survey(sites: int, h: float, reach: float, grid: str) -> np.ndarray:
-    """Return a row (h, window, P_win, error) for every window of one grid."""
+    """Return a row (h, window, P_win, error) for each possible window of the chain with this spacing."""
     chain = Chain(sites, round(float(h), 5), 0, grid)
     values, Q = chain.modes
     z = np.linspace(-reach, reach, 33)
@@ -226,7 +242,7 @@ def _survey(sites: int, h: float, reach: float, grid: str) -> np.ndarray:
 def chain_for_run(tolerance: float, length: float, readout: str) -> Chain:
     """Design a chain, and shorten its reach until a run with ∫‖K‖dt = ``length`` meets ``tolerance``.
 
-    The error of a segment falls as a high power of its length, so a few more refreshes buy many digits.
+    The error between two refreshes falls as a high power of the reach, so a few more of them gain digits.
 
     >>> chain = chain_for_run(1e-4, 100.0, "mode")
     >>> chain.sites, 100 / chain.reach * chain.error(chain.reach) < 1e-4
@@ -240,6 +256,6 @@ def chain_for_run(tolerance: float, length: float, readout: str) -> Chain:
 
 
 def run_error(chain: Chain, lengths: Iterable[float], readout: str) -> float:
-    """The sum of the worst relative errors of segments with the given ∫‖K‖dt."""
+    """Estimate a run's relative error: the sum of the worst errors of its segments, given their ∫‖K‖dt."""
     counts = Counter(float(f"{length:.3g}") for length in lengths)
     return sum(count * chain.error(length, readout) for length, count in counts.items())

@@ -1,4 +1,4 @@
-"""The matrices of the paper's step: the split of a drift, a weak step's generators, and their unitaries."""
+"""The matrices of one time step: the drift's two parts, and the unitaries that apply drift and noise."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,14 @@ from qdiffuse.dilation.chain import Chain
 
 
 def split_drift(A: Any, B: Sequence[Any] = ()) -> tuple[Tensor, Tensor]:
-    """Return the Hermitian H and K with −iH + K = A + ½ Σ B_j†B_j, for dX = AX dt + Σ B_j X dW_j.
+    """Split the drift of dX = AX dt + Σ B_j X dW_j into a part that keeps the norm and one that changes it.
+
+    Args:
+        A: The drift matrix, ``(N, N)``.
+        B: One ``(N, N)`` matrix for each noise channel.
+
+    Returns:
+        The Hermitian H and K with −iH + K = A + ½ Σ B_j†B_j. H is a Hamiltonian, and K makes E‖X‖² change.
 
     >>> H, K = split_drift([[-1.0]], [[[1.0]]])
     >>> K.item()
@@ -28,7 +35,7 @@ def split_drift(A: Any, B: Sequence[Any] = ()) -> tuple[Tensor, Tensor]:
 
 
 def centre(K: Tensor, diagonal: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Centre the spectrum of K, or of each in a batch. A scalar shift only rescales the state.
+    """Shift K, or each K of a batch, to centre its spectrum on zero. That only rescales the state.
 
     Returns:
         K − shift, the shift, and the norm of K − shift.
@@ -41,14 +48,17 @@ def centre(K: Tensor, diagonal: bool) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def weak_generators(V: Tensor, dt: float, order: int, rate: Tensor | None = None) -> Tensor:
-    """Return G for each ancilla level above |0⟩, for a step of dψ = −½V†Vψ dt + Vψ dW.
+    """Return the matrices G_a from which :func:`interaction_unitary` builds a weak step.
+
+    A weak step takes one noise channel V through a time step of dψ = −½V†Vψ dt + Vψ dW. G_a acts on the
+    system as the ancilla goes from |0⟩ to its level a.
 
     Args:
         V: The channel at the step's midpoint, ``(..., d, d)``.
         dt: The step's length.
         order: 1 gives ``(..., 1, d, d)``. 2 gives ``(..., 3, d, d)``, for the levels |01⟩, |10⟩ and |11⟩.
-        rate: dV/dt, or None for zero. V at the midpoint already holds its share of the ΔW term, so it
-            enters the level |11⟩ alone.
+        rate: dV/dt, or None for zero. It enters only level |11⟩: taking V at the midpoint already accounts
+            for it in the ΔW term.
     """
     if order == 1:
         return (math.sqrt(dt) * V).unsqueeze(-3)
@@ -61,11 +71,11 @@ def weak_generators(V: Tensor, dt: float, order: int, rate: Tensor | None = None
 
 
 def ancilla_states(xi: Tensor, area: Tensor | None = None) -> Tensor:
-    """Return |m⟩ scaled to begin with 1, along a new last axis.
+    """Return the state |m⟩ on which a weak step postselects, along a new last axis. Its first entry is 1.
 
     Args:
-        xi: ξ₁ = ΔW/√Δt.
-        area: ξ₂, the part of ∫W dt that ΔW leaves open. None gives the one-qubit state of order 1.
+        xi: The step's noise, ξ₁ = ΔW/√Δt.
+        area: ξ₂, the part of ∫W dt that is independent of ΔW. None gives the one-qubit state of order 1.
     """
     if area is None:
         return torch.stack([torch.ones_like(xi), xi], -1)
@@ -73,14 +83,14 @@ def ancilla_states(xi: Tensor, area: Tensor | None = None) -> Tensor:
 
 
 def hop_blocks(chain: Chain, K: Tensor, H: Tensor | None, diagonal: bool) -> Tensor:
-    """Return exp(−i(H + λ_k K)) for each mode k of the chain.
+    """Return a hop as blocks in the chain's eigenbasis: exp(−i(H + λ_k K)) for each eigenvalue λ_k of iθF.
 
     The result is ``(..., modes, d, d)``, or ``(..., modes, d)`` when K and H are given as diagonals.
     """
     values = torch.as_tensor(chain.modes[0], device=K.device)
     if diagonal and H is None and not K.requires_grad:
         distinct, places = K.unique_consecutive(return_inverse=True)
-        if 4 * len(distinct) < K.numel():  # A low-rank covariance and the flag repeat a few values.
+        if 4 * len(distinct) < K.numel():  # Few distinct values, as from a low-rank covariance.
             table = hop_blocks(chain, distinct, None, True).expand(*K.shape[:-1], -1, -1)
             return table.gather(-1, places.unsqueeze(-2).expand(*table.shape[:-1], -1))
     if diagonal:
