@@ -40,7 +40,7 @@ def write_checkpoint(
     text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(weights), **config}, indent=2)
     within_limit("the model", len(weights), MOST_FILE_BYTES, "bytes", "use a smaller one")
     within_limit("the model's config", len(text), MOST_CONFIG_BYTES, "bytes", "use fewer labels or names")
-    # A save that was killed after the weights left the only config that matches them under the second name.
+    # If the last save was killed just after the weights, only PENDING matches them: finish that save first.
     both = (target / PENDING).exists() and (target / WEIGHTS).exists()
     if both and _pending_matches(target, _read(target / WEIGHTS, MOST_FILE_BYTES)):
         (target / PENDING).replace(target / CONFIG)

@@ -1,4 +1,4 @@
-"""Opening a saved or bundled model, once its sizes are known to be within limits."""
+"""Opening a saved or bundled model. Sizes in its config are checked before the model is built."""
 
 import math
 import warnings
@@ -45,9 +45,10 @@ def bundled_models() -> dict[str, Path]:
 def load(model: StrPath, net: Any = None) -> DiffusionModel:
     """Open a bundled model by name, a folder that :meth:`DiffusionModel.save` wrote, or a diffusers pipeline.
 
-    A bundled name always means the bundled model. For a folder with such a name, write ``"./digits"``.
-    A checkpoint holds no code, so a model from :func:`from_denoiser` needs ``net``: a new instance of its
-    network, which takes the saved weights.
+    Args:
+        model: The name or the folder. A bundled name wins, so write ``"./digits"`` for a folder of that name.
+        net: For a model from :func:`from_denoiser`, a new instance of its network, which takes the saved
+            weights. A checkpoint holds no code, so it cannot rebuild that network itself.
 
     >>> load("digits").shape
     (8, 8)
@@ -123,7 +124,7 @@ def check_sizes(settings: Mapping[str, Any]) -> None:
 
 
 def least_weights(score: Mapping[str, Any]) -> int:
-    """A lower bound on the weights of the score that a config describes, within a small factor of them."""
+    """A lower bound, tight to a small factor, on the number of weights in the score a config describes."""
     size, rank, width, depth, components = (
         whole_number(name, score.get(name, 1)) for name in ("size", "rank", "width", "depth", "components")
     )
@@ -143,7 +144,7 @@ def least_weights(score: Mapping[str, Any]) -> int:
 
 
 def check_config(config: Mapping[str, Any], stored: int) -> None:
-    """Refuse a config that is over a limit, or that asks for more than the ``stored`` numbers beside it."""
+    """Refuse a config that is over a limit, or that needs more numbers than the ``stored`` weights hold."""
     check_sizes({name: config.get(name) for name in ("score", "schedule", "steps", "tuning")})
     tuning = config.get("tuning")
     asked = {

@@ -1,4 +1,4 @@
-"""A diffusion model: a score, its noise schedule, the data's units and perhaps a tuning."""
+"""The model class, which bundles a score, its noise schedule, the data's units and optional tuning."""
 
 import secrets
 from dataclasses import asdict
@@ -24,19 +24,21 @@ _LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zer
 
 
 class Tuning(nn.Module):
-    """The logs of factors on each step's coefficients in x' = a·x + drift + c·ξ. They start at zero.
+    """The corrections that :func:`tune` learns for each sampling step x' = a·x + drift + c·ξ, with noise ξ.
+
+    Each is the log of a factor on one coefficient. They start at zero, which changes nothing.
 
     Args:
         steps: The number of steps.
-        chain: The chain.
+        chain: The chain that the corrections are trained for.
         shape: ``(components, size)`` for a mixture, which has coefficients for each axis of each Gaussian,
             and ``()`` for a network.
 
     Attributes:
-        log_gain: On a, ``(steps, *shape)``.
-        log_spread: On c, likewise.
-        log_drift: On a network's drift, ``(steps,)``. A mixture's centred steps have no drift.
-        losses: What :func:`tune` measured before and after it trained them, or None.
+        log_gain: The correction to a, ``(steps, *shape)``.
+        log_spread: The correction to c, of the same shape.
+        log_drift: The correction to a network's drift, ``(steps,)``. A mixture's centred steps have no drift.
+        losses: The loss before and after :func:`tune`, or None.
     """
 
     def __init__(self, steps: int, chain: Chain, shape: tuple[int, ...] = ()) -> None:
@@ -59,11 +61,14 @@ class Tuning(nn.Module):
 
 
 class DiffusionModel(nn.Module):
-    """What :func:`sample` draws from. Make one with :func:`fit`, :func:`from_moments` or :func:`load`.
+    """A diffusion model, which turns noise into data when :func:`sample` runs it.
+
+    Make one with :func:`fit`, :func:`from_moments`, :func:`from_denoiser` or :func:`from_diffusers`, or open
+    one with :func:`load`.
 
     Attributes:
-        score: The trainable part.
-        schedule: The noise schedule.
+        score: The trainable part. It gives ∇ log p of the noisy data, which points towards likelier values.
+        schedule: How much noise the data has at each time.
         space: The data's shape, units and labels.
         steps: The number of steps that :func:`sample` takes unless told otherwise.
         tuning: The per-step corrections that :func:`tune` learnt, or None.
@@ -96,8 +101,9 @@ class DiffusionModel(nn.Module):
     def loss(self, data: Any, labels: Any = None, seed: int | None = None) -> Tensor:
         """The denoising score-matching loss of a batch: the mean of (σ·score(α·x + σ·ε) + ε)².
 
-        For a network, each item is weighted by 1 + (σ/α)², and one label in ten is hidden so that
-        classifier-free guidance works.
+        Each item x gets normal noise ε, and the schedule's α and σ at a random time. For a network, the item
+        is weighted by 1 + (σ/α)², and one label in ten is hidden, so that it also learns the unlabelled score
+        that classifier-free guidance needs.
 
         Args:
             data: ``(n, *shape)``, in the data's own units.
@@ -110,7 +116,7 @@ class DiffusionModel(nn.Module):
 
     def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
         """:meth:`loss` for encoded data and class indices."""
-        # A network learns most at middling noise, and is scored on an error of unit size at every level.
+        # A network learns most at middling noise, so its time is the mean of two uniform draws.
         network = isinstance(self.score, NetworkScore)
         t = torch.rand(len(x), 1 + network, generator=generator, dtype=torch.float64).mean(1).to(x.device)
         noise = torch.randn(x.shape, generator=generator).to(x)
@@ -124,7 +130,7 @@ class DiffusionModel(nn.Module):
         return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
 
     def reverse_sde(self, component: int = 0) -> ReverseSDE:
-        """The reverse SDE of one of a mixture's components, from noise at s = 0 to data at s = 1.
+        """The linear SDE that takes noise at s = 0 to one Gaussian of a mixture model at s = 1.
 
         It is a copy: later training does not change it, and gradients do not reach the model.
 
@@ -136,14 +142,14 @@ class DiffusionModel(nn.Module):
         return component_sde(self._mixture(), self.schedule, self.space, component)
 
     def covariance(self, label: Any = None, **options: Any) -> Tensor:
-        """The covariance of a mixture's flat values, ``(size, size)``, by Algorithm I without sampling.
+        """The covariance of a mixture's flattened samples, ``(size, size)``, computed without sampling.
 
-        Each component's reverse SDE, centred, goes through :func:`second_moment`. The scatter of the
-        components' means is added classically. The schedule's least noise remains; see :class:`ReverseSDE`.
+        Each Gaussian's reverse SDE, centred, goes through :func:`second_moment`, and the covariance of their
+        means is added classically. The result includes the small noise that the schedule has at t = 0.
 
         Args:
             label: One class, or None for all together.
-            options: Passed on to :func:`second_moment`.
+            **options: Passed on to :func:`second_moment`.
 
         >>> import qdiffuse as qd
         >>> round(qd.from_moments([1.0], [[3.0]], [[[0.25]]]).covariance(dt=0.1).item(), 3)
@@ -185,13 +191,13 @@ def check_model(model: Any) -> DiffusionModel:
 def from_moments(
     weights: Any, means: Any, covariances: Any, *, schedule: str | Schedule = "ve"
 ) -> DiffusionModel:
-    """Return the model of a Gaussian mixture.
+    """Return the diffusion model of a mixture of k Gaussians. Its score is exact, so it needs no training.
 
     Args:
         weights: ``(k,)``, not negative. They are scaled to sum to 1.
         means: ``(k, *shape)``.
         covariances: ``(k, size, size)`` over the flattened values, symmetric and positive semi-definite.
-        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance. The samples' law does not depend on it.
+        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance. All give the same distribution.
 
     >>> from_moments([1.0], [[0.0, 3.0]], [[[1.0, 0.5], [0.5, 2.0]]]).shape
     (2,)

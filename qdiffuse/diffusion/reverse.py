@@ -1,4 +1,4 @@
-"""A mixture model as linear SDEs: one reverse SDE for each component."""
+"""The reverse SDEs of a mixture model, which turn noise into data. Each Gaussian has its own, linear one."""
 
 from functools import lru_cache
 from typing import Any
@@ -17,7 +17,7 @@ from qdiffuse.sde.moments import second_moment
 
 @lru_cache(maxsize=64)
 def _rates(schedule: Schedule, s: float) -> tuple[float, float, float, float]:
-    """α, σ, and the forward process's f and g², at the time 1 − s."""
+    """α, σ, and f and g² of the noising process dx = f·x dt + g dW, at the time t = 1 − s."""
     if not -1e-9 <= s <= 1 + 1e-9:
         raise ValueError(f"ts must lie between 0 (noise) and 1 (data) for a reverse SDE, got {s:g}")
     with torch.inference_mode(False), torch.enable_grad():
@@ -30,17 +30,17 @@ def _rates(schedule: Schedule, s: float) -> tuple[float, float, float, float]:
 
 
 class ReverseSDE(LinearSDE):
-    """dx = (−f x + g²·score) ds + g dW for one Gaussian, written in the data's units for flat values.
+    """The SDE dx = (−f x + g²·score) ds + g dW that turns noise into one Gaussian, in the data's units.
 
-    The time s runs from 0 (noise) to 1 (data); the schedule's own time is 1 − s. At s = 1 the schedule's
-    least noise remains, which :func:`qdiffuse.sample` removes in its last step.
+    It reverses the noising process dx = f x dt + g dW, with s = 1 − t running from 0 (noise) to 1 (data). At
+    s = 1 the schedule's smallest noise remains, which :func:`qdiffuse.sample` removes in its last step.
 
     Args:
         schedule: The noise schedule.
         mean: The Gaussian's mean, in the units that the score sees.
         covariance: Its covariance, in those units.
-        shift: data = shift + spread·x.
-        spread: A value whose spread is zero stays at its shift.
+        shift: With ``spread``, converts those units to the data's: data = shift + spread·x.
+        spread: The scale of each value. A value whose spread is zero stays at its shift.
     """
 
     def __init__(

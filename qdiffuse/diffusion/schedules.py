@@ -1,4 +1,8 @@
-"""Noise schedules: x_t = α(t)·x₀ + σ(t)·ε for t from 0 (data) to 1 (noise), and the steps down them."""
+"""Noise schedules, which say how much noise the data has at each time, and the sampler's steps along them.
+
+At a time t from 0 (data) to 1 (noise), an item x₀ has become α(t)·x₀ + σ(t)·ε, with standard normal ε. A pair
+(α, σ) is a noise level. Sampling steps down through the levels, from the noisiest to the data.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,11 +22,11 @@ _LEAST_LOG_SIGNAL = -150.0  # Of α². Below this, σ/α nears the end of single
 
 @dataclass(frozen=True)
 class LevelStep:
-    """One step, from the level (α, σ) to a quieter one.
+    """One sampling step, or leg: from the noise level (α, σ) to a less noisy one.
 
     Attributes:
-        time: What the network is told about the first level.
-        order: 2 extrapolates the denoiser from the step before, and 1 does not.
+        time: The time or timestep that the network is given for the starting level.
+        order: 2 extrapolates the estimate of x₀ from the step before, and 1 does not.
         spread: The size of the step's noise, if the schedule sets its own.
     """
 
@@ -42,10 +46,10 @@ class LevelStep:
 
 @dataclass(frozen=True)
 class StepPlan:
-    """The steps of a run.
+    """The steps of one sampling run with a network, and the solver's settings.
 
     Attributes:
-        eta: How much noise the steps renew unless told otherwise: 0 is the ODE, and 1 the SDE.
+        eta: The default η, which sets how much noise a step replaces: 0 is the ODE, and 1 the SDE.
         heun: Extrapolate to the step's weighted mean level, and not to its midpoint.
         limit: Clips or thresholds the estimate of x₀, ``(n, size)``.
         ddim: Follow DDIM: η is a factor on the SDE's noise, and ``limit`` leaves the estimate of ε alone.
@@ -59,14 +63,14 @@ class StepPlan:
 
 
 def legs_through(alpha: Tensor, sigma: Tensor, times: Tensor) -> list[LevelStep]:
-    """The legs between consecutive levels. ``times`` names all levels but the last."""
+    """The steps between consecutive noise levels. ``times`` has an entry for each level but the last."""
     columns = (alpha[:-1], sigma[:-1], alpha[1:], sigma[1:], times)
     return [LevelStep(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
 @dataclass(frozen=True)
 class Schedule(ABC):
-    """A schedule is its noise-to-signal ratio σ/α over time, and whether α² + σ² = 1 or α = 1."""
+    """A noise schedule, defined by its ratio σ/α over time and by whether α² + σ² = 1 or α = 1."""
 
     kind: ClassVar[str]
     preserves_variance: ClassVar[bool] = True
@@ -86,7 +90,7 @@ class Schedule(ABC):
 
     @abstractmethod
     def time(self, ratio: Tensor) -> Tensor:
-        """What a network is told about a level: the t at which σ/α is ``ratio``, or a table's timestep."""
+        """The time input of a network at the level σ/α = ``ratio``: t, or a discrete schedule's timestep."""
 
     @property
     def ends_without_signal(self) -> bool:
@@ -103,7 +107,7 @@ class Schedule(ABC):
         return alpha, alpha * ratio
 
     def levels(self, steps: int) -> tuple[Tensor, Tensor]:
-        """α and σ at the ``steps + 1`` ends of the sampler's steps: even in log σ/α, then no noise."""
+        """α and σ at the ``steps + 1`` levels that sampling visits: evenly spaced in log σ/α, then σ = 0."""
         least, most = self.ratio(torch.tensor([0.0, 1.0], dtype=torch.float64)).log().tolist()
         ratios = torch.linspace(most, least, steps, dtype=torch.float64).exp()
         return self.split(torch.cat([ratios, ratios.new_zeros(1)]))
@@ -119,7 +123,7 @@ class Schedule(ABC):
 
 @dataclass(frozen=True)
 class VESchedule(Schedule):
-    """Variance exploding: α = 1, and σ grows geometrically."""
+    """Variance exploding: the data keeps its size, and noise σ grows geometrically between the two limits."""
 
     kind = "ve"
     preserves_variance = False
@@ -135,7 +139,10 @@ class VESchedule(Schedule):
 
 @dataclass(frozen=True)
 class LinearSchedule(Schedule):
-    """Variance preserving, with β(s) linear in s. Time t covers s from ``start`` to 1."""
+    """Variance preserving (α² + σ² = 1): the data fades as noise is added at a rate β that grows linearly.
+
+    β(s) goes from ``beta_min`` at s = 0 to ``beta_max`` at s = 1. Time t covers s from ``start`` to 1.
+    """
 
     kind = "linear"
     beta_min: float = 0.1
@@ -158,7 +165,7 @@ class LinearSchedule(Schedule):
 
 @dataclass(frozen=True)
 class CosineSchedule(Schedule):
-    """Variance preserving, with α = cos θ and θ linear in t, between two values of σ/α."""
+    """Variance preserving: α = cos θ and σ = sin θ, with θ linear in t between the two limits on σ/α."""
 
     kind = "cosine"
     ratio_min: float = 0.01
@@ -175,9 +182,9 @@ class CosineSchedule(Schedule):
 
 @dataclass(frozen=True)
 class DiscreteSchedule(Schedule):
-    """Variance preserving, from a table of β for each timestep. The default is DDPM's: 1,000 linear ones.
+    """Variance preserving, from a table: timestep k scales by √(1 − β_k) and adds noise of variance β_k.
 
-    The sampler visits evenly spaced timesteps, from the last one down.
+    The default ``betas`` are DDPM's 1,000 linear ones. Sampling visits evenly spaced timesteps, last first.
     """
 
     kind = "ddpm"

@@ -1,4 +1,4 @@
-"""The data's shape, units and labels, and the map to the values of unit size that a score sees."""
+"""The data's shape, units and labels, and the conversion to the standardised values that a score sees."""
 
 import math
 import re
@@ -35,7 +35,7 @@ def _is_whole(number: Any) -> bool:
 
 
 def labels_from_text(texts: Sequence[str]) -> NDArray:
-    """Whole numbers if every label is written just as one would be, so ``007`` and ``1.0`` stay text."""
+    """Convert labels to integers if all are written as plain ones. ``007`` or ``1.0`` keeps them all text."""
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in set(texts)):
         return np.array([int(text) for text in texts])
     return np.array(texts, dtype=object)
@@ -50,7 +50,7 @@ def find_classes(labels: Any) -> tuple[Label, ...]:
 
 
 def label_indices(labels: Any, classes: Sequence[Label] | None, n: int) -> Tensor:
-    """The place of each label in ``classes``, ``(n,)``. One label stands for all n; ``"3"`` names class 3."""
+    """The index of each label in ``classes``, ``(n,)``. One label stands for all n; ``"3"`` matches 3."""
     if classes is None:
         raise ValueError("labels were given, but this model has none: it was made without labels")
     given = _as_list(labels)
@@ -108,7 +108,9 @@ def data_array(name: str, data: Any) -> Tensor:
 
 
 class DataSpace(nn.Module):
-    """data = shift + scale·x, with x flat. A constant column has a scale of zero, and comes back exactly.
+    """Converts between data and the flat, standardised x that a score sees: data = shift + scale·x.
+
+    A constant column has a scale of zero, so samples reproduce it exactly.
 
     Args:
         shape: The shape of one item.
@@ -144,7 +146,7 @@ class DataSpace(nn.Module):
     def of(
         cls, data: Tensor, classes: Sequence[Label] | None, shared: bool = False, **names: Any
     ) -> "DataSpace":
-        """Centre the data and give it a root mean square of 1.
+        """Return the space that centres ``data`` and gives it a root mean square of 1.
 
         Each column is first divided by the geometric mean of its range and its standard deviation. That
         evens out units, without blowing up a column that is nearly always the same. ``shared`` gives all
@@ -173,7 +175,7 @@ class DataSpace(nn.Module):
 
     @property
     def header(self) -> tuple[tuple[str, ...], str]:
-        """The names of the values and of the labels. Plain ones stand in where the data had none."""
+        """The names of the value columns and of the label column, with defaults where the data had none."""
         names = self.columns or tuple(f"value {place}" for place in range(self.size))
         label = self.label_column or "label"
         while label in names:
@@ -189,12 +191,12 @@ class DataSpace(nn.Module):
         return array
 
     def encode(self, data: Tensor) -> Tensor:
-        """``(n, *shape)`` in the data's units to ``(n, size)``."""
+        """Standardise and flatten ``(n, *shape)``, in the data's units, to ``(n, size)``."""
         centred = data.reshape(len(data), -1).to(self.shift.device) - self.shift
         return centred / torch.where(self.scale > 0, self.scale, 1)
 
     def decode(self, x: Tensor) -> Tensor:
-        """``(..., size)`` to ``(..., *shape)`` in the data's units."""
+        """Undo :meth:`encode`: ``(..., size)`` to ``(..., *shape)`` in the data's units."""
         return (self.shift + self.scale * x).reshape((*x.shape[:-1], *self.shape))
 
     def config(self) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def is_exact(device: qp.devices.Device) -> bool:
 
 
 def postselection_method(device: qp.devices.Device, shots: int | None) -> str | None:
-    """The ``mcm_method`` by which the device postselects mid-circuit, or None. No circuit runs."""
+    """Return an ``mcm_method`` with which the device can postselect mid-circuit, or None. Nothing runs."""
     wire = _first_wire(device)
     gates = [qp.ops.MidMeasure(wire, reset=True, postselect=0), qp.Hadamard(wire)]
     tape = QuantumScript(gates, [qp.probs(wire)], shots=shots)
@@ -84,9 +84,9 @@ def takes_gates(device: qp.devices.Device, shots: int | None) -> bool:
 
 @contextmanager
 def seeded(device: qp.devices.Device, seed: int) -> Iterator[None]:
-    """Let ``seed`` fix the shots of PennyLane's simulators and of Aer, then give their own stream back.
+    """Seed the shots of a PennyLane or Aer simulator inside the block, then restore its random state.
 
-    PennyLane takes a seed only when a device is made, so this reaches for the generator that it keeps.
+    PennyLane takes a seed only when a device is made, so this sets the device's private generator.
     """
     with ExitStack() as restore:
         if isinstance(generator := getattr(device, "_rng", None), np.random.Generator):
@@ -101,7 +101,7 @@ def seeded(device: qp.devices.Device, seed: int) -> Iterator[None]:
 
 
 def portable(device: qp.devices.Device) -> qp.devices.Device:
-    """The device without the C++ state vector that Lightning keeps from its last run, which cannot pickle."""
+    """Return a picklable device: one without the C++ state vector that Lightning keeps from its last run."""
     if getattr(device, "_statevector", None) is not None:
         device = copy.copy(device)
         device._statevector = None

@@ -28,7 +28,7 @@ _one_at_a_time = threading.Lock()  # PennyLane records operations in one queue f
 
 
 def check_workers(workers: int, executor: Any, gradients: bool) -> None:
-    """Refuse a way of spreading the work that cannot be carried out."""
+    """Raise if ``workers`` or ``executor`` is invalid, if both are given, or if either meets gradients."""
     whole_number("workers", workers, most=MOST_WORKERS)
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ValueError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}")
@@ -107,7 +107,7 @@ def _submitted(job: Any, tasks: Iterable[Any], executor: Any, most: int) -> Iter
 
 
 def _end_with(caller: int) -> None:
-    """A local worker whose caller is killed would otherwise stay, blocked on a pipe that nobody reads."""
+    """Make a local worker exit when its caller dies. It would otherwise block for ever on an unread pipe."""
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
@@ -118,7 +118,7 @@ def _end_with(caller: int) -> None:
 
 
 def _work(packed: bytes, task: bytes) -> bytes:
-    """Tensors travel as plain bytes, since torch would share them through files that die with a worker."""
+    """Run one task. Tensors travel as bytes, since torch would share them by files that die with a worker."""
     with _one_at_a_time:
         return pickle.dumps(_unpacked(packed)(pickle.loads(task)))
 

@@ -1,4 +1,4 @@
-"""How a run uses the chain: which chain, how it is refreshed and read, and what that costs."""
+"""The chain options that :func:`solve` and :func:`second_moment` share, and the report that both return."""
 
 import math
 import warnings
@@ -27,21 +27,21 @@ MOST_HOPS = 10**7
 
 @dataclass(frozen=True)
 class RunReport:
-    """What was chosen for a run, and what it cost.
+    """The circuit that was chosen for an SDE run, with its cost and its estimated error.
 
     Attributes:
         ts: The requested times.
         log_success: The natural log of the probability that every postselection up to the last time
             succeeds: ``(paths,)``, or one number for a second moment.
-        chain: The chain.
+        chain: The :class:`Chain` that applied the drift's growth and decay.
         qubits: The width of the circuit.
         steps: The number of time steps.
-        segments: The number of stretches between refreshes.
-        k_max: The largest ‖K‖, once K's spectrum is centred.
-        light_cone_ratio: The paper's ϱ for the longest segment. It should be below 1.
+        segments: The number of segments, which are the stretches between two refreshes of the chain.
+        k_max: The largest ‖K‖ over the run, with K from :func:`split_drift` and its spectrum centred on zero.
+        light_cone_ratio: :meth:`Chain.light_cone_ratio` for the longest segment. It should be below 1.
         error_estimate: The chain's relative error, summed over the segments. It leaves out the error of
             the time step.
-        device: The name of what ran it.
+        device: The name of the device, or ``"integrator"``.
         seconds: The time that the call took.
     """
 
@@ -84,11 +84,11 @@ class ChainOptions:
 
     @property
     def _least_accurate(self) -> str:
-        """The readout whose error stands for the run's. The window refresh keeps site j*, error and all."""
+        """The readout to estimate the error with. A window refresh keeps site j*, and so has its error."""
         return "site" if self.readout == "site" or self.refresh == "window" else "mode"
 
     def choose(self, length: float, factors: int = 1) -> Chain:
-        """The chain for a run with ∫‖K‖dt = ``length``, whose result is a product of ``factors`` states."""
+        """The chain for a run with ∫‖K‖dt = ``length``. ``factors`` is 2 for X X†, whose error doubles."""
         if self.chain is not None:
             chain = replace(self.chain, reach=math.inf) if self.refresh is None else self.chain
         else:
@@ -109,7 +109,7 @@ class ChainOptions:
         return torch.as_tensor(chain.r), 1.0
 
     def review(self, chain: Chain, lengths: Sequence[float], factors: int = 1) -> dict[str, Any]:
-        """Return the chain's part of a :class:`RunReport`, and warn of segments that it cannot hold."""
+        """Return the chain's fields of a :class:`RunReport`, and warn if it is unfit for these segments."""
         if self.chain is not None:
             warn_outside_light_cone(chain, max(lengths))
         error = run_error(chain, lengths, self._least_accurate)
@@ -138,7 +138,7 @@ def refresh_matrix(chain: Chain, kind: str) -> Tensor:
 
 
 def _window_error(chain: Chain, lengths: Sequence[float]) -> float:
-    """The worst relative error on e^z of a run of window refreshes, which hand their leakage on."""
+    """The worst relative error in e^z over a run of window refreshes, each passing its error to the next."""
     values, Q = chain.modes
     refresh, shares = refresh_matrix(chain, "window").numpy(), np.linspace(-1, 1, 9)
     states, worst = np.outer(chain.r, np.ones_like(shares)), 0.0

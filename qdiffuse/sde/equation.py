@@ -30,20 +30,22 @@ class Coefficients(NamedTuple):
 
 
 class LinearSDE:
-    """dX = (A X + D) dt + Σ_j (B_j X + C_j) dW_j, with independent real Wiener processes W_j.
+    """The linear Itô SDE dX = (A X + D) dt + Σ_j (B_j X + C_j) dW_j, for a vector X of N values.
+
+    The W_j are J independent real Wiener processes, and each j is called a noise channel.
 
     Each coefficient is real or complex, and is an array, a tensor, a sparse matrix, or a function that
     takes the time as a float and returns one. Tensors are kept as given, so gradients reach them and an
     optimiser's updates are seen.
 
     Args:
-        A: ``(N, N)``.
-        B: A list of ``(N, N)`` matrices, one for each channel, or one ``(J, N, N)`` coefficient.
-        D: ``(N,)``.
-        C: A list of ``(N,)`` vectors, or one ``(J, N)`` coefficient whose rows are the channels. With
-            both B and C the lists are equally long, and None stands for zero.
+        A: The drift matrix, ``(N, N)``.
+        B: Multiplicative noise: a list of ``(N, N)`` matrices, one for each channel, or ``(J, N, N)``.
+        D: The drift's term that does not depend on X, ``(N,)``.
+        C: Additive noise: a list of ``(N,)`` vectors, one for each channel, or ``(J, N)``. If B is given too,
+            the lists must be equally long, and None stands for zero.
         scale: ``(N,)``, the typical size of each value, if they differ widely. The circuit then holds
-            X/scale, which keeps ‖K‖ small. Starts and results stay in the units of X.
+            X/scale, so that it needs fewer refreshes. Starts and results stay in the units of X.
 
     >>> sde = LinearSDE([[-1.0]], B=[[[0.3]], None], C=[None, lambda t: [t]])
     >>> sde.at(2.0).C.tolist()
@@ -67,7 +69,7 @@ class LinearSDE:
         return self.has_constant_noise and not (callable(self.A) or callable(self.D))
 
     def at(self, t: float) -> Coefficients:
-        """The checked coefficients at time ``t``, as dense tensors in double precision."""
+        """Evaluate and check the coefficients at time ``t``, as dense tensors in double precision."""
         return Coefficients(*self._read(float(t)))
 
     def _read(self, t: float | None) -> list[Any]:
@@ -157,7 +159,7 @@ def _channels(
 
 
 class SplitTerms(NamedTuple):
-    """A homogeneous equation at one time. B is ``(channels, size, size)``, and the others are square."""
+    """A homogeneous SDE at one time, with H and K of :func:`split_drift`. B is ``(channels, size, size)``."""
 
     A: Tensor
     B: Tensor
@@ -166,10 +168,11 @@ class SplitTerms(NamedTuple):
 
 
 class HomogeneousSDE:
-    """dY = AY dt + Σ B_j Y dW_j, where Y is X/scale, followed by a constant u if D or C needs one.
+    """An SDE rewritten without D and C, as dY = AY dt + Σ B_j Y dW_j, since a circuit is linear in its state.
 
-    u is a power of two as large as the start and as what D and C can add. The columns D/u and C/u then
-    add little to K, and a small change of the coefficients leaves u alone, as gradients need.
+    Y is X/scale, followed if need be by a constant u, the unit. D/u and C_j/u become the last columns of A
+    and B_j. u is about as large as the start and as what D and C can add, so those columns add little to ‖K‖.
+    It is a power of two, so that a small change of the coefficients leaves it alone, as gradients need.
 
     Args:
         sde: The equation.
@@ -182,7 +185,7 @@ class HomogeneousSDE:
         values: N.
         size: The length of Y.
         unit: u, or None.
-        requires_grad: Whether a coefficient or a start does.
+        requires_grad: Whether a coefficient or a start requires a gradient.
     """
 
     def __init__(self, sde: LinearSDE, starts: Tensor, first: float, last: float) -> None:
@@ -215,7 +218,7 @@ class HomogeneousSDE:
         return torch.linalg.vector_norm(vectors.to(self.device) / self.scale, dim=-1).max().item()
 
     def at(self, t: float) -> SplitTerms:
-        """The equation at time ``t``. The last few times are remembered, up to rounding."""
+        """The equation at time ``t``. Recent results are reused for a time that is equal up to rounding."""
         key = 0 if self.sde.is_constant else round((t - self._first) / (self._last - self._first) * 2**44)
         if key not in self._kept:
             if len(self._kept) == _MOST_KEPT:
@@ -251,12 +254,12 @@ class HomogeneousSDE:
         return shift.item(), norm.item()
 
     def encode(self, x: Tensor) -> Tensor:
-        """X, ``(..., N)``, to Y."""
+        """Convert X, ``(..., N)``, to Y."""
         y = x.to(self.device, self.dtype) / self.scale
         return y if self.unit is None else pad(y, (0, 1), value=self.unit)
 
     def decode(self, y: Tensor) -> Tensor:
-        """Y, with any padding after it, to X."""
+        """Convert Y to X, ignoring any padding at its end."""
         x = y[..., : self.values] * self.scale
         return x if self.dtype.is_complex else x.real
 

@@ -1,8 +1,9 @@
-"""The dilated Lindblad equation by a matrix-free integrator: its segments, and the steps within them.
+"""A classical integrator for the density matrix ρ of chain and system, from which second moments are read.
 
-For modes k and l of the chain, with eigenvalues μ of θF, the block ρ_kl obeys an equation of its own:
-dρ/dt = G_k ρ + ρ G_l† + Σ_j B_j ρ B_j†, where G_k = −iH + μ_k K − ½ Σ_j B_j†B_j. The G terms hold all the
-stiffness and the chain's fast phases, and are applied as exponentials. Runge-Kutta takes the last sum.
+ρ obeys a Lindblad equation. In the basis of the chain's modes, the eigenvectors of θF with eigenvalues μ,
+each block ρ_kl evolves on its own: dρ/dt = G_k ρ + ρ G_l† + Σ_j B_j ρ B_j†, where G_k = −iH + μ_k K − ½ Σ_j
+B_j†B_j. The G terms are stiff and oscillate fast, so they are applied as matrix exponentials, and only the
+last sum by Runge-Kutta. This is Lawson's method.
 """
 
 import itertools
@@ -29,7 +30,7 @@ _LEAST_SHARE = 1e-4  # Even the shortest step gets this share of the tolerance, 
 
 
 class LawsonStep:
-    """The step from ``start`` to ``start + dt``, with ``shift`` taken out of K.
+    """One fourth-order step of all blocks, from ``start`` to ``start + dt``, with K − ``shift`` for K.
 
     Args:
         rates: μ for each mode.
@@ -91,7 +92,7 @@ def _jump(B: Tensor) -> Callable[[Tensor], Tensor]:
     """The map ρ ↦ Σ B_j ρ B_j†. Diagonal and additive channels need no matrix product."""
     B = B.to(torch.complex128)
     diagonals = B.diagonal(dim1=1, dim2=2)
-    # The zeros of a trained matrix have gradients too, so it counts as dense.
+    # A B that requires gradients is treated as dense, since its zero entries have gradients too.
     diagonal = B.eq(torch.diag_embed(diagonals)).flatten(1).all(1) & (not B.requires_grad)
     additive = (B[..., :-1] == 0).flatten(1).all(1) & ~diagonal & (not B.requires_grad)
     weights = diagonals[diagonal].T @ diagonals[diagonal].conj()
@@ -110,10 +111,10 @@ def _jump(B: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 class ModePairs:
-    """The blocks ρ_kl that symmetry leaves free, stored as ``(pairs, size, size)``.
+    """The blocks ρ_kl from which all others follow by symmetry, stored as ``(pairs, size, size)``.
 
     ρ_lk is the adjoint of ρ_kl, which halves the work. For a real system, the modes of −λ_k and −λ_l hold
-    its complex conjugate, which halves it again. Idle sites never reach the window, and are left out.
+    its complex conjugate, which halves it again. The sites that only pad the register are left out.
 
     Attributes:
         rates: The eigenvalues of θF, one a mode.
@@ -141,13 +142,13 @@ class ModePairs:
         self._shares = torch.tensor(shares, dtype=torch.float64, device=device)
 
     def expand(self, basis: Tensor, state: Tensor) -> Tensor:
-        """The blocks of W σ W†."""
+        """The blocks of W σ W†, for a ``state`` σ that is given on the chain vectors in ``basis``, W."""
         modes = self._Q.mH @ basis.to(self._Q)
         weights = modes[self.left, :, None] * modes[self.right, None, :].conj()
         return torch.tensordot(weights, state.to(weights), 2)
 
     def contract(self, rows: Tensor, blocks: Tensor) -> Tensor:
-        """P ρ P† for real rows P, as ``(w, w, size, size)``."""
+        """Project the chain on w real vectors, the ``rows`` of P: P ρ P†, as ``(w, w, size, size)``."""
         modes = rows.to(self._Q) @ self._Q
         weights = modes[:, None, self.left] * modes[None, :, self.right].conj() * self._shares
         part = torch.tensordot(weights, blocks, 1)
@@ -156,10 +157,11 @@ class ModePairs:
 
 
 class LindbladIntegrator:
-    """Cuts each interval of ``ts`` into the fewest segments that the chain holds, and integrates them.
+    """Cuts each interval of ``ts`` into the fewest segments within the chain's reach, and integrates them.
 
-    The chain reads any smooth function of its modes at μ = 1, the integrator's error included. So each
-    step's length is found by step doubling on one block with μ = 1, which is cheap and is then discarded.
+    Reading the chain evaluates any smooth function of μ at μ = 1, and that includes the integrator's error.
+    So step sizes are chosen by step doubling on a single extra block with μ = 1, the probe, which is cheap
+    and never enters the result.
 
     Args:
         dt: The longest step where coefficients depend on time.
@@ -220,7 +222,7 @@ class LindbladIntegrator:
     def _stepper(
         self, rates: Tensor, left: Tensor, right: Tensor, kept: int
     ) -> Callable[[float, float, float], LawsonStep]:
-        """Build steps from their start, length and shift. Constant coefficients share equal ones."""
+        """Return a function from start, length and shift to a step. It caches if the SDE is constant."""
         build = partial(LawsonStep, self.system, rates, left, right)
         if not self.system.sde.is_constant:
             return build

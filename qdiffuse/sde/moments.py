@@ -1,4 +1,4 @@
-"""Algorithm I: the second moment of a linear SDE, from the dilated Lindblad equation."""
+"""The second moment E[X X†] of a linear SDE, evolved as a density matrix. This is the paper's Algorithm I."""
 
 import time
 import warnings
@@ -23,14 +23,13 @@ _MOST_QUIET_SHARE = 0.01
 
 @dataclass(frozen=True)
 class MomentSolution(RunReport):
-    """Second moments, with the fields of :class:`RunReport`: what was chosen, and what it cost.
+    """The result of :func:`second_moment`. It also has the fields of :class:`RunReport`, such as the error.
 
     Attributes:
         moments: ``(len(ts), N, N)``, E[X X†].
-        means: ``(len(ts), N)``, E[X]. The circuit holds it only when the SDE has D or C and the start's
-            mean is known. Otherwise this is None.
-        growth_factors: The paper's g_m: the factor by which each segment changes the trace of the matrix
-            that the circuit holds, which includes the constant that carries D and C.
+        means: ``(len(ts), N)``, E[X], if the SDE has D or C and the start's mean is known. Otherwise None.
+        growth_factors: For each segment between two refreshes, the factor by which it changes the trace of
+            the matrix that the circuit holds (the paper's g_m). That includes the constant entry for D and C.
     """
 
     moments: Tensor
@@ -78,24 +77,27 @@ def second_moment(
     readout: str = "window",
     progress: bool = False,
 ) -> MomentSolution:
-    """Compute Σ = E[X X†] without sampling, from dρ/dt = −i[H̃, ρ] + Σ_j (V_j ρ V_j† − ½{V_j†V_j, ρ}).
+    """Compute the second moment Σ = E[X X†] of a linear SDE, without sampling any path.
 
-    Each segment is as long as the chain holds, and ends in a refresh.
+    Σ is held in the density matrix ρ of the system and a :class:`Chain`, which obeys the Lindblad equation
+    dρ/dt = −i[H̃, ρ] + Σ_j (V_j ρ V_j† − ½{V_j†V_j, ρ}). H̃ is the Hamiltonian of :class:`HoppingLayer`, and
+    V_j = I⊗B_j. The chain is refreshed (postselected and reset) as often as its accuracy needs.
 
     Args:
         sde: The equation.
-        x0: X at ``ts[0]``, ``(N,)``. For a mixed start, E[X X†] at that time, ``(N, N)``.
+        x0: X at ``ts[0]``, ``(N,)``. For a random ("mixed") start, E[X X†] at that time, ``(N, N)``.
         ts: The increasing times at which to read Σ.
-        dt: The circuit's longest step. The integrator finds its own, and keeps them within ``dt`` only if
-            a coefficient depends on time.
-        order: The weak order of the circuit's steps, 1 or 2.
-        device: None for the matrix-free integrator, or ``"default.mixed"`` to run the circuit.
+        dt: The circuit's longest time step. The integrator chooses its own steps, and keeps them within
+            ``dt`` only if a coefficient depends on time.
+        order: The weak order of the circuit's steps, 1 or 2: their error falls as ``dt**order``.
+        device: None integrates the equation for ρ classically. ``"default.mixed"`` runs the circuit.
         mean: E[X] for a mixed start, ``(N,)``. It is needed if the SDE has D, or both B and C.
         tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
         step_tolerance: The same for the integrator's steps; a hundredth of ``tolerance`` by default.
         chain: A chain of your own, in place of a tolerance.
-        refresh: ``"mode"``, the paper's ``"window"``, or None to run on without one.
-        readout: Read the chain over its ``"window"``, or at the one ``"site"`` j*.
+        refresh: ``"mode"`` resets the chain exactly. ``"window"``, the paper's way, carries some error over.
+            None never refreshes, and needs a ``chain`` that is long enough for the whole run.
+        readout: Read the chain over its whole ``"window"``, or only at the window's last ``"site"``.
         progress: Show a progress bar.
 
     >>> result = second_moment(LinearSDE([[-1.0]], B=[[[1.0]]]), [2.0], [0.0, 1.0])
@@ -164,7 +166,7 @@ def _checked_start(sde: LinearSDE, size: int, x0: Any, mean: Any) -> tuple[Tenso
 
 
 def _lifted_start(system: HomogeneousSDE, second: Tensor, mean: Tensor | None) -> Tensor:
-    """E[Y Y†] for the lifted state Y."""
+    """E[Y Y†] at the start, for the state Y of :class:`HomogeneousSDE`."""
     start = second.to(system.device, system.dtype) / torch.outer(system.scale, system.scale)
     if system.unit is None:
         return start

@@ -1,4 +1,4 @@
-"""Any torch network as a score."""
+"""Wrapping any trained torch denoising network as a score."""
 
 from collections.abc import Callable, Sequence
 from itertools import chain
@@ -92,14 +92,14 @@ class ExternalScore(NetworkScore):
         return getattr(out, "sample", out)
 
     def _weights(self) -> Tensor:
-        """A tensor of the type and on the device that the network works with."""
+        """A tensor with the network's dtype and device, to convert its inputs to."""
         own = chain(self.net.parameters(), self.net.buffers()) if isinstance(self.net, nn.Module) else ()
         return next(
             (one for one in own if one.is_floating_point()), torch.empty(0, device=self.class_weights.device)
         )
 
     def _labels(self, classes: Tensor | None, n: int) -> Tensor:
-        """The network's own index for each class: they skip the one that stands for no label."""
+        """Convert class indices to the network's own, which skip ``null_label``."""
         if self.null_label is None:
             if classes is None:
                 raise ValueError("this network needs labels: it has no null_label to stand for none")
@@ -122,14 +122,16 @@ def from_denoiser(
     null_label: int | None = None,
     steps: int = 20,
 ) -> DiffusionModel:
-    """Return the model of a network that was trained on x = α·x₀ + σ·ε.
+    """Wrap a denoising network that you trained elsewhere as a model that :func:`sample` can run.
+
+    It must have been trained on x = α·x₀ + σ·ε: data x₀ and normal noise ε, with the schedule's α and σ.
 
     Args:
         net: Called as ``net(x, t)``, or as ``net(x, t, labels)`` if there are classes. ``x`` is
             ``(n, *shape)``, and the others are ``(n,)``.
         shape: The shape of one sample.
-        prediction: What it returns: ``"epsilon"``, ``"sample"``, ``"v_prediction"`` (α·ε − σ·x₀) or
-            ``"score"``.
+        prediction: What ``net`` estimates: ``"epsilon"`` (ε), ``"sample"`` (x₀), ``"v_prediction"`` (α·ε −
+            σ·x₀) or ``"score"`` (∇ log p at x).
         schedule: The one that it was trained with: ``"ddpm"``, ``DiscreteSchedule(betas)``, or a continuous
             one such as ``"ve"``, ``"linear"`` or ``"cosine"``.
         time: ``"schedule"`` makes t the whole-number timestep of a discrete schedule, or the time in [0, 1]

@@ -17,7 +17,7 @@ PIPELINE_INDEX = "model_index.json"
 
 
 class DiffusersScore(ExternalScore):
-    """A ``UNet2DModel``. A checkpoint holds its config, so it loads without the network in hand."""
+    """The score of a ``UNet2DModel``. Checkpoints store its config, so ``load`` needs no ``net``."""
 
     kind = "diffusers"
 
@@ -36,10 +36,10 @@ class DiffusersScore(ExternalScore):
 def from_diffusers(
     unet: Any, scheduler: Any, *, shape: Sequence[int] | None = None, null_label: int | None = None
 ) -> DiffusionModel:
-    """Return the model of a diffusers ``UNet2DModel``. Its samples are in the network's units, [−1, 1].
+    """Wrap a diffusers ``UNet2DModel`` as a model for :func:`sample`. Samples are in its units, [−1, 1].
 
-    The scheduler gives the noise levels, the prediction type and the solver. A setting that cannot be
-    honoured is refused by name. If ``set_timesteps`` was called, that is the default number of steps.
+    The scheduler gives the noise levels, the prediction type and the solver. An unsupported setting raises
+    an error that names it. If ``set_timesteps`` was called, that sets the default number of steps.
 
     Args:
         unet: The network.

@@ -1,4 +1,4 @@
-"""A diffusers scheduler as a schedule. Its own tables and ``set_timesteps`` give the levels."""
+"""A diffusers scheduler as a schedule. The noise levels come from its own tables and ``set_timesteps``."""
 
 import inspect
 import json
@@ -45,7 +45,7 @@ class DiffusersSchedule(DiscreteSchedule):
     Attributes:
         name: The scheduler's class.
         settings: Its constructor's arguments.
-        timesteps: Timesteps that its owner set by hand, for runs of that many steps; or None.
+        timesteps: Custom timesteps that were set on it, used for runs of that many steps; or None.
     """
 
     kind = "diffusers"
@@ -134,7 +134,7 @@ class DiffusersSchedule(DiscreteSchedule):
         config, times, legs = scheduler.config, scheduler.timesteps.tolist(), []
         last = _ratios(getattr(scheduler, "final_alpha_cumprod", torch.tensor(1.0)))
         for time in times:
-            # DDIM aims one nominal stride ahead, whatever its next timestep is.
+            # DDIM steps to time − stride, even where that is not the next of its timesteps.
             stride = config.num_train_timesteps // len(times)
             ahead = int(scheduler.previous_timestep(time)) if self.name == _DDPM else time - stride
             ratios = torch.stack([self.ratios[time], self.ratios[ahead] if ahead >= 0 else last])
@@ -163,6 +163,6 @@ def _ratios(alphas_cumprod: Tensor) -> Tensor:
 
 
 def _threshold(x: Tensor, quantile: float, most: float) -> Tensor:
-    """Dynamic thresholding: clip each sample at a quantile of its sizes, and bring that to 1."""
+    """Dynamic thresholding: clip each sample at a quantile of its absolute values, then divide by that."""
     edge = x.abs().quantile(quantile, dim=1, keepdim=True).clamp(1, most)
     return x.clamp(-edge, edge) / edge

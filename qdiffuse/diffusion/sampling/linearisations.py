@@ -1,6 +1,8 @@
-"""Two ways to make one step of a score network's reverse SDE linear.
+"""Two ways to approximate a score network's sampling step by a linear one, which a circuit can apply.
 
-Both are written for any η, the share of noise that a step renews: 0 is the ODE and 1 the SDE.
+The network runs classically and gives D, its estimate of the clean data x₀. A rule turns that into a step x'
+= gain·x + drift + noise. The circuit applies the gain as a hop, and adds the rest, the kick, in a weak step.
+η sets how much of the noise in x a step replaces by fresh noise ξ: 0 is the ODE and 1 the SDE.
 """
 
 import math
@@ -13,17 +15,17 @@ from torch import Tensor
 from qdiffuse.diffusion.schedules import LevelStep, StepPlan
 from qdiffuse.diffusion.scores.base import Score
 
-_LEAST_GAIN = 0.05  # A smaller gain would take many hops. The rest of such a decay rides in the kick.
+_LEAST_GAIN = 0.05  # A smaller gain would take many hops, so any further decay is put into the drift.
 _JACOBIAN_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class SteeredDenoiser:
-    """The estimate of x₀ for the rows of one batch, from a single call of the network.
+    """Estimates x₀ for a batch in one call of the network, with guidance and inpainting applied.
 
     Attributes:
-        guidance: w in D_all + w·(D_label − D_all). 1 is the labelled model as it stands.
-        image: Replaces the estimate where ``mask`` is 0.
+        guidance: w in classifier-free guidance, D_all + w·(D_label − D_all). 1 means no guidance.
+        image: The known values for inpainting, which replace the estimate where ``mask`` is 0.
     """
 
     score: Score
@@ -49,13 +51,13 @@ class SteeredDenoiser:
 
 @dataclass(frozen=True)
 class LinearisedStep:
-    """x' = gain·x + drift + noise, in the coordinates ``basis``.
+    """One step x' = gain·x + drift + noise, whose gain is diagonal in ``basis``.
 
     Attributes:
         denoised: The estimate of x₀ that the step was made from, ``(n, size)``.
         log_gain: ``(n, size)`` in the basis, or None where all values take the rule's own gain.
         drift: ``(n, size)``, in the data's axes.
-        noise: The same.
+        noise: ``(n, size)``, in the data's axes.
         basis: ``(n, size, size)`` with the axes as columns, or None for the data's own.
     """
 
@@ -67,7 +69,7 @@ class LinearisedStep:
 
 
 class FrozenRule:
-    """Hold the denoiser's output fixed, extrapolated from the step before. This is DPM-Solver++(2M)."""
+    """Treat the estimate of x₀ as fixed during a step, extrapolated from the last one: DPM-Solver++(2M)."""
 
     def __init__(self, plan: StepPlan, eta: float) -> None:
         self.plan, self.eta = plan, eta
@@ -107,10 +109,10 @@ class FrozenRule:
 
 
 class JacobianRule(FrozenRule):
-    """Treat the density as the Gaussian with the network's score and Jacobian, and take its exact step.
+    """Approximate the density by the Gaussian with the network's score and Jacobian, and step that exactly.
 
-    With y = x/α, let g be an eigenvalue of ∂D/∂y, symmetrised. Along its eigenvector the variance of y is
-    s²/(1 − g) at the level s = σ/α, and falls by the factor 1 − ρ(1 − g) when s² falls by the share ρ.
+    With y = x/α, let g be an eigenvalue of the symmetrised ∂D/∂y. Along its eigenvector, y has the variance
+    s²/(1 − g) at the noise level s = σ/α. When s² falls to (1 − ρ)s², that is multiplied by 1 − ρ(1 − g).
     """
 
     def gains(self, k: int) -> tuple[float, float]:
@@ -123,7 +125,7 @@ class JacobianRule(FrozenRule):
     ) -> LinearisedStep:
         leg, limit, size = self.plan.legs[k], self.plan.limit or (lambda raw: raw), x.shape[1]
         denoised, pull_back, *_ = torch.func.vjp(lambda at: limit(denoiser(at, leg)), x)
-        # Rows do not mix, so one pull-back gives the same row of every sample's Jacobian.
+        # Samples are independent, so one vector-Jacobian product gives row i of every sample's Jacobian.
         picks = torch.eye(size, dtype=x.dtype, device=x.device)[:, None].expand(-1, len(x), -1)
         (rows,) = torch.vmap(pull_back, out_dims=1, chunk_size=max(1, _JACOBIAN_ROWS // x.numel()))(picks)
         if not rows.isfinite().all():
@@ -162,7 +164,7 @@ class JacobianRule(FrozenRule):
 def _matrix_function(
     function: Callable[[Tensor], Tensor], matrix: Tensor, values: Tensor, basis: Tensor
 ) -> Tensor:
-    """f(matrix), from its eigendecomposition, with a gradient that equal eigenvalues do not harm."""
+    """f(matrix), from its eigendecomposition, with a gradient that stays finite at equal eigenvalues."""
     inner = torch.diag_embed(function(values))
     if matrix.requires_grad:
         middle = (values[:, :, None] + values[:, None, :]) / 2

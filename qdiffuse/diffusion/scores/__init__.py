@@ -1,1 +1,1 @@
-"""The kinds of score that a model can hold."""
+"""Scores: the trainable part of a diffusion model, which points from noisy data towards likelier values."""

@@ -1,4 +1,4 @@
-"""What a model asks of its score."""
+"""The interface that every score implements."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -46,7 +46,7 @@ class Score(nn.Module, ABC):
         classes: Tensor | None = None,
         time: Tensor | None = None,
     ) -> Tensor:
-        """The mean of x₀ given ``x``. ``time`` is the schedule's own name for the level, if it is known."""
+        """The mean of x₀ given ``x``. ``time`` is the schedule's time for this noise level, if known."""
         return (x + sigma[:, None] ** 2 * self(x, alpha, sigma, classes)) / alpha[:, None]
 
 

@@ -10,11 +10,12 @@ from qdiffuse.diffusion.scores.base import Score
 
 
 class MixtureScore(Score):
-    """A mixture in which each component has ``rank`` principal axes, and one variance for all others.
+    """The exact score, ∇ log p of the noisy data, for a Gaussian mixture with trainable parameters.
 
-    A component's axes are the columns of a product of Householder reflections. That gives a whole
-    orthonormal eigenbasis from ``size × rank`` weights, and needs no eigendecomposition, so equal
-    variances are harmless to gradients.
+    Each Gaussian, or component, has a variance along each of ``rank`` principal axes, and one shared
+    variance, the floor, in all other directions. The axes are the columns of a product of Householder
+    reflections. That gives a whole orthonormal eigenbasis from ``size × rank`` weights without an
+    eigendecomposition, whose gradient would be undefined at equal variances.
 
     Args:
         size: The number of values in one item.

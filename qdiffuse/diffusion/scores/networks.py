@@ -29,7 +29,7 @@ class _ConditionedNetwork(NetworkScore):
 
     @abstractmethod
     def body(self, x: Tensor, context: Tensor) -> Tensor:
-        """F: ``(n, size)`` to ``(n, size)``, given the embedded level and label."""
+        """The network F, from ``(n, size)`` to ``(n, size)``. ``context`` embeds noise level and label."""
 
     def denoise(
         self,
@@ -77,7 +77,7 @@ class MLPScore(_ConditionedNetwork):
 
 
 class _ConvBlock(nn.Module):
-    """Two convolutions around a normalisation that the level and label steer."""
+    """A residual block: two convolutions around a normalisation, scaled and shifted by the context."""
 
     def __init__(self, channels: int, context: int) -> None:
         super().__init__()

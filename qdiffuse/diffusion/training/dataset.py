@@ -16,7 +16,7 @@ from qdiffuse.base.checks import as_double, require_memory
 
 @dataclass(frozen=True)
 class Dataset:
-    """What :func:`read_data` returns, and :func:`fit` takes whole.
+    """Data with its labels and column names. :func:`read_data` returns one, and :func:`fit` accepts it.
 
     Attributes:
         data: The items, ``(n, *shape)``.
@@ -51,7 +51,7 @@ def as_dataset(data: Any, labels: Any) -> Dataset:
 
 
 def _is_pandas(value: Any, kind: str) -> bool:
-    """Nothing can be a pandas object before pandas is imported, so the package does not need it."""
+    """Test for a pandas class without importing pandas, which is loaded already if ``value`` is one."""
     return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
 
 
@@ -130,7 +130,7 @@ def _from_torch(source: Any) -> Dataset:
 
 
 def _is_record(entry: Any) -> bool:
-    """Whether an entry is an item with what goes with it. A list of numbers, or of rows, is one item."""
+    """Whether an entry looks like (item, label, …). A list of numbers, or of rows, is a single item."""
     if isinstance(entry, list) and len(entry) == 2:
         return np.ndim(entry[0]) > 0 and np.ndim(entry[1]) == 0
     return isinstance(entry, tuple) and len(entry) > 0

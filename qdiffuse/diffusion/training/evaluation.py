@@ -21,18 +21,19 @@ _ITERATIONS, _BATCH, _FEATURES = 500, 64, 64
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """The figures of :func:`evaluate`. One is None if its inputs were not given.
+    """The quality metrics from :func:`evaluate`. A metric is None if the inputs it needs were not given.
 
     Attributes:
         frechet: The Fréchet distance (squared, as in FID) between Gaussians fitted to samples and real data.
-        frechet_real: The same for as many training items: what perfect samples would give.
+        frechet_real: The same with training items in place of the samples: what perfect samples would score.
         feature_frechet: For labelled images of 16×16 or more, the Fréchet distance in the 64 features of a
             small classifier, over the real features' total variance. It is not Inception FID.
-        feature_frechet_real: The same for as many training items.
-        two_sample_accuracy: How often an item's nearest neighbour is of its own set. 0.5 is ideal.
+        feature_frechet_real: The same with training items in place of the samples.
+        two_sample_accuracy: With samples and real items pooled, how often an item's nearest neighbour is from
+            its own set. The ideal is 0.5, where the two sets cannot be told apart.
         label_agreement: How often a support-vector classifier of real data agrees with a sample's label.
-        copy_ratio: The median distance to the nearest training item, of samples over that of real data.
-            Copies give 0, and new items about 1.
+        copy_ratio: The samples' median distance to the nearest training item, divided by that of the real
+            items. Copies of the training data give 0, and new items about 1.
     """
 
     frechet: float

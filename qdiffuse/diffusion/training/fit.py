@@ -68,21 +68,22 @@ def fit(
     resume: StrPath | None = None,
     progress: bool = False,
 ) -> DiffusionModel:
-    """Train a diffusion model by denoising score matching.
+    """Train a diffusion model on data, classically: it learns to remove added noise (score matching).
 
     Args:
         data: ``(n, *shape)``, in any units: an array, a DataFrame, whose column names are kept, a torch
             ``Dataset`` of items or of (item, label) pairs, or what :func:`read_data` returns.
         labels: A whole number or a text for each item, the name of a DataFrame's column, or None.
-        score: ``"mixture"``, ``"mlp"``, or ``"unet"`` for images.
-        seed: Fixes the start, the validation split and all noise.
-        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance.
-        components: A mixture's Gaussians for each class. None picks the count whose start validates best.
-        rank: Principal axes of each Gaussian. None takes 16, or all if the data has fewer values.
+        score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, or a ``"unet"`` for images.
+        seed: Fixes the initial weights, the validation split and all noise.
+        schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
+        components: A mixture's number of Gaussians for each class. None tries several counts, and takes the
+            one whose k-means initialisation has the lowest validation loss.
+        rank: The number of principal axes of each Gaussian. None takes 16, or all if there are fewer.
         width: An MLP's hidden units (128), or a U-Net's channels at full resolution (16).
         depth: An MLP's residual blocks (4), or a U-Net's at its lowest resolution (3).
         iterations: Adam steps: 1,000 for a mixture, 3,000 for an MLP and 2,000 for a U-Net. 0 returns the
-            start, ready for a loop of your own on ``model.loss``.
+            initial model, ready for a training loop of your own on ``model.loss``.
         batch_size: Items in each step: 256, or 64 for a U-Net.
         learning_rate: Adam's largest step size: 0.003, or 0.002 for a network. It decays to zero.
         ema: The decay of the weights' moving average: 0 for a mixture, and 0.999 for a network.

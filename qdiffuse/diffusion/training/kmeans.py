@@ -1,4 +1,4 @@
-"""The k-means start of a mixture score."""
+"""Initialising a mixture score by k-means clustering."""
 
 import warnings
 from itertools import chain
@@ -44,11 +44,11 @@ def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: in
 
 
 def _principal_axes(rows: Tensor, pooled: Tensor | None, rank: int) -> tuple[Tensor, Tensor]:
-    """All variances, the largest first, and at least ``rank`` directions. Single rows get a round spread."""
+    """A cluster's variances, largest first, and ``rank`` or more axes. Isotropic if ``pooled`` is None."""
     size = rows.shape[1]
     if pooled is None:
         return rows.new_full((size,), _LONE_SPREAD**2), torch.eye(rank, size, dtype=rows.dtype)
-    # A few imagined rows with the class's pooled spread keep a small group from copying its own rows.
+    # Shrink towards the class's pooled covariance, so that a small cluster does not memorise its rows.
     imagined = min(size / 2, _MOST_IMAGINED_ROWS)
     scatter = torch.cat([rows - rows.mean(0), pooled * imagined**0.5]) / (len(rows) - 1 + imagined) ** 0.5
     filled = pad(scatter, (0, 0, 0, max(rank - len(scatter), 0)))
@@ -57,7 +57,7 @@ def _principal_axes(rows: Tensor, pooled: Tensor | None, rank: int) -> tuple[Ten
 
 
 def _pooled_covariance(groups: list[Tensor]) -> Tensor | None:
-    """R such that RᵀR is the covariance within the groups. Single rows have none."""
+    """R such that RᵀR is the pooled covariance within the groups, or None if each is a single row."""
     residuals = torch.cat([rows - rows.mean(0) for rows in groups])
     if len(residuals) == len(groups):
         return None

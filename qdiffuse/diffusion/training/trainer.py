@@ -1,4 +1,4 @@
-"""The training loop: Adam, watched by a validation loss, and able to resume."""
+"""The training loop: Adam with weight averaging, a validation loss, and checkpoints to resume from."""
 
 import copy
 import math
@@ -38,7 +38,7 @@ class EncodedRows:
 
 
 def hold_out(rows: EncodedRows, share: float, seed: int) -> tuple[EncodedRows, EncodedRows]:
-    """Split off a share of each class for validation. If that leaves none, the training rows stand in."""
+    """Split off a share of each class for validation. If that is no rows, validate on the training rows."""
     rows = rows[torch.randperm(len(rows), generator=torch_generator(seed))]
     held = torch.zeros(len(rows), dtype=torch.bool)
     for c in rows.classes.unique():
@@ -80,7 +80,7 @@ class TrainingSettings:
 
 
 class Trainer:
-    """Adam on a copy of the model. The model itself takes the averaged weights that validate best."""
+    """Trains a copy of the model, and gives the model the averaged weights with the best validation loss."""
 
     def __init__(
         self,
