@@ -1,4 +1,4 @@
-"""A file's bytes, within the limits on its size, packed and unpacked."""
+"""Reading a file's bytes, with limits on its size both before and after decompression."""
 
 import gzip
 import io
@@ -13,7 +13,7 @@ UNPACKING_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
 
 
 def read_content(path: Path) -> bytes:
-    """The bytes of a file, unpacked if it is gzipped. A zip archive stays packed, but is measured."""
+    """The bytes of a file, unpacked if gzipped. A zip stays packed, but its unpacked size is checked."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file")
     size = path.stat().st_size

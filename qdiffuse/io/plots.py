@@ -30,7 +30,7 @@ _LEGEND_ROWS, _MOST_IN_LEGEND = 20, 40
 
 
 def check_picture(path: StrPath) -> Path:
-    """Refuse a destination for a picture before it is drawn."""
+    """Check that a plot can be saved to ``path``, so that a bad one fails before any work is done."""
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise ValueError(f"cannot draw to {path}: the name must end in one of {', '.join(_SUFFIXES)}")
     return check_writable(path)
@@ -53,9 +53,13 @@ def save_figure(figure: Figure, path: StrPath) -> None:
 def plot_samples(
     model: DiffusionModel, result: SampleResult, path: StrPath, per_row: int | None = None
 ) -> None:
-    """Draw an image model's first 100 samples as a grid, and other samples by their first two values.
+    """Save a plot of samples: a grid of the first 100 if they are images, or else their first two values.
 
-    ``per_row`` is the number of images in a row. None makes the grid square.
+    Args:
+        model: The model that drew the samples.
+        result: What :func:`sample` returned.
+        path: The file to write. Its suffix, such as ``.png`` or ``.pdf``, sets the format.
+        per_row: The number of images in a row. None makes the grid square.
     """
     samples = samples_of(model, result)
     if picture_shape(model.shape):
@@ -71,10 +75,10 @@ def plot_samples(
 
 
 def plot_path(model: DiffusionModel, result: SampleResult, path: StrPath) -> None:
-    """Draw the way from noise to data, for a result that was drawn with ``keep_path=True``.
+    """Save a plot of how noise turns into data, for a result that was sampled with ``keep_path=True``.
 
-    Images get a row for each of the first 8 samples, and other data a panel for each level. A noisy state
-    is drawn on its own scale.
+    Images get a row for each of the first 8 samples, and other data a panel for each of up to 6 steps. Each
+    noisy state is scaled to fit. The arguments are those of :func:`plot_samples`.
     """
     samples = samples_of(model, result)
     if result.path is None:

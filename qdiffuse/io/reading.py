@@ -1,4 +1,4 @@
-"""Finding the reader for a data source."""
+""":func:`read_data`, which recognises the kind of a data source and passes it to the right reader."""
 
 import warnings
 from collections.abc import Sequence
@@ -51,8 +51,8 @@ def read_data(
 ) -> Dataset:
     """Read a table, a folder of pictures, an IDX, ``.npy`` or ``.npz`` file, or a data set known by name.
 
-    What is None is found from the file. Whatever is guessed or left out gets a warning, and whatever is
-    ambiguous an error. Messages spell an argument as the command line does: ``--label-column``.
+    An option left as None is detected from the file. Anything guessed or left out gives a warning, and
+    anything ambiguous an error. Messages spell an argument as the command line does: ``--label-column``.
 
     Args:
         source: A path, or ``"digits"``, ``"mnist"`` or ``"moons"``. A file may be gzipped.
@@ -60,15 +60,15 @@ def read_data(
         ignore_columns: Columns to leave out, likewise.
         ignore_rows: Rows to leave out, by their numbers in the file, from 1.
         header: The number of the row with the names, or 0 if there is none.
-        separator: One character, ``"tab"`` or ``"space"``.
-        decimal: ``"."`` or ``","``.
-        encoding: Such as ``"cp1250"``.
+        separator: What divides a text file's cells: one character, ``"tab"`` or ``"space"``.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: A text file's encoding, such as ``"cp1250"``.
         sheet: The name of a workbook's sheet.
         size: A side, or a width and a height, to stretch every picture to.
-        background: ``"white"`` or ``"black"``: what shows through a picture's clear parts.
-        labels: An IDX or ``.npy`` file with the labels of an IDX or ``.npy`` file.
-        model: Read the data as this model has it: its columns by name, and pixels in its units.
-        held_out: For a name, the 500 held-out items in place of the training items.
+        background: ``"white"`` or ``"black"``: the colour behind a picture's transparent parts.
+        labels: If ``source`` is an IDX (MNIST's format) or ``.npy`` file, another such file with its labels.
+        model: A model to match: columns are found by its names, and pixels are converted to its units.
+        held_out: For a data set known by name, return its 500 held-out items and not its training items.
 
     >>> read_data("digits").data.shape
     (1297, 8, 8)
@@ -175,7 +175,7 @@ def _columns_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Datas
 
 
 def _pixels_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Dataset:
-    """Pictures of the model's size, in its colours and its units."""
+    """Check that pictures have the model's size, and convert them to its colours and units."""
     data, wanted = dataset.data, None if space is None else picture_shape(space.shape)
     if space is None or wanted is None or not is_image(data.shape[1:]) or data.dtype.kind != "u":
         return dataset

@@ -1,4 +1,4 @@
-"""Writing samples in the data's own units and names."""
+"""Writing samples to files, with the units and column names of the training data."""
 
 import csv
 from collections.abc import Callable
@@ -20,9 +20,11 @@ Labels = list[Label] | None
 
 
 def write_samples(model: DiffusionModel, result: SampleResult, path: StrPath) -> None:
-    """Write samples in the data's own units, whole or not at all. :func:`read_data` reads each form.
+    """Write samples to a file or a folder that :func:`read_data` can read. A failed write leaves nothing.
 
     Args:
+        model: The model that drew the samples, which knows their column names and pixel range.
+        result: What :func:`sample` returned.
         path: An ``.npy`` file for the values alone. An ``.npz`` or ``.csv`` file for labels and column
             names too. A name without a suffix for a new folder of PNGs, with a subfolder for each label.
     """
@@ -32,7 +34,7 @@ def write_samples(model: DiffusionModel, result: SampleResult, path: StrPath) ->
 
 
 def samples_of(model: DiffusionModel, result: SampleResult) -> NDArray:
-    """The samples, unless their shape or labels show that another model drew them."""
+    """Return the samples as an array. Raise if their shape or labels show that another model drew them."""
     check_model(model)
     if not isinstance(result, SampleResult):
         raise TypeError(f"result must be what qdiffuse.sample returns, got {type(result).__name__}")
@@ -45,7 +47,7 @@ def samples_of(model: DiffusionModel, result: SampleResult) -> NDArray:
 
 
 def check_output(model: DiffusionModel, path: StrPath) -> Path:
-    """Refuse a destination for samples before they are drawn."""
+    """Check that samples can be written to ``path``, so that a bad one fails before any are drawn."""
     if _suffix(path) in _WRITERS:
         return check_writable(path)
     if _suffix(path) and not expanded(path).is_dir():

@@ -25,7 +25,7 @@ Size = int | str | tuple[int, int]
 
 
 def folder_names(labels: Sequence[Label]) -> dict[Label, str]:
-    """A name for each label. They differ even where a file system ignores case."""
+    """A safe folder name for each label, percent-escaped. They differ even on a system that ignores case."""
     alike = Counter(str(label).casefold() for label in labels)
     names = {}
     for label in labels:
@@ -54,7 +54,7 @@ def folder_label(name: str) -> str:
 
 
 def read_folder(folder: Path, size: Size | None = None, background: str | None = None) -> Dataset:
-    """Pixels keep their values. Grey beside colour becomes colour, and 8 bits beside 16 become 16."""
+    """Read all pictures with their own pixel values. In a mix, grey becomes colour and 8 bits become 16."""
     if background is not None:
         one_of("--background", background, BACKGROUNDS)
     sides = None if size is None else _sides(size)

@@ -34,14 +34,14 @@ _LUMA = np.array([0.299, 0.587, 0.114])
 
 @dataclass(frozen=True)
 class Picture:
-    """Upright pixels, ``(1 or 3, height, width)``, of 8 or 16 bits, and what was lost on the way to them."""
+    """Upright pixels, ``(1 or 3, height, width)``, of 8 or 16 bits, and notes on what reading them lost."""
 
     pixels: NDArray
     losses: list[str]
 
 
 def read_picture(path: Path, size: tuple[int, int] | None = None, background: str | None = None) -> Picture:
-    """``size`` is a width and a height to stretch it to. ``background`` shows through where it is clear."""
+    """Read a picture, stretched to ``size`` (width, height), with ``background`` behind transparent parts."""
     losses = []
     with _opened(path) as image:
         if getattr(image, "n_frames", 1) > 1:
@@ -94,14 +94,14 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 @dataclass(frozen=True)
 class Shades:
-    """The values that stand for black and for white."""
+    """The values, in a model's units, that stand for black and for white in a picture file."""
 
     black: float
     white: float
 
     @classmethod
     def of(cls, space: DataSpace) -> "Shades":
-        """Data of whole numbers keeps its values in a picture, and so its brightness. Other data fills it."""
+        """Use [0, 1] or the 8- or 16-bit range if the data's bounds suggest one, and else those bounds."""
         low, high = space.bounds or (0.0, 1.0)
         if low >= 0 and high <= 1:
             return cls(0, 1)

@@ -13,8 +13,8 @@ Row = tuple[int, list[Cell]]
 
 
 @dataclass(frozen=True)
-class Grid:
-    """A file's cells, which can be gone through more than once.
+class CellGrid:
+    """The raw cells of a text table or a sheet. Each call of ``rows`` reads them again from the top.
 
     Attributes:
         separator: What divides the cells of a text file, or None.
@@ -66,7 +66,7 @@ def text_of(cell: Cell) -> str:
 
 
 def protect(text: str, is_name: bool = False) -> str:
-    """Put an apostrophe before what a spreadsheet would run, and before a name that looks like a number."""
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula, and to a number-like name."""
     return f"'{text}" if _FORMULA.match(text) or (is_name and is_number(text.lstrip("'"))) else text
 
 

@@ -13,8 +13,8 @@ from qdiffuse.io.tables.layout import TableLayout
 
 
 @dataclass(frozen=True)
-class Columns:
-    """The places, from 0, of the values in their order, and of the labels."""
+class ColumnRoles:
+    """The indices, from 0, of the value columns in their order, and of the label column if there is one."""
 
     values: list[int]
     label: int | None
@@ -22,8 +22,8 @@ class Columns:
 
 def choose_columns(
     path: Path, layout: TableLayout, label: str | None, ignored: Sequence[str], space: DataSpace | None
-) -> Columns:
-    """With ``space``, a header's names are matched to that model's."""
+) -> ColumnRoles:
+    """Decide which columns are values and which is the label. ``space`` matches them to a model's by name."""
     label_place = None if label is None else _place(path, layout, label, "--label-column")
     if label is None and space is not None and space.classes is not None:
         label_place = next(iter(_named(layout, space.header[1])), None)
@@ -35,11 +35,11 @@ def choose_columns(
         values = _with_names(path, layout, values)
     if not values:
         raise ValueError(f"{path} has no column of values beside the labels and the ignored ones")
-    return Columns(values, label_place)
+    return ColumnRoles(values, label_place)
 
 
 def describe(layout: TableLayout, place: int) -> tuple[str, str]:
-    """A column as a message shows it, and as an option takes it."""
+    """Name a column in two ways: for an error message, and as the value of a command-line option."""
     name = layout.name(place)
     if not name or len(_named(layout, name)) > 1:
         return f"column {place + 1}", str(place + 1)

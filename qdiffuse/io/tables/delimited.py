@@ -13,7 +13,7 @@ from statistics import median
 
 import charset_normalizer
 
-from qdiffuse.io.tables.cells import Grid, Row, is_number, text_of
+from qdiffuse.io.tables.cells import CellGrid, Row, is_number, text_of
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,7 +35,7 @@ _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**18
 
 
 def find_encoding(path: Path, content: bytes, given: str | None) -> str:
-    """An encoding that decodes all of ``content``. A code page leaves no mark, so a guess is announced."""
+    """Return an encoding that decodes all of ``content``. Warn if it is a code page, which is a guess."""
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     encoding = given or marked or _unmarked_utf16(content) or "utf-8"
     try:
@@ -53,7 +53,7 @@ def find_encoding(path: Path, content: bytes, given: str | None) -> str:
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
-    """Digits and separators have a zero in every other byte."""
+    """Detect UTF-16 without a byte-order mark: digits and separators have a zero in every other byte."""
     even, odd = content[:4096:2], content[1:4096:2]
     if 2 * odd.count(0) > len(odd):
         return "utf-16-le"
@@ -88,7 +88,7 @@ def _code_page(path: Path, content: bytes) -> str:
 
 
 def _guesses(sample: bytes) -> list[str]:
-    """The likeliest first. Statistics say little about a few accents, so those are taken as Western."""
+    """Code pages to try, likeliest first. A few accents are too little to detect, so count as Western."""
     western = _decoded(sample, "cp1252")
     if western is not None and not _NOT_WESTERN.search(western):
         return ["cp1252"]
@@ -105,8 +105,8 @@ def _decoded(content: bytes, encoding: str) -> str | None:
 
 def text_grid(
     path: Path, content: bytes, encoding: str | None, separator: str | None, decimal: str | None
-) -> Grid:
-    """The cells of a CSV, TSV or plain text table. What is None is found from the text."""
+) -> CellGrid:
+    """Split a CSV, TSV or plain text table into cells. An option that is None is detected from the text."""
     encoding = find_encoding(path, content, encoding)
     lines = _lines(content, encoding)
     sample = [next(lines, "")]
@@ -125,7 +125,7 @@ def text_grid(
     def rows() -> Iterator[Row]:
         return islice(_split(path, _lines(content, encoding), separator), bool(declared), None)
 
-    return Grid(path, rows, separator)
+    return CellGrid(path, rows, separator)
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
@@ -164,19 +164,19 @@ def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
         return _one_column_or_more(path, whole, decimal)
     merits = {separator: _merit(_sample_rows(path, sample, separator)) for separator in _SEPARATORS}
     if merits["\t"][0] and all("\t" in line for line in sample[len(sample) // 2 :]):
-        del merits[" "]  # It would split at the tabs too, and also free the 1 of a label "class 1".
+        del merits[" "]  # It would split at the tabs too, and count the 1 of "class 1" as a number.
     return max(merits, key=merits.__getitem__)
 
 
 def _merit(rows: list[list[str]]) -> tuple[float, float, int]:
-    """The numbers that a separator frees below any title, their share of cells, and the rows it splits."""
+    """Score a separator's rows: numbers per row below any title, their share of cells, and rows split."""
     last = rows[len(rows) // 2 :][:8] or [[""]]
     numbers = median(sum(map(is_number, cells)) for cells in last)
     return numbers, numbers / median(map(len, last)), sum(len(cells) > 1 for cells in rows)
 
 
 def _one_column_or_more(path: Path, lines: list[str], decimal: str | None) -> str:
-    """Each line could be one number, but ``1,5`` or ``100 200`` could also be two."""
+    """Choose the separator where each line reads as one number, though ``1,5`` or ``100 200`` may be two."""
     first = next(place for place, line in enumerate(lines) if is_number(line))
     numbers = [line for line in lines[first:] if is_number(line)]
     inner = next((one for one in ", " if any(one in line for line in numbers)), None)

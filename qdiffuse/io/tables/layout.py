@@ -14,7 +14,7 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 50_000
 
 @dataclass(frozen=True)
 class TableLayout:
-    """The top of a table.
+    """A table's column names and its first rows of data, from which its shape is inferred.
 
     Attributes:
         names: The header's cells, or None without a header.
@@ -35,7 +35,7 @@ class TableLayout:
 
 
 def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Collection[str]) -> TableLayout:
-    """Find the layout of rows that are not blank.
+    """Find the header and the first rows of data, given a file's rows without the blank ones.
 
     Args:
         header: The header's row, 0 for none, or None to find it.
@@ -92,7 +92,7 @@ def _numbers(cells: list[Cell]) -> frozenset[int]:
 
 
 def _numeric_places(sample: list[Row]) -> frozenset[int]:
-    """The pattern of numbers in a row that accounts for the most cells."""
+    """The numeric columns: of the rows' patterns of number cells, the one that covers the most cells."""
     patterns = Counter(_numbers(cells) for _, cells in sample)
     return max(patterns, key=lambda pattern: patterns[pattern] * len(pattern))
 
@@ -140,7 +140,7 @@ def _divide(
 
 
 def _refuse_numbers_as_names(path: Path, body: list[Row], numeric: frozenset[int]) -> None:
-    """Names such as 0, 1, 2 or 2021, 2022, 2023 look like data. Such a row is put to the user."""
+    """Raise if the first row may be a header such as 0, 1, 2 or 2021, 2022, so that the user decides."""
 
     def is_sequence(cells: list[Cell]) -> bool:
         values = [parse_number(cells[place], ".") for place in sorted(numeric & _numbers(cells))]

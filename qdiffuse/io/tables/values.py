@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from qdiffuse.base.checks import listed, one_of, whole_number
 from qdiffuse.diffusion.space import DataSpace, labels_from_text
 from qdiffuse.diffusion.training.dataset import Dataset
-from qdiffuse.io.tables.cells import Cell, Grid, Row, is_number, parse_number, text_of, unprotect
-from qdiffuse.io.tables.columns import Columns, choose_columns, describe
+from qdiffuse.io.tables.cells import Cell, CellGrid, Row, is_number, parse_number, text_of, unprotect
+from qdiffuse.io.tables.columns import ColumnRoles, choose_columns, describe
 from qdiffuse.io.tables.layout import TableLayout, find_layout
 
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in ".,"}
@@ -24,7 +24,7 @@ _TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
 
 
 def read_table(
-    grid: Grid,
+    grid: CellGrid,
     space: DataSpace | None,
     label_column: str | int | None = None,
     ignore_columns: Sequence[str | int] = (),
@@ -49,10 +49,10 @@ def read_table(
     known = [name for name in (label, *((space and space.columns) or ())[:1]) if name]
     layout = find_layout(grid.path, rows(), header, known)
     columns = choose_columns(grid.path, layout, label, ignored, space)
-    readings: list[_Reading] = []
+    readings: list[_ParsedTable] = []
     for mark in decimal or ".,":
         if not readings or readings[0].fault or readings[0].doubt:
-            readings.append(_Reading(grid, layout, columns, mark).read(rows()))
+            readings.append(_ParsedTable(grid, layout, columns, mark).read(rows()))
     reading = _likeliest(grid, readings)
     if len(layout.places) == 1:
         _warn_of_blanks(grid, (number for number, _ in rows() if number >= layout.sample[0][0]), skipped)
@@ -68,7 +68,7 @@ def _spelled(column: str | int) -> str:
     return column if isinstance(column, str) else f"#{column}"
 
 
-def _warn_of_blanks(grid: Grid, numbers: Iterator[int], skipped: set[int]) -> None:
+def _warn_of_blanks(grid: CellGrid, numbers: Iterator[int], skipped: set[int]) -> None:
     """In a table of one column, a blank row may be a value that is missing."""
     blanks = [
         row for above, below in pairwise(numbers) for row in range(above + 1, below) if row not in skipped
@@ -81,17 +81,18 @@ def _warn_of_blanks(grid: Grid, numbers: Iterator[int], skipped: set[int]) -> No
 
 
 @dataclass
-class _Reading:
-    """The table as one decimal mark reads it.
+class _ParsedTable:
+    """A table's values and labels, parsed with one decimal mark. Both marks are tried if need be.
 
     Attributes:
-        fault: Why it could not go on.
-        doubt: The first cell that the other mark reads otherwise, unless some cell rules that mark out.
+        fault: The error message, if parsing stopped at a bad cell.
+        doubt: The position and text of the first cell that has another value with the other mark.
+        settled: Whether some cell rules out the other mark, which clears ``doubt``.
     """
 
-    grid: Grid
+    grid: CellGrid
     layout: TableLayout
-    columns: Columns
+    columns: ColumnRoles
     decimal: str
     values: array = field(default_factory=lambda: array("d"))
     labels: list[str] = field(default_factory=list)
@@ -99,7 +100,7 @@ class _Reading:
     doubt: tuple[str, str] | None = None
     settled: bool = False
 
-    def read(self, rows: Iterator[Row]) -> "_Reading":
+    def read(self, rows: Iterator[Row]) -> "_ParsedTable":
         places, first = self.layout.places, self.layout.sample[0][0]
         width, gaps = places[-1] + 1, sorted(set(range(places[-1])) - set(places))
         texts: dict[Cell, str] = {}
@@ -169,14 +170,14 @@ class _Reading:
     def _where(self, number: int, place: int) -> str:
         return f"{self.grid.path}, row {number}, {describe(self.layout, place)[0]}"
 
-    def _stop(self, number: int, place: int, cell: Cell, cause: str) -> "_Reading":
+    def _stop(self, number: int, place: int, cell: Cell, cause: str) -> "_ParsedTable":
         shown = repr(text_of(cell)[:60]) if text_of(cell) else "the cell"
         row = "" if "--label-column" in cause else f", or leave the row out with --ignore-row {number}"
         self.fault = f"{self._where(number, place)}: {shown} {cause}{row}"
         return self
 
 
-def _likeliest(grid: Grid, readings: list[_Reading]) -> _Reading:
+def _likeliest(grid: CellGrid, readings: list[_ParsedTable]) -> _ParsedTable:
     whole = [reading for reading in readings if reading.fault is None]
     if not whole:
         raise ValueError(max(readings, key=lambda reading: len(reading.values)).fault)

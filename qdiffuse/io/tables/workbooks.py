@@ -12,13 +12,13 @@ from typing import Any
 import openpyxl
 
 from qdiffuse.base.checks import listed
-from qdiffuse.io.tables.cells import Cell, Grid, Row, is_number
+from qdiffuse.io.tables.cells import Cell, CellGrid, Row, is_number
 
 _SAMPLE_CELLS = 20_000
 
 
-def workbook_grid(path: Path, content: bytes, sheet: str | None) -> Grid:
-    """Formulas give the values that were saved with them. Dates, times and TRUE or FALSE are text."""
+def workbook_grid(path: Path, content: bytes, sheet: str | None) -> CellGrid:
+    """Read a sheet's cells. Formulas give their saved values; dates, times and TRUE or FALSE become text."""
     with _reading(path):
         book = _open(content, values=False)
     title = _choose_sheet(path, book, sheet)
@@ -41,7 +41,7 @@ def workbook_grid(path: Path, content: bytes, sheet: str | None) -> Grid:
                 ],
             )
 
-    return Grid(path, rows)
+    return CellGrid(path, rows)
 
 
 def _choose_sheet(path: Path, book: Any, sheet: str | None) -> str:
