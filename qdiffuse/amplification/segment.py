@@ -121,8 +121,8 @@ class Segment:
     Attributes:
         system: The wires that hold the state, in the order in which the operations first use them.
         work: The other wires. They start in |0⟩, and the segment succeeds if they all end in it.
-        overhead: The factor by which success falls short of the growth: P_win for each refresh, and 1/α²
-            for each weak step.
+        overhead: The factor by which success falls short of the growth: P_win for each refresh, and for each
+            weak step 1/‖m‖², where the presampled state m begins with 1.
 
     >>> import qdiffuse as qd
     >>> chain = qd.design_chain()

@@ -90,7 +90,7 @@ def _submitted(job: Any, tasks: Iterable[Any], executor: Any, most: int) -> Iter
 
 
 def _end_with(caller: int) -> None:
-    """A local worker whose caller is killed would otherwise stay, blocked on a pipe that nobody reads."""
+    """Make a local worker exit when its caller dies. It would otherwise block for ever on an unread pipe."""
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
@@ -101,7 +101,7 @@ def _end_with(caller: int) -> None:
 
 
 def _work(packed: bytes, task: bytes) -> bytes:
-    """Tensors travel as plain bytes, since torch would share them through files that die with a worker."""
+    """Run one task. Tensors travel as bytes, since torch would share them by files that die with a worker."""
     with _one_at_a_time:
         return pickle.dumps(_unpacked(packed)(pickle.loads(task)))
 
