@@ -1,5 +1,6 @@
 """The multiplexed (uniformly controlled) rotation, from which the package's other operations are built."""
 
+import operator
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from pennylane.wires import Wires
 from qdiffuse.base.checks import one_of
 from qdiffuse.circuits.operation import BlockGate, StepOperation, counted_wires, parameter, qubits_for
 
+_POWERS = [2**bits for bits in range(64)]
 ROTATIONS = {"RY": qp.RY, "RZ": qp.RZ}
 
 
@@ -93,10 +95,9 @@ def finishing_times(times: list[int]) -> list[int]:
     *controls, target = times
     if not controls:
         return [target + 1]
-    leads = [2 ** (len(controls) - place) for place in range(len(controls))]
-    start = max(target, *(free + 1 - lead for free, lead in zip(controls, leads, strict=True)))
-    end = start + 2 * leads[0]
-    return [end, *(end - lead for lead in leads[1:]), end]
+    leads = _POWERS[len(controls) : 0 : -1]
+    end = max(target, 1 + max(map(operator.sub, controls, leads))) + 2 * leads[0]
+    return [end, *[end - lead for lead in leads[1:]], end]
 
 
 @qp.register_resources(gate_counts)

@@ -8,9 +8,10 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
+import numpy as np
 import pennylane as qp
 import torch
 from pennylane.operation import Operator
@@ -100,9 +101,10 @@ class Interaction:
 
     def blocks(self) -> Tensor:
         """⟨m|U|0⟩ for each presampled state |m⟩ of a batch of one."""
-        side, unitary = self.generators.shape[-1], interaction_unitary(self.generators.detach().cpu())
-        bras, columns = self.states[0].detach().cpu().conj(), unitary[:, :side].unflatten(0, (-1, side))
-        return torch.einsum("ja,ast->jst", *_alike(bras, columns))
+        side = self.generators.shape[-1]
+        columns = _first_columns(tuple(self.generators.flatten().tolist()), side)
+        bras = self.states[0].detach().cpu().conj()
+        return torch.matmul(*_alike(bras, columns)).unflatten(1, (side, side))
 
 
 @dataclass(frozen=True)
@@ -275,3 +277,10 @@ Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
 def _alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     kind = torch.result_type(first, second)
     return first.to(kind), second.to(kind)
+
+
+@lru_cache(maxsize=64)
+def _first_columns(generators: tuple[complex, ...], side: int) -> Tensor:
+    """⟨a|U|0⟩ for each ancilla level a, flattened. Forecasts ask for the same few many times."""
+    unitary = interaction_unitary(torch.from_numpy(np.reshape(generators, (-1, side, side))))
+    return unitary[:, :side].reshape(-1, side * side)
