@@ -71,6 +71,7 @@ class DiffusionModel(nn.Module):
         schedule: How much noise the data has at each time.
         space: The data's shape, units and labels.
         steps: The number of steps that :func:`sample` takes unless told otherwise.
+        dilation: The kind of circuit that :func:`sample` builds unless told otherwise.
         tuning: The per-step corrections that :func:`tune` learnt, or None.
         history: One record for each validation during :func:`fit`.
     """
@@ -81,6 +82,7 @@ class DiffusionModel(nn.Module):
         self.schedule = schedule
         self.space = space
         self.steps = whole_number("steps", steps)
+        self.dilation = "paper"
         self.tuning: Tuning | None = None
         self.history: list[dict[str, float]] = []
 
