@@ -23,12 +23,15 @@ class Dataset:
         labels: A whole number or a text for each item, or None.
         columns: The names of a table's columns, or None.
         label_column: The name of the column that held the labels, or None.
+        categories: For each column of text or yes/no values, by its name, the texts that occur in it. That
+            column of ``data`` holds the index of each cell's text. None if there is no such column.
     """
 
     data: Any
     labels: Any = None
     columns: tuple[str, ...] | None = None
     label_column: str | None = None
+    categories: dict[str, tuple[str, ...]] | None = None
 
 
 def as_dataset(data: Any, labels: Any) -> Dataset:
