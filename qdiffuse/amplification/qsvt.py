@@ -80,7 +80,7 @@ def _plan(run: FlaggedRun, unit: float, settings: Settings) -> AmplificationPlan
             state = ramp.gain * (blocks @ state[..., None])[..., 0]
             log_success += 2 * math.log(np.linalg.norm(state))
             state /= np.linalg.norm(state)
-    run = replace(run, log_gain=sum(math.log(stage.ramp.gain) for stage in stages))
+    run = replace(run, log_amplification=sum(math.log(stage.ramp.gain) for stage in stages))
     log_flag_weight = log_success + math.log(np.sum(state[:, 1] ** 2))
     return AmplificationPlan(run, unit, tuple(stages), log_success, log_flag_weight)
 

@@ -15,8 +15,8 @@ from pennylane.wires import Wires
 
 from qdiffuse.base.checks import finite_array
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
-from qdiffuse.circuits.operation import BlockGate, StepOperation
-from qdiffuse.circuits.refresh import Prepare, Refresh
+from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
+from qdiffuse.circuits.refresh import Prepare, PrepareState
 
 _FUSED_WIRES = 6
 
@@ -133,11 +133,12 @@ class Segment:
 
     def __init__(self, operations: Sequence[Operator]) -> None:
         operations = _checked(operations)
-        self.chain = operations[-1].chain
+        self.chain = operations[-1].hyperparameters.get("chain")
         self.overhead = math.prod(op.overhead for op in operations if isinstance(op, StepOperation))
         with qp.QueuingManager.stop_recording():
             flat = [gate for op in operations for gate in _opened(op)]
-            *runs, reopening = (list(run) for _, run in groupby(flat, lambda op: isinstance(op, MidMeasure)))
+            runs = [list(run) for _, run in groupby(flat, lambda op: isinstance(op, MidMeasure))]
+            reopening = [] if isinstance(flat[-1], MidMeasure) else runs.pop()
             self.wires = Wires.all_wires([op.wires for op in operations])
             gates, measured = reopening, []
             for index, run in enumerate(runs):
@@ -162,13 +163,16 @@ class Segment:
         labels = (label for index in count() if (label := f"{name}{index}") not in self.wires)
         return [next(labels) for _ in range(number)]
 
-    def preparation(self, state: Any) -> Prepare:
+    def preparation(self, state: Any) -> StartOperation:
         """The operation that takes the system from |0⟩ to ``state``, normalised."""
         vector = finite_array("state", state, (2 ** len(self.system),), real=False).detach()
         if not vector.any():
             raise ValueError("state must not be zero")
+        vector = vector / torch.linalg.vector_norm(vector)
         with qp.QueuingManager.stop_recording():
-            return Prepare(vector / torch.linalg.vector_norm(vector), self.chain, self.system)
+            return (
+                Prepare(vector, self.chain, self.system) if self.chain else PrepareState(vector, self.system)
+            )
 
     def query(self, state: Any = None) -> Query:
         """U, after the preparation of ``state`` if one is given."""
@@ -187,10 +191,10 @@ def _checked(operations: Any) -> list[Operator]:
     if not isinstance(operations, Sequence) or not all(isinstance(op, Operator) for op in operations):
         raise ValueError(f"operations must be a list of PennyLane operations, got {operations!r}")
     last = operations[-1] if operations else None
-    if not isinstance(last, Refresh) or last.hyperparameters["kind"] == "window":
+    if not (isinstance(last, StepOperation) and last.closes_segment):
         raise ValueError(f"operations must end in a mode or site Refresh, got {last!r}")
     for op in operations:
-        if isinstance(op, Prepare | MidMeasure | qp.operation.StatePrepBase | qp.operation.Channel):
+        if isinstance(op, StartOperation | MidMeasure | qp.operation.StatePrepBase | qp.operation.Channel):
             raise ValueError(f"operations must be those of a step, or unitary gates; got {op.name}")
         if op.batch_size is not None:
             raise ValueError(f"operations must not be batched, but {op.name} holds {op.batch_size} runs")

@@ -19,12 +19,11 @@ from torch import Tensor
 from qdiffuse.amplification.segment import Query
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
-from qdiffuse.circuits.operation import BlockGate
-from qdiffuse.circuits.refresh import Prepare
+from qdiffuse.circuits.operation import BlockGate, StartOperation
 from qdiffuse.execution.devices import applies_projectors
 from qdiffuse.execution.projector import Amplitudes, fast_gate
 
-_TEMPLATES = (Prepare, qp.QSVT, qp.AmplitudeAmplification, qp.Reflection, qp.FlipSign, ChangeOpBasis)
+_TEMPLATES = (StartOperation, qp.QSVT, qp.AmplitudeAmplification, qp.Reflection, qp.FlipSign, ChangeOpBasis)
 
 
 def check_device(device: qp.devices.Device, qubits: int) -> None:

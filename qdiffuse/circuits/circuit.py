@@ -2,9 +2,10 @@
 
 A gate cannot shrink or stretch a state, and a step of an SDE must. A *dilation* gets round this: it acts on
 extra wires as well, measures them, and keeps the shots in which they read 0. This file says what a dilation
-and its steps must be able to tell. All later code asks these classes, and knows no dilation by name.
+and its steps must be able to tell. Forms, readouts, forecasts and costs ask only these classes.
 """
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -121,21 +122,23 @@ class Dilation(ABC):
         legend: What each operation does, for ``qdiffuse draw``.
         ancillas: The number of wires that carry the noise.
         chain: The paper's chain, if it uses one.
+        unit: How many times its typical size the unit of each value is, if the caller can choose that.
+        rest: The state of the chain's wires at the start and after each refresh.
+        even_reference: Whether its affine steps leave flag 1 with one amplitude for all values. The counts
+            of flag 1 can then be pooled. If not, each value is read from its own counts alone.
     """
 
     name: ClassVar[str]
     legend: ClassVar[str]
     ancillas: int
     chain: Chain | None
-
-    @property
-    @abstractmethod
-    def rest(self) -> tuple[float, ...]:
-        """The state of the chain's wires at the start and after each refresh."""
+    rest: tuple[float, ...]
+    unit: float | None = None
+    even_reference: ClassVar[bool] = True
 
     @abstractmethod
-    def prepare(self, state: Tensor, wiring: Wiring) -> Operator:
-        """The operation that starts a run in this unit vector, or in a batch of them."""
+    def prepare(self, state: Tensor, wiring: Wiring, even_index: bool = False) -> Operator:
+        """The :class:`StartOperation` for this unit vector, or a batch. See :class:`Circuit` for the rest."""
 
     @abstractmethod
     def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> AffineStep:
@@ -143,7 +146,7 @@ class Dilation(ABC):
 
         Args:
             log_gain: log a, for each value.
-            kick: The typical size of the kick.
+            kick: The typical size of the kick, which is not drawn yet.
             before: The typical size of x.
             after: The typical size of x'.
         """
@@ -152,9 +155,17 @@ class Dilation(ABC):
         """The relative error that the dilation may add over these steps. ``warn`` if it is too large."""
         return 0.0
 
-    def flagged(self, ratios: Tensor) -> Tensor:
-        """The system's first amplitudes, not normalised: ``ratios`` on flag 0, and a 1 for each on flag 1."""
-        return torch.cat([padded(ratios), padded(torch.ones_like(ratios))], -1)
+    def identity(self) -> object:
+        """Its part of the fingerprint by which a stream's folder is known again."""
+        return self.chain
+
+    def for_steps(self, steps: int) -> Self:
+        """The dilation with its open choices made, for circuits of so many steps."""
+        return self
+
+    def most_runs(self, size: int, steps: int) -> int:
+        """The largest batch worth building, if that is less than the device's state allows."""
+        return sys.maxsize
 
     def qubits(self, amplitudes: int) -> int:
         """The width of a circuit whose system has so many amplitudes."""
@@ -174,11 +185,13 @@ class Circuit:
     Attributes:
         initial: ``(batch, 2**system)`` with the chain at rest, or ``(batch, 2**chain, 2**system)`` to
             resume between refreshes. It need not be normalised, but no row may be zero.
+        even_index: Promise that all wires after the flag start evenly spread, which spares gates.
     """
 
     dilation: Dilation
     initial: Tensor
     steps: Sequence[Step]
+    even_index: bool = False
 
     @property
     def qubits(self) -> int:
@@ -196,7 +209,7 @@ class Circuit:
         """Build the operations, and queue them if a QNode is recording."""
         state = self.initial.flatten(1)
         state = state / torch.linalg.vector_norm(state, dim=1, keepdim=True)
-        start = self.dilation.prepare(state.squeeze(0), wiring)
+        start = self.dilation.prepare(state.squeeze(0), wiring, self.even_index)
         return [start, *(op for step in self.steps for op in step.operations(wiring))]
 
     def stages(self) -> list["Circuit"]:

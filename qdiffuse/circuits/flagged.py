@@ -14,7 +14,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from qdiffuse.circuits.circuit import AffineStep, Circuit, Dilation, Step
+from qdiffuse.circuits.circuit import AffineStep, Circuit, Dilation, Step, padded
+
+_LEAST_AMPLITUDE = 1e-30  # Single precision still holds this.
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class FlaggedRun:
         ratios: The start, ``(batch, size)``.
         first_unit: What the start's values were divided by, shaped like ``ratios``.
         last_unit: What turns the final ratios into values.
-        log_gain: The log of the factor by which amplification enlarges the amplitudes.
+        log_amplification: The log of the factor by which amplification enlarges the amplitudes.
         readouts: The numbers of steps after which the run is read out in every form, beside its end.
     """
 
@@ -34,7 +36,7 @@ class FlaggedRun:
     steps: Sequence[Step]
     first_unit: Tensor
     last_unit: Tensor
-    log_gain: float = 0.0
+    log_amplification: float = 0.0
     readouts: Sequence[int] = ()
 
     @property
@@ -46,8 +48,18 @@ class FlaggedRun:
         """Whether the system has a state of its own after each step, as the stepwise form needs."""
         return all(step.ends_at_rest for step in self.steps)
 
+    @property
+    def even_reference(self) -> bool:
+        return self.dilation.even_reference
+
     def circuit(self) -> Circuit:
-        return Circuit(self.dilation, self.dilation.flagged(self.ratios), self.steps)
+        """The circuit, from ``ratios`` on flag 0 and a 1 for each of them on flag 1."""
+        halves = [self.ratios, torch.ones_like(self.ratios)]
+        if not self.even_reference:  # Only each pair's ratio counts, so all can get the same share of shots.
+            halves = [half / torch.hypot(*halves) for half in halves]
+        initial = torch.cat([padded(half) for half in halves], -1)
+        even_index = not self.even_reference and initial.shape[-1] == 2 * self.size
+        return Circuit(self.dilation, initial, self.steps, even_index)
 
     def halves(self, system: Tensor) -> tuple[Tensor, Tensor]:
         """Split numbers indexed by the system's basis states into flag 0 and flag 1, without padding."""
@@ -56,7 +68,14 @@ class FlaggedRun:
     def values_in(self, amplitudes: Tensor) -> Tensor:
         """The values that the system's final amplitudes stand for."""
         values, ones = self.halves(amplitudes)
-        return (values / ones.mean(-1, keepdim=True)).real * self.last_unit
+        if self.even_reference:
+            ones = ones.mean(-1, keepdim=True)
+        elif not ones.detach().abs().min() > _LEAST_AMPLITUDE:
+            raise ValueError(
+                f"a value passes this circuit with a probability below {_LEAST_AMPLITUDE**2:.0e}, too small "
+                "to read: raise unit, or give latents and noise of about standard normal size"
+            )
+        return (values / ones).real * self.last_unit
 
     def select(self, row: int) -> Self:
         ratios, first, last = (part[[row]] for part in (self.ratios, self.first_unit, self.last_unit))
@@ -64,7 +83,7 @@ class FlaggedRun:
         return replace(self, ratios=ratios, steps=steps, first_unit=first, last_unit=last)
 
     def parts(self, stepwise: bool) -> list[Self]:
-        """The runs between one readout and the next. Each must be :meth:`restarted` from the last one's."""
+        """The runs between one readout and the next. Each still needs its start: see :meth:`restarted`."""
         if stepwise and not self.can_be_cut:
             raise ValueError(
                 "the stepwise form reads the system out after each step, which needs refresh='mode' and "
@@ -103,7 +122,7 @@ class FlaggedRun:
         initial = circuit.initial.detach().cpu()
         log_ones = (self.halves(initial)[1].abs() / torch.linalg.vector_norm(initial)).log()
         log_rescaling = float(circuit.log_rescaling())
-        return 2 * (log_ones + self._log_flag_gains(exact) + self.log_gain - log_rescaling)
+        return 2 * (log_ones + self._log_flag_gains(exact) + self.log_amplification - log_rescaling)
 
     def _log_flag_gains(self, exact: bool) -> Tensor | float:
         return sum(step.blocks(exact)[: self.size, 1, 1].abs().log() for step in self.steps)
@@ -123,6 +142,10 @@ class ReferencedRun(FlaggedRun):
         *readouts, _ = accumulate(len(one.steps) for one in circuits)
         ones = torch.ones_like(ratios.real)
         return cls(circuits[0].dilation, ratios, steps, ones, ones, readouts=readouts)
+
+    @property
+    def even_reference(self) -> bool:
+        return True
 
     def circuit(self) -> Circuit:
         return replace(super().circuit(), steps=[step.on_flag_zero() for step in self.steps])

@@ -37,10 +37,33 @@ class BlockGate:
         return spread.reshape(batch, count * size, count * size).squeeze(0)
 
 
+class StartOperation(qp.operation.Operation):
+    """An operation that takes its wires from |0⟩ to a state. A simulator is given that state whole."""
+
+    num_params = 1
+    ndim_params = (1,)
+    grad_method = None
+
+    def amplitudes(self) -> Tensor:
+        """The state on all the operation's wires, ``(batch, 2**wires)``."""
+        return as_double("state", self.data[0]).reshape(-1, self.data[0].shape[-1])
+
+    def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+
 class StepOperation(qp.operation.Operation):
-    """An operation with two forms: it decomposes into gates and measurements, and it has projector gates."""
+    """An operation with two forms: it decomposes into gates and measurements, and it has projector gates.
+
+    Attributes:
+        closes_segment: Whether it leaves the chain in its rest state, so that amplification can end there.
+        folds_its_ancillas: Whether its projector gates are square and act on the system alone, because its
+            other wires are in |0⟩ before and after.
+    """
 
     grad_method = None
+    closes_segment = False
+    folds_its_ancillas = False
 
     @abstractmethod
     def projector_gates(self) -> list[BlockGate]:

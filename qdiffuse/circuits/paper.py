@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -248,15 +248,14 @@ HoppingLayer  the drift: exp(−iH̃Δt) on the chain and the system
 WeakStep      the noise: U on the ancillas and the flag, then postselection on presampled ancilla states
 Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
 
-    @cached_property
-    def rest(self) -> tuple[float, ...]:
-        return tuple(self.chain.r.tolist())
+    def __post_init__(self) -> None:
+        vars(self)["rest"] = tuple(self.chain.r.tolist())
 
-    def prepare(self, state: Tensor, wiring: Wiring) -> Operator:
+    def prepare(self, state: Tensor, wiring: Wiring, even_index: bool = False) -> Operator:
         return Prepare(state, self.chain, wiring.chain + wiring.system)
 
     def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> PaperAffineStep:
-        """All values share one unit, their root mean square. Success is likeliest if tan φ·unit is a kick."""
+        """All values share one unit, their root mean square. φ is such that a typical kick needs ξ = 1."""
         before, after = (size.square().mean(-1, keepdim=True).sqrt() for size in (before, after))
         angle = (kick.amax(-1, keepdim=True) / after).mean().atan()
         constant = -angle.cos().log()

@@ -9,22 +9,23 @@ import pennylane as qp
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import as_double, one_of
+from qdiffuse.base.checks import one_of
 from qdiffuse.circuits.operation import (
     BlockGate,
+    StartOperation,
     StepOperation,
     counted_wires,
     is_real,
     parameter,
     qubits_for,
 )
-from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection
+from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection, rotation
 from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
 from qdiffuse.dilation.chain import READOUTS, Chain
 from qdiffuse.dilation.linalg import basis_from
 
 
-class Prepare(qp.operation.Operation):
+class Prepare(StartOperation):
     """Prepare |r⟩ ⊗ |state⟩ on wires that are still in |0⟩.
 
     Args:
@@ -34,9 +35,6 @@ class Prepare(qp.operation.Operation):
         wires: The chain's wires, then the system's.
     """
 
-    num_params = 1
-    ndim_params = (1,)
-    grad_method = None
     resource_keys = frozenset({"chain", "system", "product", "real"})
 
     def __init__(self, state: Any, chain: Chain, wires: Any) -> None:
@@ -54,7 +52,7 @@ class Prepare(qp.operation.Operation):
 
     def amplitudes(self) -> Tensor:
         """The state on all the operation's wires, ``(batch, 2**wires)``."""
-        state = as_double("state", self.data[0]).reshape(-1, self.data[0].shape[-1])
+        state = super().amplitudes()
         if not self.is_product:
             return state
         r = torch.as_tensor(self.hyperparameters["chain"].r, device=state.device)
@@ -76,11 +74,49 @@ class Prepare(qp.operation.Operation):
         factor = 1 if system else chain.r
         return state_from_zero([], places, lambda op: unit_state(op) * (factor if op.is_product else 1), real)
 
-    def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:
-        return base_label or self.name
-
 
 add_rule(Prepare)
+
+
+class PrepareState(StartOperation):
+    """Prepare a unit vector on wires that are still in |0⟩, for a dilation whose chain rests in |0⟩.
+
+    Args:
+        even_index: Promise that the state is real, and that all basis states of the wires after the first
+            are equally likely. Those wires then need no CNOT among themselves.
+    """
+
+    resource_keys = frozenset({"system", "even_index", "real"})
+
+    def __init__(self, state: Any, wires: Any, even_index: bool = False) -> None:
+        state = parameter("state", state, 1)
+        wires = counted_wires(
+            "PrepareState", wires, system=qubits_for("the length of state", state.shape[-1])
+        )
+        self._hyperparameters = {"even_index": even_index}
+        super().__init__(state, wires=wires)
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return self.hyperparameters | {"system": len(self.wires), "real": is_real(self.data[0])}
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(system: int, even_index: bool, real: bool) -> Recipe:
+        if not even_index:
+            return state_from_zero([], range(system), unit_state, real)
+        spread = (constant("RY", [place], math.pi / 2) for place in range(1, system))
+        return join(*spread, rotation("RY", [*range(1, system), 0], _flag_angles))
+
+
+add_rule(PrepareState)
+
+
+def _flag_angles(op: PrepareState) -> Array:
+    zero, one = np.split(unit_state(op), 2, -1)
+    if not np.allclose(zero**2 + one**2, 1 / zero.shape[-1], rtol=1e-5, atol=0):
+        raise ValueError("even_index needs a real state in which every index is equally likely")
+    return 2 * np.arctan2(one, zero)
 
 
 @lru_cache(maxsize=64)
@@ -117,6 +153,7 @@ class Refresh(StepOperation):
         one_of("kind", kind, READOUTS)
         wires = counted_wires("Refresh", wires, chain=chain.qubits, work=int(kind == "window"))
         self._hyperparameters = {"chain": chain, "kind": kind, "rescale": rescale}
+        self.closes_segment = kind != "window"
         super().__init__(wires=wires)
 
     @property

@@ -10,6 +10,8 @@ from qdiffuse.cli import options
 @click.command()
 @options.model_argument
 @options.steps_option
+@options.dilation_option
+@options.unit_option
 @options.tolerance_option
 def draw(model: str, **choices: Any) -> None:
     """Show the layout of one step of a model's circuit."""

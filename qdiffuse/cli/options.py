@@ -10,6 +10,14 @@ model_argument = click.argument("model", default="digits")
 seed_option = click.option("--seed", type=int, default=0, help="Fixes all random draws.")
 steps_option = click.option("--steps", type=int, help="Steps from noise to data.  [default: the model's]")
 device_option = click.option("--device", default="lightning.qubit", help="The name of a PennyLane device.")
+dilation_option = click.option(
+    "--dilation", type=click.Choice(["paper", "compact"]), help="The kind of circuit.  [default: the model's]"
+)
+unit_option = click.option(
+    "--unit",
+    type=float,
+    help="The compact dilation's U: larger succeeds more often.  [default: by the steps]",
+)
 tolerance_option = click.option(
     "--tolerance", type=float, help="Relative error of one hop; it sets the chain.  [default: 0.0001]"
 )

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 @click.option("--error", type=float, default=0.1, help="The shot error, as a share of the model's scale.")
 @options.steps_option
 @options.seed_option
+@options.dilation_option
+@options.unit_option
 @options.tolerance_option
 def resources(model: str, **settings: Any) -> None:
     """Count what one sample would cost on a quantum computer.
@@ -37,7 +39,9 @@ def resources(model: str, **settings: Any) -> None:
         {
             **({"chain": f"{chain.sites} sites, with P_win = {chain.p_window:.3f}"} if chain else {}),
             "segments": len(costs.growth_factors),
-            "Γ": "not defined for a score network" if costs.gamma is None else f"{costs.gamma:.4g}",
+            "Γ": ("not defined for a score network" if chain else "not defined")
+            if costs.gamma is None
+            else f"{costs.gamma:.4g}",
             "Γ₁": f"{costs.gamma_1:.4g}",
             "Γ₂": f"{costs.gamma_2:.4g}",
         }

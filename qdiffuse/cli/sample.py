@@ -37,6 +37,8 @@ _CIRCUITS = {
 @click.option("--linearisation", type=click.Choice(list(_CIRCUITS)), help="[default: coherent if possible]")
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
 @options.device_option
+@options.dilation_option
+@options.unit_option
 @options.tolerance_option
 @click.option("--shots", type=int, help="Shots for each circuit.  [default: exact amplitudes]")
 @click.option("--form", help="How to postselect, such as projector or measure.  [default: by the device]")
@@ -112,15 +114,16 @@ def _in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
 
 def _report(result: "SampleResult", tuned: bool) -> dict[str, str]:
     n, *shape = result.samples.shape
+    error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"
     rows = {
         "samples": f"{n:,} of shape {tuple(shape)}",
         "device": f"{result.device}, {result.form} form",
         "circuits": _CIRCUITS[result.linearisation],
-        "qubits": f"{result.qubits}, with a chain of {result.chain.sites if result.chain else 2} sites",
+        "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites"
+        if result.chain
+        else f"{result.qubits}, in the {result.dilation} dilation with unit {result.unit:.3g}",
         "steps": f"{result.steps}, with {result.refreshes} refreshes",
-        "chain error": "the model is tuned to undo it"
-        if tuned
-        else f"{result.error_estimate:.1e} (estimated, relative)",
+        **({"chain error": error} if result.chain else {}),
         "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
         "success probability": f"{from_log(float(result.log_success.median()))} (median)",
     }

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from qdiffuse.amplification.polynomial import Settings, checked_settings
 from qdiffuse.amplification.qsvt import plan_run
-from qdiffuse.base.checks import finite_array, positive_number, whole_number
+from qdiffuse.base.checks import finite_array, one_of, positive_number, whole_number
 from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.costs import counting
@@ -72,10 +72,10 @@ class Resources(Costs):
         stepwise: The costs with one circuit for each refresh, or None for an SDE.
         amplified: The costs with linear amplification, or None for an SDE.
         error: The root-mean-square error that ``shots`` aims at, in units of ``model.space.scale``.
-        chain: The chain.
+        chain: The paper's chain, or None in the compact dilation.
         growth_factors: g_m = ‖M_m ψ‖²/‖ψ‖² for each segment of this sample or path.
         gamma: Γ = Σ 1/√g_m over the growth of the second moment's trace, for Algorithm I. It is None for a
-            score network, whose second moment obeys no linear equation.
+            score network and for the compact dilation, whose second moments obey no linear equation.
     """
 
     stepwise: Costs | None
@@ -109,6 +109,8 @@ def resources(
     order: int | None = None,
     law: str | None = None,
     segment: int | None = 1,
+    dilation: str | None = None,
+    unit: float | None = None,
     tolerance: float | None = None,
     chain: Chain | None = None,
     seed: int = 0,
@@ -129,6 +131,8 @@ def resources(
         error: For a model, the root-mean-square error to forecast shots for, in units of
             ``model.space.scale``; 0.1 by default.
         amplify: For a model, the settings of the amplified form. None or True takes the default ones.
+        dilation: ``"paper"`` or ``"compact"``. None is the model's own.
+        unit: For a model in the compact dilation, as for :func:`sample`.
         tolerance: Sets the chain, as it does for :func:`sample` and :func:`solve`.
         chain: A chain of your own, in place of a tolerance.
         seed: Fixes the noise, on which the success probability depends.
@@ -142,7 +146,8 @@ def resources(
     whole_number("seed", seed, least=0)
     for_paths = {"x0": x0, "ts": ts, "dt": dt, "order": order, "law": law}
     if isinstance(model, LinearSDE):
-        _refuse("an SDE", {"steps": steps, "error": error, "amplify": amplify})
+        _refuse("an SDE", {"steps": steps, "error": error, "amplify": amplify, "unit": unit})
+        one_of("dilation", dilation, (None, "paper"))
         if x0 is None or ts is None:
             raise ValueError("x0 and ts must be given with an SDE, as for solve")
         given = {name: value for name, value in for_paths.items() if value is not None}
@@ -155,7 +160,7 @@ def resources(
     _refuse("a model", for_paths | {"segment": None if segment == 1 else repr(segment)})
     error = DEFAULT_ERROR if error is None else positive_number("error", error)
     settings = checked_settings("amplify", None if amplify is True else amplify)
-    options = SampleOptions.of(model, steps, chain, tolerance)
+    options = SampleOptions.of(model, steps, chain, tolerance, dilation, unit)
     return _sample_resources(model, options, error, settings, seed, progress)
 
 
@@ -186,13 +191,15 @@ def _sample_resources(
     flagged = [run.flagged() for run in runs], [run.flagged() for run in typical]
     circuits, spreads = [run.circuit() for run in flagged[0]], sampler.spreads(batch)
     growth_factors, log_success = _simulated(circuits, progress)
+    # A new start evens out what earlier steps kept of each value, if that was uneven.
+    restarted = shot_budget(flagged[0], stepwise=True)
     return Resources(
         **counting.count(map(counting.whole, circuits)),
         log_success=log_success,
         shots=shots(*flagged),
         stepwise=Costs(
             **counting.count(stage for circuit in circuits for stage in counting.stepwise(circuit)),
-            log_success=log_success,
+            log_success=log_success if sampler.dilation.even_reference else restarted.log_success,
             shots=shots(*flagged, stepwise=True),
         ),
         amplified=Costs(

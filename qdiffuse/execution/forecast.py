@@ -15,6 +15,7 @@ from qdiffuse.circuits.flagged import FlaggedRun
 from qdiffuse.execution.readout import Uncertainty, expected_uncertainty
 
 _LEAST_COUNTS = 25  # Fewer leave the scale of a readout uncertain by more than a fifth.
+_LEAST_OWN_COUNTS = 5  # For each value, where it is read from its own counts alone.
 _LEAST_WHOLE_WEIGHT = 1e-3  # Below this, a readout after each step buys the same error far more cheaply.
 # Noisy ratios are larger than true ones, so a circuit that starts from them finds flag 1 less often, and is
 # read worse still. A forecast variance V thus becomes V/(1 − V/2), which at this V swamps the ratios.
@@ -29,13 +30,16 @@ class ShotBudget:
         log_weight: The log probability that a shot is accepted and ends on flag 1, in the worst readout.
         log_counting: The log of the fewest shots with which every readout has enough counts to go by.
         log_variance: The log of the mean variance of the final values, for one shot a circuit.
-        log_fed_variance: The same for the least certain ratios that a circuit starts from.
+        log_fed_variance: The same for ratios that are read out and fed into a further circuit, where it is
+            largest. Too large a one spoils all later readouts.
+        log_success: The log probability that one shot of each circuit is accepted.
     """
 
     log_weight: float
     log_counting: float
     log_variance: float
     log_fed_variance: float
+    log_success: float
 
     @property
     def least_shots(self) -> float:
@@ -56,9 +60,10 @@ def shot_budget(runs: Sequence[FlaggedRun], stepwise: bool) -> ShotBudget:
     """
     # The uncertainty is held times the least weight so far, which may be too small for a float.
     uncertainty = Uncertainty.independent(torch.zeros(1, runs[0].size, dtype=torch.float64))
-    log_least, log_counting, log_fed, log_scale = 0.0, -math.inf, -math.inf, 0.0
+    log_least, log_counting, log_fed, log_scale, log_success = 0.0, -math.inf, -math.inf, 0.0, 0.0
     for run in runs:
         ratios, uncertainty = run.ratios.cpu(), uncertainty.carried(1 / run.first_unit)
+        counts = max(run.size * (1 if run.even_reference else _LEAST_OWN_COUNTS), _LEAST_COUNTS)
         for place, part in enumerate(run.parts(stepwise)):
             part, scale = part.restarted(ratios)
             uncertainty, log_scale = uncertainty.carried(1 / scale), log_scale + math.log(scale)
@@ -70,13 +75,15 @@ def shot_budget(runs: Sequence[FlaggedRun], stepwise: bool) -> ShotBudget:
             log_weights = part.log_flag_weights(exact=not stepwise)  # Over one stage, its error is too small.
             log_weight, log_before = float(log_weights.logsumexp(-1)), log_least
             log_least, log_scale = min(log_least, log_weight), log_scale + part.log_shift()
-            log_counting = max(log_counting, math.log(max(run.size, _LEAST_COUNTS)) - log_weight)
-            fresh = expected_uncertainty(ratios, log_weights).carried(math.exp((log_least - log_weight) / 2))
+            log_counting = max(log_counting, math.log(counts) - log_weight)
+            log_success += float((log_weights + ratios.abs().square().log1p()).logsumexp(-1))
+            fresh = expected_uncertainty(ratios, log_weights, run.even_reference)
+            fresh = fresh.carried(math.exp((log_least - log_weight) / 2))
             uncertainty = uncertainty.carried(gain * math.exp((log_least - log_before) / 2))
             uncertainty += fresh if mixes else Uncertainty.independent(fresh.variances)
         uncertainty = uncertainty.carried(run.last_unit)
     log_variance = float(uncertainty.variances.mean().log()) + 2 * log_scale - log_least
-    return ShotBudget(log_least, log_counting, log_variance, log_fed)
+    return ShotBudget(log_least, log_counting, log_variance, log_fed, log_success)
 
 
 def affordable_form(budgets: Mapping[str, ShotBudget], shots: int) -> str:

@@ -18,8 +18,8 @@ from pennylane.wires import Wires
 
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.circuits.operation import BlockGate, StepOperation
-from qdiffuse.circuits.refresh import Prepare, unit_state
+from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
+from qdiffuse.circuits.refresh import unit_state
 
 Tapes = tuple[list[qp.tape.QuantumScript], Callable[[Sequence[Any]], Any]]
 Gate: TypeAlias = BlockGate | qp.operation.Operator
@@ -47,7 +47,7 @@ def projector_form(tape: qp.tape.QuantumScript) -> Tapes:
 
 
 def _lower(gate: Gate, dense: bool) -> qp.operation.Operator:
-    if isinstance(gate, Prepare):
+    if isinstance(gate, StartOperation):
         unit_state(gate)
         state = gate.amplitudes()[0]
         return qp.StatePrep(state if dense else state.numpy(), gate.wires)
@@ -57,31 +57,30 @@ def _lower(gate: Gate, dense: bool) -> qp.operation.Operator:
 
 
 @qp.transform
-def packed_form(
-    tape: qp.tape.QuantumScript, wires: Wires, pack: int, gradients: bool, controls: bool
-) -> Tapes:
-    """The projector form of a :class:`Circuit`'s tape, with up to ``pack`` runs in one state vector.
+def packed_form(tape: qp.tape.QuantumScript, fixed: Wires | None, gradients: bool, lightning: bool) -> Tapes:
+    """The projector form of a :class:`Circuit`'s tape, as small and as few state vectors as it takes.
 
-    Runs that share a state vector sit on extra index qubits, which no gate mixes. They come in powers of
-    four, so that the share of each is a power of two and rounds nothing.
+    Wires that no projector gate touches stay in |0⟩, and are left out. On lightning.qubit each gate is
+    controlled on the wires that idle in |0⟩ meanwhile, and several runs share a state vector. They sit on
+    extra index qubits, which no gate mixes, and come in powers of four, so that the share of each is a power
+    of two and rounds nothing.
 
     Args:
-        wires: All wires of the device, or of the circuit if the device has no fixed ones.
-        pack: More than 1 needs the wires 0, 1, 2 and so on, and a device that takes any number of them.
-        controls: Control each gate on the wires that idle in |0⟩, for a device on which that saves time.
+        fixed: The device's wires, if it has fixed ones. Then all of them are held, and no others.
     """
     prepare, *rest = tape.operations
     initial, fused = prepare.amplitudes(), fused_gates(rest)
+    wires = fixed or Wires(sorted({wire for gate in (prepare, *fused) for wire in gate.wires}))
     zero = Wires([wire for wire in wires if wire not in prepare.wires])
-    gates = list(with_idle_wires(fused, zero)) if controls else [(gate, Wires([])) for gate in fused]
-    packs = list(_packs(len(initial), pack))
+    gates = list(with_idle_wires(fused, zero)) if lightning else [(gate, Wires([])) for gate in fused]
+    packs = list(_packs(len(initial), _pack(len(wires)) if lightning and not fixed else 1))
     shared: dict[tuple[int, Wires, int], qp.operation.Operator] = {}
 
     def lower(gate: BlockGate, idle: Wires, rows: slice, index: Wires) -> qp.operation.Operator:
         key = (id(gate), idle, len(index))
         if key in shared:
             return shared[key]
-        own, idle = (_moved(part, len(index)) for part in (gate.wires, idle))
+        own, idle = (part if fixed else _places(part, wires, len(index)) for part in (gate.wires, idle))
         part = BlockGate(gate.blocks[rows] if len(gate.blocks) > 1 else gate.blocks, own)
         op = dense_gate(part) if gradients else fast_gate(part, index, idle)
         if len(gate.blocks) == 1:
@@ -93,9 +92,7 @@ def packed_form(
         for rows, qubits in packs:
             index = Wires(range(qubits))
             state = embedded(initial[rows] / 2 ** (qubits // 2), prepare.wires, wires).flatten()
-            start = qp.StatePrep(
-                state if gradients else state.numpy(), range(qubits + len(wires)) if index else wires
-            )
+            start = qp.StatePrep(state if gradients else state.numpy(), fixed or range(qubits + len(wires)))
             operations = [start, *(lower(gate, idle, rows, index) for gate, idle in gates)]
             tapes.append(qp.tape.QuantumScript(operations, [qp.state()]))
 
@@ -111,8 +108,8 @@ def packed_form(
 
 
 @lru_cache(maxsize=256)
-def _moved(wires: Wires, by: int) -> Wires:
-    return Wires([wire + by for wire in wires]) if by else wires
+def _places(wires: Wires, among: Wires, first: int) -> Wires:
+    return Wires([first + among.index(wire) for wire in wires])
 
 
 def _packs(batch: int, most: int) -> Iterator[tuple[slice, int]]:
@@ -211,7 +208,7 @@ def with_idle_wires(gates: Iterable[BlockGate], zero: Wires) -> Iterator[tuple[B
             gate = _without(gate, wire)
         idle = [wire for wire in idle if wire not in gate.wires]
         yield gate, Wires(idle)
-        if gate.blocks.shape[2] == 1:
+        if gate.blocks.shape[2] == 1:  # Its targets are projected on |0⟩.
             idle += _targets(gate)
 
 
@@ -323,8 +320,9 @@ def final_amplitudes(device: qp.devices.Device, circuit: Circuit) -> torch.Tenso
         )
 
     def run() -> Amplitudes:
-        circuit.operations(wiring)
-        return Amplitudes(wiring.chain + wiring.system, circuit.dilation.rest if at_rest else None)
+        start, *_ = circuit.operations(wiring)
+        holds_chain = start.wires != wiring.system  # A chain that rests in |0⟩ is not prepared.
+        return Amplitudes(start.wires, circuit.dilation.rest if at_rest and holds_chain else None)
 
     method = {"interface": "torch", "diff_method": "backprop"} if gradients else {"diff_method": None}
     qnode = qp.QNode(run, device, **method)
@@ -333,8 +331,7 @@ def final_amplitudes(device: qp.devices.Device, circuit: Circuit) -> torch.Tenso
         if gradients:
             dense = len(circuit.initial) * len(circuit.steps) * 48 * 4.0 ** len(wiring.chain + wiring.system)
             require_memory(f"the gradient on {device.name}", dense, "use qdiffuse.torch")
-        pack = _pack(circuit.qubits) if lightning and fixed is None else 1
-        qnode = packed_form(qnode, Wires(fixed or wiring.wires), pack, gradients, lightning)
+        qnode = packed_form(qnode, fixed, gradients, lightning)
     with _one_torch_thread() if lightning else nullcontext():
         amplitudes = qnode().reshape(len(circuit.initial), -1)
     return amplitudes if at_rest else amplitudes.unflatten(-1, (2 ** len(wiring.chain), -1))

@@ -3,9 +3,14 @@
 The system holds r_j·c where the flag is 0 and c where it is 1, for each value j. Counting in the plain basis
 gives |c|². With the flag turned to the X basis, the counts of + and − differ by 2|c|²·Re r_j, and the Y basis
 gives Im r_j in the same way. So a readout takes two circuits, or three for complex values.
+
+If c is the same for all values, their counts of flag 1 are pooled to find it. If not, value j is read from
+the direction of the flag's Bloch vector where the index holds j. That makes the angle θ_j = 2·arctan r_j with
+the axis of flag 1. A device's noise shortens the vector far more than it turns it, so the angle survives.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +20,8 @@ from torch import Tensor
 
 from qdiffuse.circuits.flagged import FlaggedRun
 from qdiffuse.execution.meter import Meter
+
+_BLIND_VARIANCE = math.pi**2 / 3  # That of an angle of which nothing is known.
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,8 @@ def _measure_row(meter: Meter, run: FlaggedRun, stepwise: bool, uncertainty: Unc
         part, scale = part.restarted(reading.values)
         shares = meter.frequencies(part.circuit(), "ZXY" if part.ratios.is_complex() else "ZX")
         read = replace(
-            read_ratios(shares, meter.shots, run.size), log_scale=math.log(scale) + part.log_shift()
+            read_ratios(shares, meter.shots, run.size, run.even_reference),
+            log_scale=math.log(scale) + part.log_shift(),
         )
         if read.uncertainty and reading.uncertainty:
             # An earlier error was prepared with the values, and went through the steps as they did.
@@ -146,40 +154,90 @@ def _measure_row(meter: Meter, run: FlaggedRun, stepwise: bool, uncertainty: Unc
     return reading
 
 
-def read_ratios(shares: Tensor, shots: int | None, size: int) -> Reading:
+def read_ratios(shares: Tensor, shots: int | None, size: int, pooled: bool) -> Reading:
     """The first ``size`` ratios of one readout, as a batch of one.
 
     Args:
         shares: ``(bases, 2**system)``: the share of all shots that were accepted and gave each outcome, with
             the flag read in the bases Z, X and perhaps Y.
         shots: The shots of each basis, or None if the shares are exact probabilities.
+        pooled: Whether all values have the same amplitude on flag 1.
     """
-    first, second = shares.unflatten(-1, (2, -1))[..., :size].unbind(-2)
-    weight, success = float(second[0].sum()), shares.sum(-1).mean()[None]
-    if not (weight > 0 and bool(((first + second).sum(-1) > 0).all())):
+    first, second = shares.unflatten(-1, (2, -1))[:, None, :, :size].unbind(-2)
+    if not (second[0].sum() > 0 and bool(((first + second).sum(-1) > 0).all())):
         raise ValueError(_nothing_accepted(shares, shots))
-    parts = (first[1:] - second[1:]) * size / (2 * weight)
-    ratios = (torch.complex(*parts) if len(parts) == 2 else parts[0])[None]
+    ratios, uncertainty = (_by_pooling if pooled else _by_angle)(first, second, shots)
+    success = shares.sum(-1).mean()[None]
     if shots is None:
         return Reading(ratios, success.log())
-    # A value that was never counted is taken to be counted once, or its error would vanish.
-    counted = (first[1:] + second[1:]).clamp(min=1 / shots).sum(0)[None]
-    uncertainty = _uncertainty(ratios, counted / weight, weight).carried((weight * shots) ** -0.5)
     spent = torch.tensor([shots * len(shares)])
     return Reading(ratios, success.log(), 0.0, uncertainty, (success * spent).round().long(), spent)
 
 
-def expected_uncertainty(ratios: Tensor, log_weights: Tensor) -> Uncertainty:
-    """What :func:`read_ratios` would state if, in each basis, one accepted shot found the flag at 1.
+def expected_uncertainty(ratios: Tensor, log_weights: Tensor, pooled: bool) -> Uncertainty:
+    """The uncertainty that :func:`read_ratios` would state, if its counts came out as expected.
+
+    It is scaled to the number of shots at which one is expected to be accepted with the flag at 1. For k
+    times as many shots, the variances are k times smaller.
 
     Args:
         log_weights: See :meth:`FlaggedRun.log_flag_weights`.
     """
-    counted = (1 + ratios.is_complex()) * (1 + ratios.abs().square()) / ratios.shape[-1]
-    return _uncertainty(ratios, counted, float(log_weights.logsumexp(-1).exp()))
+    counts = log_weights.softmax(-1) * (1 + ratios.abs().square())
+    if pooled:
+        weight = float(log_weights.logsumexp(-1).exp())
+        return _pooled_uncertainty(ratios, (1 + ratios.is_complex()) * counts, weight)
+    angles = 2 * ratios.atan()
+    return _angle_uncertainty(ratios, _angle_variances(-angles.cos(), angles.sin(), counts, counts))
 
 
-def _uncertainty(ratios: Tensor, counted: Tensor, weight: float) -> Uncertainty:
+def _by_pooling(first: Tensor, second: Tensor, shots: int | None) -> tuple[Tensor, Uncertainty | None]:
+    weight = float(second[0].sum())
+    parts = (first[1:] - second[1:]) * first.shape[-1] / (2 * weight)
+    ratios = torch.complex(*parts) if len(parts) == 2 else parts[0]
+    if shots is None:
+        return ratios, None
+    # A value that was never counted is taken to be counted once, or its error would vanish.
+    counted = (first[1:] + second[1:]).clamp(min=1 / shots).sum(0)
+    return ratios, _pooled_uncertainty(ratios, counted / weight, weight).carried((weight * shots) ** -0.5)
+
+
+def _by_angle(first: Tensor, second: Tensor, shots: int | None) -> tuple[Tensor, Uncertainty | None]:
+    totals = first + second
+    seen = (totals > 0).all(0)
+    z, x = (first - second) / totals.clamp(min=1e-300)
+    angles = torch.atan2(x, -z).where(seen, 0)
+    if shots is None:
+        if not seen.all():
+            raise ValueError(_nothing_accepted(totals, None))
+        return (angles / 2).tan(), None
+    counts = (totals * shots).clamp(min=1)
+    # At ±π the ratio is infinite, which no finite number of counts can show.
+    most = math.pi - counts.sum(0).rsqrt()
+    ratios = (angles.clamp(-most, most) / 2).tan()
+    if not seen.all():
+        warnings.warn(
+            "some values got no accepted shot. They are left at their means, with errors that say so: use "
+            f"more than shots={shots:,}",
+            stacklevel=2,
+        )
+    # A few signs may all agree by chance. Two more, one of each kind, keep the stated error above 0.
+    z, x = torch.stack([z, x]) * counts / (counts + 2)
+    variances = _angle_variances(z, x, *counts).where(seen, math.inf)
+    return ratios, _angle_uncertainty(ratios, variances.nan_to_num(math.inf).clamp(max=_BLIND_VARIANCE))
+
+
+def _angle_variances(z: Tensor, x: Tensor, z_counts: Tensor, x_counts: Tensor) -> Tensor:
+    """Of atan2(x, −z), where each of the two is a mean of so many signs."""
+    x_variance, z_variance = ((1 - mean.square()) / counts for mean, counts in ((x, x_counts), (z, z_counts)))
+    return (z.square() * x_variance + x.square() * z_variance) / (z.square() + x.square()).square()
+
+
+def _angle_uncertainty(ratios: Tensor, angle_variances: Tensor) -> Uncertainty:
+    return Uncertainty.independent(angle_variances * ((1 + ratios.square()) / 2).square())
+
+
+def _pooled_uncertainty(ratios: Tensor, counted: Tensor, weight: float) -> Uncertainty:
     """Each ratio has the noise of its own counts, and all share the noise in the count of flag 1."""
     return Uncertainty(counted * ratios.shape[-1] ** 2 / 4, ratios[..., None] * max(0, 1 - 2 * weight) ** 0.5)
 

@@ -1,5 +1,6 @@
 """The ``qdiffuse.torch`` device."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,8 @@ from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 from torch import Tensor
 
+from qdiffuse.circuits.operation import StepOperation
+from qdiffuse.circuits.refresh import PrepareState
 from qdiffuse.execution.contraction import contract, is_run
 from qdiffuse.execution.projector import TORCH_DEVICE, Amplitudes, Tapes, embedded, projector_form
 
@@ -76,6 +79,8 @@ class TorchDevice(qp.devices.Device):
             wires = self._all_wires(tape)
             state = embedded(end.joint(), end.wires, wires)
             state = state if batched else state[0]
+        elif _stays_on_its_start(tape):
+            wires, state = tape.operations[0].wires, _by_blocks(tape.operations)
         else:
             wires = self._all_wires(tape)
             state = _whole_state(tape, wires)
@@ -91,13 +96,37 @@ def _runnable(tape: QuantumScript) -> Tapes:
         raise DeviceError(
             f"{TORCH_DEVICE} runs the projector form only: use lightning.qubit for shots or qp.measure"
         )
-    if is_run(tape.operations):
+    if is_run(tape.operations) or _stays_on_its_start(tape):
         return [tape], lambda results: results[0]
     pipeline = qp.CompilePipeline(projector_form)
     pipeline.add_transform(
         qp.devices.preprocess.decompose, lambda op: op.has_matrix or op.has_sparse_matrix, name=TORCH_DEVICE
     )
     return pipeline([tape])[0], lambda results: qp.math.stack(results) if tape.batch_size else results[0]
+
+
+def _stays_on_its_start(tape: QuantumScript) -> bool:
+    """Whether this is a :class:`Circuit`'s tape of a dilation whose projector gates need no extra wire."""
+    start, *steps = tape.operations or [None]
+    return (
+        isinstance(start, PrepareState)
+        and all(isinstance(op, StepOperation) and op.folds_its_ancillas for op in steps)
+        and all(isinstance(one, Amplitudes) and one.wires == start.wires for one in tape.measurements)
+    )
+
+
+def _by_blocks(operations: Sequence[Any]) -> Tensor:
+    """Apply each projector gate to the whole batch, block by block. A real state stays real."""
+    start, *steps = operations
+    state = start.amplitudes().unflatten(1, [2] * len(start.wires))
+    for gate in (gate for op in steps for gate in op.projector_gates()):
+        axes = [1 + start.wires.index(wire) for wire in gate.wires]
+        front, (_, count, _, size) = list(range(1, len(axes) + 1)), gate.blocks.shape
+        moved = state.movedim(axes, front)
+        columns = moved.reshape(len(state), count, 1, size, -1)
+        turned = (gate.blocks.to(state.device)[..., None] * columns).sum(3)
+        state = turned.reshape(-1, *moved.shape[1:]).movedim(front, axes)
+    return state.flatten(1).squeeze(0)
 
 
 def _whole_state(tape: QuantumScript, wires: Wires) -> Tensor:

@@ -50,6 +50,7 @@ class CoherentSampler(Sampler[MixtureState]):
         require_memory(
             f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps"
         )
+        dilation = dilation.for_steps(steps)
         self.score, self.dilation, self.steps = score, dilation, range(steps)
         self.basis = tuple(factor.double() for factor in score.basis())
         spectrum = score.spectrum().double()
@@ -119,9 +120,12 @@ class CoherentSampler(Sampler[MixtureState]):
         return [self.describe(batch, self.components(batch))]
 
     def batch_size(self, backend: Backend) -> int:
-        return backend.batch_size(self.qubits, self.refreshes)
+        most = self.dilation.most_runs(self.first_spread.shape[-1], len(self.steps))
+        return min(most, backend.batch_size(self.qubits, self.refreshes))
 
-    def spreads(self, batch: SampleBatch) -> AffineRun:
+    def spreads(self, batch: SampleBatch) -> AffineRun | None:
+        if not self.dilation.even_reference:  # What a step keeps of each value then depends on its noise.
+            return None
         rows = self.components(batch)
         run = self.describe(batch, rows)
         return replace(run, start=self.first_spread[rows], kicks=list(self.kick_spreads[:, rows]))

@@ -56,10 +56,11 @@ class NetworkState:
 
 
 class NetworkSampler(Sampler[NetworkState]):
-    """Steps ``first`` and later of a rule's plan, for samples of ``size`` values.
+    """The steps of a rule's plan, for samples of ``size`` values.
 
     Args:
         denoiser: Makes the denoiser of a batch.
+        first: The step at which a run from a noised image joins, or None to run all steps from pure noise.
     """
 
     def __init__(
@@ -68,13 +69,14 @@ class NetworkSampler(Sampler[NetworkState]):
         size: int,
         rule: FrozenRule,
         dilation: Dilation,
-        first: int = 0,
+        first: int | None = None,
         tuning: Tuning | None = None,
         device: torch.device | None = None,
     ) -> None:
-        self.denoiser, self.size, self.rule, self.dilation = denoiser, size, rule, dilation
+        self.denoiser, self.size, self.rule, self.dilation = denoiser, size, rule, dilation.for_steps(1)
+        self.from_image = first is not None
         self.name, self.tuning, self.device = rule.name, tuning, device
-        self.steps, self.qubits = range(first, len(rule.plan.legs)), dilation.qubits(2 * size)
+        self.steps, self.qubits = range(first or 0, len(rule.plan.legs)), dilation.qubits(2 * size)
         self.planned = {
             k: self._plan(k, self._extreme_gains(k)).select(0) for k in self.steps if rule.gains(k)[0] > 0
         }
@@ -83,7 +85,7 @@ class NetworkSampler(Sampler[NetworkState]):
     def start(self, batch: SampleBatch) -> NetworkState:
         level = self.rule.plan.legs[self.steps.start]
         x = batch.latents() * math.hypot(level.alpha, level.sigma)
-        if self.steps.start and batch.image is not None:
+        if self.from_image and batch.image is not None:
             x = level.alpha * batch.image + level.sigma * batch.latents()
         return NetworkState(x, Reading(x, x.new_zeros(len(x))), batch.draws, self.denoiser(batch))
 
@@ -181,10 +183,9 @@ class NetworkSampler(Sampler[NetworkState]):
         ]
         scale, shared = torch.maximum(*sizes).clamp(min=1e-100), self.planned[k]
         own = None if log_gain is None else self._plan(k, torch.cat([log_gain, self._extreme_gains(k)]))
+        most = min(self.dilation.most_runs(self.size, 1), backend.batch_size(self.qubits, shared.refreshes))
         parts = []
-        for rows in torch.arange(len(x), device=x.device).split(
-            backend.batch_size(self.qubits, shared.refreshes)
-        ):
+        for rows in torch.arange(len(x), device=x.device).split(most):
             step = shared if own is None else own.select(rows)
             run = AffineRun(self.dilation, x[rows] / scale[rows], [step], [kick[rows] / scale[rows]])
             first = draws.start + int(rows[0])

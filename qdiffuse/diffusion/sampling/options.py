@@ -9,6 +9,7 @@ from typing import Any
 from qdiffuse.base.checks import one_of, positive_number, whole_number
 from qdiffuse.base.files import spelt
 from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.circuits.compact import CompactDilation
 from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
@@ -20,10 +21,31 @@ from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.dilation.chain import Chain, choose_chain
 
+DILATIONS = ("paper", "compact")
+_UNITS = (0.1, 1000.0)  # Outside these, rounding or the shots take all digits.
 LINEARISATIONS = ("coherent", "frozen", "jacobian")
 MOST_STEPS = 100_000
 MOST_JACOBIAN_VALUES = 256
 _UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
+
+
+def choose_dilation(
+    name: str, chain: Chain | None = None, tolerance: float | None = None, unit: float | None = None
+) -> Dilation:
+    """The dilation of that name. Refuse the options that belong to another."""
+    one_of("dilation", name, DILATIONS)
+    if name == "paper":
+        if unit is not None:
+            raise ValueError("unit belongs to the compact dilation: leave it out, or use dilation='compact'")
+        return PaperDilation(choose_chain(chain, tolerance), own_chain=chain is not None)
+    if chain is not None or tolerance is not None:
+        raise ValueError(
+            f"{'tolerance' if chain is None else 'chain'} does not apply to dilation='compact', whose chain "
+            "of two sites is exact: leave it out, or use dilation='paper'"
+        )
+    if unit is not None and not _UNITS[0] <= positive_number("unit", unit) <= _UNITS[1]:
+        raise ValueError(f"unit must lie between {_UNITS[0]:g} and {_UNITS[1]:g}, got {unit!r}")
+    return CompactDilation(None if unit is None else float(unit))
 
 
 @dataclass(frozen=True)
@@ -45,17 +67,21 @@ class SampleOptions:
         steps: int | None = None,
         chain: Chain | None = None,
         tolerance: float | None = None,
+        dilation: str | None = None,
+        unit: float | None = None,
         **others: Any,
     ) -> "SampleOptions":
         """The caller's steps and dilation, or else the model's. A tuned model runs only as it was tuned."""
         tuning = model.tuning
         steps = whole_number("steps", (tuning or model).steps if steps is None else steps, most=MOST_STEPS)
+        name = (model.dilation if tuning is None else "paper") if dilation is None else dilation
+        chosen = choose_dilation(name, chain, tolerance, unit)
         if tuning is None:
-            return cls(steps, PaperDilation(choose_chain(chain, tolerance), 2, chain is not None), **others)
-        if steps != tuning.steps or chain not in (None, tuning.chain) or tolerance is not None:
+            return cls(steps, chosen, **others)
+        if (steps, name, tolerance) != (tuning.steps, "paper", None) or chain not in (None, tuning.chain):
             raise ValueError(
                 f"this model is tuned to {tuning.steps} steps on its own chain of {tuning.chain.sites} "
-                f"sites: leave steps, chain and tolerance out, or {_UNTUNED}"
+                f"sites: leave steps, dilation, chain and tolerance out, or {_UNTUNED}"
             )
         return cls(steps, PaperDilation(tuning.chain), **others)
 
@@ -79,7 +105,7 @@ class SampleOptions:
             "a score network": not isinstance(model.score, MixtureScore),
             "eta below 1": self.eta not in (None, 1),
             "guidance": self.guidance != 1,
-            "an image": self.masked or self.first > 0,
+            "an image": self.masked or self.strength < 1,
         }
         obstacle = next((name for name, present in obstacles.items() if present), None)
         if self.linearisation == "coherent" and obstacle:
@@ -110,12 +136,13 @@ class SampleOptions:
         rule = (JacobianRule if chosen == "jacobian" else FrozenRule)(
             plan, plan.eta if self.eta is None else self.eta
         )
+        first = self.first if self.strength < 1 else None
         denoiser, device = partial(_steered, score, self.guidance), score.class_weights.device
-        return NetworkSampler(denoiser, size, rule, self.dilation, self.first, model.tuning, device)
+        return NetworkSampler(denoiser, size, rule, self.dilation, first, model.tuning, device)
 
     def identity(self) -> str:
         """These options, for the fingerprint by which a stream's folder is known again."""
-        fields = {"steps": self.steps, "chain": self.dilation.chain or self.dilation} | vars(self)
+        fields = {"steps": self.steps, "chain": self.dilation.identity()} | vars(self)
         return spelt("Method", **{name: value for name, value in fields.items() if name != "dilation"})
 
 

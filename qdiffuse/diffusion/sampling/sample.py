@@ -39,11 +39,14 @@ class SampleResult:
         path: With ``keep_path``, ``(steps + 1, n, *shape)``: the start, then the state after each step.
         standard_errors: With shots, ``(n, *shape)``: the error that they leave in each value.
         accepted_shots: With shots, ``(n,)``: those that passed every postselection.
-        spent_shots: With shots, ``(n,)``: all that were taken.
+        spent_shots: With shots, ``(n,)``: all that were taken. Both counts include the further circuits that
+            a mixture takes for ``keep_path``.
         qubits: The width of one sample's circuit.
         steps: The number of steps taken.
         refreshes: The number of refreshes: one for each step on the device, and more where a hop was cut.
-        chain: The chain.
+        dilation: ``"paper"`` or ``"compact"``.
+        unit: The compact dilation's U, or None.
+        chain: The paper's chain, or None.
         error_estimate: The sum of each hop's worst relative error on that chain. It ignores a tuning.
         linearisation: ``"coherent"`` if a sample is one circuit. With ``"frozen"`` or ``"jacobian"``, each
             step is a circuit, and the score is evaluated classically between them.
@@ -63,6 +66,8 @@ class SampleResult:
     qubits: int
     steps: int
     refreshes: int
+    dilation: str = "paper"
+    unit: float | None = None
     chain: Chain | None
     error_estimate: float
     linearisation: str
@@ -90,6 +95,8 @@ def sample(
     keep_path: bool = False,
     clip: bool = False,
     linearisation: str | None = None,
+    dilation: str | None = None,
+    unit: float | None = None,
     tolerance: float | None = None,
     chain: Chain | None = None,
     form: str | None = None,
@@ -125,7 +132,13 @@ def sample(
         clip: Clip an image model's samples to the range of its data.
         linearisation: ``"coherent"``, ``"frozen"`` or ``"jacobian"``. None is coherent for a mixture without
             guidance, ``eta`` or ``image``, and frozen otherwise.
-        tolerance: The relative error allowed in each hop, from which the chain is designed; 1e-4 by default.
+        dilation: The kind of circuit. ``"compact"`` is small, exact and usually succeeds, and ``"paper"`` is
+            the paper's own. None takes ``model.dilation``.
+        unit: For the compact dilation, U: each value is held in units of U times its typical size. A larger
+            one succeeds more often, and each accepted shot tells less. None is the root of a circuit's steps,
+            and at least 2.
+        tolerance: For the paper's dilation, the relative error allowed in each hop, from which the chain is
+            designed; 1e-4 by default.
         chain: A chain of your own, in place of a tolerance.
         form: How to postselect: ``"projector"``, the fast form, ``"measure"`` for real ``qp.measure`` calls,
             or one of the forms with shots. None chooses from what the device can do.
@@ -147,9 +160,9 @@ def sample(
     # Check the arguments.
     started, n = time.perf_counter(), whole_number("n", n)
     draws = Draws(seed, 0, n)
-    options = SampleOptions.of(
-        check_model(model), steps, chain, tolerance, linearisation=linearisation, eta=eta, guidance=guidance
-    )
+    circuit: dict[str, Any] = {"chain": chain, "tolerance": tolerance, "dilation": dilation, "unit": unit}
+    steering: dict[str, Any] = {"linearisation": linearisation, "eta": eta, "guidance": guidance}
+    options = SampleOptions.of(check_model(model), steps, **circuit, **steering)
     inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, image, mask)
     options = replace(options, strength=inputs.strength(strength), masked=mask is not None)
     gradients = torch.is_grad_enabled() and (
@@ -226,6 +239,8 @@ class SampleJob:
             "qubits": sampler.qubits + self.backend.extra_qubits,
             "steps": len(sampler.steps),
             "refreshes": sum(step.refreshes for step in steps),
+            "dilation": sampler.dilation.name,
+            "unit": sampler.dilation.unit,
             "chain": sampler.dilation.chain,
             "error_estimate": sampler.dilation.review(steps, warn=not tuned),
             "linearisation": sampler.name,
