@@ -7,6 +7,8 @@ from torch import Tensor
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 
+OURS = ("qdiffuse.torch", "lightning.qubit", "lightning.qubit, compact")
+
 
 def mixture_sampler(model: qd.DiffusionModel):
     """Draw each Gaussian directly, which takes no steps at all."""
@@ -47,10 +49,11 @@ def run() -> Rows:
         lambda: direct(n),
         lambda: qd.sample(digits, n, device="qdiffuse.torch"),
         lambda: qd.sample(digits, n),
+        lambda: qd.sample(digits, n, dilation="compact"),
         repeats=3,
     )
     yield "`digits`, drawn directly from its Gaussians, a sample", f"{1000 * plain / n:.4f} ms"
-    for name, seconds in zip(("qdiffuse.torch", "lightning.qubit"), ours, strict=True):
+    for name, seconds in zip(OURS, ours, strict=True):
         yield f"`digits` on {name}", f"{1000 * seconds / n:.2f} ms, {seconds / plain:,.0f}× as long"
 
     mnist, n = qd.load("mnist"), 64
@@ -60,10 +63,11 @@ def run() -> Rows:
         lambda: scheduler_samples(mnist, **given),
         lambda: qd.sample(mnist, n, device="qdiffuse.torch", **given),
         lambda: qd.sample(mnist, n, **given),
+        lambda: qd.sample(mnist, n, dilation="compact", **given),
         repeats=3,
     )
     yield "`mnist` with the diffusers scheduler, a sample", f"{1000 * plain / n:.0f} ms"
-    for name, seconds in zip(("qdiffuse.torch", "lightning.qubit"), ours, strict=True):
+    for name, seconds in zip(OURS, ours, strict=True):
         yield f"`mnist` on {name}", f"{1000 * seconds / n:.0f} ms, {seconds / plain:.2f}× as long"
     gap = (qd.sample(mnist, n, **given).samples - scheduler_samples(mnist, **given)).abs()
     yield "Largest difference of a pixel, lightning.qubit against the scheduler", f"{gap.max():.0e}"
