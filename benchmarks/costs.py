@@ -15,9 +15,10 @@ from qdiffuse.diffusion.loading import bundled_models
 
 def model_rows(name: str) -> Rows:
     model, started = qd.load(name), time.perf_counter()
-    costs = qd.resources(model)
+    costs = qd.resources(model, dilation="paper")
     yield f"`{name}`: time to answer", f"{time.perf_counter() - started:.1f} s"
-    for form, one in (("postselected", costs), ("stepwise", costs.stepwise), ("amplified", costs.amplified)):
+    forms = {"postselected": costs, "stepwise": costs.stepwise, "amplified": costs.amplified}
+    for form, one in (forms | {"compact": qd.resources(model, dilation="compact")}).items():
         yield (
             f"`{name}`, {form}",
             f"circuits: {one.circuits}, {one.qubits} qubits, {one.two_qubit_gates:,} CNOTs, "
