@@ -18,6 +18,12 @@ from qdiffuse.cli.report import keeping, print_rows
 @click.option(
     "--schedule", type=click.Choice(["ve", "linear", "cosine"]), default="ve", help="The noise schedule."
 )
+@click.option(
+    "--latent",
+    type=int,
+    help="Fit the mixture to an autoencoder's code of this many values. --width, --iterations, --batch-size, "
+    "--learning-rate and --ema are then the autoencoder's.",
+)
 @click.option("--components", type=int, help="Gaussians for each class.  [default: chosen by validation]")
 @click.option("--rank", type=int, help="Principal axes of each Gaussian.  [default: 16 or all]")
 @click.option("--width", type=int, help="A network's hidden units or channels.  [default: 128 or 16]")
@@ -58,17 +64,25 @@ def train(
     with keeping(folder / "unfinished-training") as state:
         model = qd.fit(dataset, resume=state, progress=not quiet, **settings)
         model.save(folder, overwrite)
-    best = min(model.history, key=lambda record: record["validation_loss"])
+    coder = model.space.coder.config().get("autoencoder")
     print_rows(
         {
             "data": f"{len(dataset.data):,} items of shape {model.shape}",
             **({} if dataset.columns is None else {"columns": listed(dataset.columns)}),
             "labels": "none" if model.classes is None else f"{len(model.classes):,}: {listed(model.classes)}",
+            **({} if coder is None else {"autoencoder's loss": _losses(coder["history"])}),
             "score": ", ".join(
                 [model.score.kind, *(f"{key} {value}" for key, value in model.score.config().items())]
             ),
-            "validation loss": f"{model.history[0]['validation_loss']:.4f} at the start, "
-            f"{best['validation_loss']:.4f} at iteration {best['iteration']}, which was kept",
+            "validation loss": _losses(model.history),
             "wrote": folder,
         }
+    )
+
+
+def _losses(history: list[dict[str, float]]) -> str:
+    best = min(history, key=lambda record: record["validation_loss"])
+    return (
+        f"{history[0]['validation_loss']:.4f} at the start, "
+        f"{best['validation_loss']:.4f} at iteration {best['iteration']}, which was kept"
     )

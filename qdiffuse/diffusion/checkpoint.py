@@ -16,8 +16,33 @@ from torch import Tensor
 from qdiffuse.base.checks import MOST_CONFIG_BYTES, MOST_FILE_BYTES, within_limit
 from qdiffuse.base.files import StrPath, check_writable, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, PENDING, WEIGHTS = "config.json", "config.pending.json", "model.safetensors"
+
+# All that a config of format 1 can hold. These never grow.
+_FORMAT_1_PARTS = {"score", "schedule", "data", "steps", "tuning", "history", "training"}
+_FORMAT_1_ENTRIES = {
+    "data": {"shape", "classes", "bounds", "columns", "label_column"},
+    "tuning": {"steps", "chain", "shape", "losses"},
+}
+_FORMAT_1_KINDS = {
+    "score": {"mixture", "mlp", "unet", "external", "diffusers"},
+    "schedule": {"ve", "linear", "cosine", "ddpm", "diffusers"},
+}
+
+
+def format_version(config: Mapping[str, Any]) -> int:
+    """The oldest format that holds this config, so that older releases open every model that they can run.
+
+    A feature joins format 2 by adding an entry to the config only when it is in use, or by being a new kind
+    of score or schedule.
+    """
+    old = (
+        config.keys() <= _FORMAT_1_PARTS
+        and all(set(config.get(part) or ()) <= entries for part, entries in _FORMAT_1_ENTRIES.items())
+        and all(config[part]["kind"] in kinds for part, kinds in _FORMAT_1_KINDS.items() if part in config)
+    )
+    return 1 if old else FORMAT_VERSION
 
 
 def check_destination(folder: StrPath, overwrite: bool) -> Path:
@@ -37,7 +62,8 @@ def write_checkpoint(
     weights = safetensors.torch.save(
         {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     )
-    text = json.dumps({"format_version": FORMAT_VERSION, "sha256": _digest(weights), **config}, indent=2)
+    head = {"format_version": format_version(config), "sha256": _digest(weights)}
+    text = json.dumps({**head, **config}, indent=2)
     within_limit("the model", len(weights), MOST_FILE_BYTES, "bytes", "use a smaller one")
     within_limit("the model's config", len(text), MOST_CONFIG_BYTES, "bytes", "use fewer labels or names")
     # If the last save was killed just after the weights, only PENDING matches them: finish that save first.

@@ -15,8 +15,9 @@ from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
 from qdiffuse.diffusion.adapters.diffusers import PIPELINE_INDEX, DiffusersScore, open_pipeline
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
+from qdiffuse.diffusion.autoencoder import Autoencoder, autoencoder_weights
 from qdiffuse.diffusion.checkpoint import CONFIG, WEIGHTS, read_checkpoint
-from qdiffuse.diffusion.model import DiffusionModel, Tuning
+from qdiffuse.diffusion.model import DILATIONS, DiffusionModel, Tuning
 from qdiffuse.diffusion.sampling.options import MOST_STEPS
 from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
@@ -74,9 +75,10 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
     if net is not None and not external:
         raise ValueError(f"net is for models made by from_denoiser, but {folder} brings its own score")
     try:
-        check_config(config, sum(tensor.numel() for tensor in tensors.values()))
+        stored = sum(tensor.numel() for tensor in tensors.values())
+        check_config(config, stored)
         with seeded_weights(0):
-            loaded = _build(config, net)
+            loaded = _build(config, net, stored)
         loaded.load_state_dict(tensors)
     except KeyError as error:
         raise ValueError(f"{folder / CONFIG} is incomplete: it has no entry {error}") from error
@@ -87,7 +89,7 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
     return loaded.eval()
 
 
-def _build(config: dict[str, Any], net: Any) -> DiffusionModel:
+def _build(config: dict[str, Any], net: Any, stored: int) -> DiffusionModel:
     sizes, settings = dict(config["score"]), dict(config["schedule"])
     name, kind = settings.pop("kind"), sizes.pop("kind")
     schedule = (
@@ -99,17 +101,32 @@ def _build(config: dict[str, Any], net: Any) -> DiffusionModel:
         DiffusersScore.kind: partial(DiffusersScore.from_config, schedule=schedule),
     }
     one_of("the score's kind", kind, builders)
-    model = DiffusionModel(builders[kind](**sizes), schedule, DataSpace(**config["data"]), config["steps"])
+    model = DiffusionModel(builders[kind](**sizes), schedule, _space(config, stored), config["steps"])
     _check_parts_agree(model)
     model.tuning = None if config.get("tuning") is None else Tuning.from_config(config["tuning"])
     model.history = list(config["history"])
+    model.dilation = config.get("dilation", model.dilation)
+    one_of("its dilation", model.dilation, DILATIONS)
     return model
+
+
+def _space(config: dict[str, Any], stored: int) -> DataSpace:
+    space = DataSpace(**config["data"])
+    if "autoencoder" in config:
+        sizes = dict(config["autoencoder"])
+        history = list(sizes.pop("history"))
+        _check_stored("autoencoder", autoencoder_weights(space, **sizes), stored)
+        space.coder = autoencoder = Autoencoder(space, **sizes)
+        autoencoder.history = history
+    return space
 
 
 def _check_parts_agree(model: DiffusionModel) -> None:
     sizes, classes = model.score.config(), len(model.score.class_weights)
     if tuple(sizes.get("shape", model.shape)) != model.shape:
         raise ValueError(f"the data has shape {model.shape}, and the score {sizes['shape']}")
+    if sizes.get("size", model.space.code_size) != model.space.code_size:
+        raise ValueError(f"a code has {model.space.code_size} values, and the score takes {sizes['size']}")
     if len(model.classes or [None]) != classes:
         raise ValueError(f"it lists {len(model.classes or [])} labels for a score of {classes} classes")
 
@@ -145,7 +162,7 @@ def least_weights(score: Mapping[str, Any]) -> int:
 
 def check_config(config: Mapping[str, Any], stored: int) -> None:
     """Refuse a config that is over a limit, or that needs more numbers than the ``stored`` weights hold."""
-    check_sizes({name: config.get(name) for name in ("score", "schedule", "steps", "tuning")})
+    check_sizes({name: config.get(name) for name in ("score", "schedule", "steps", "tuning", "autoencoder")})
     tuning = config.get("tuning")
     asked = {
         "score": least_weights(config["score"]),
@@ -153,8 +170,12 @@ def check_config(config: Mapping[str, Any], stored: int) -> None:
         "tuning": 0 if tuning is None else _product([tuning["steps"], *tuning["shape"]]),
     }
     for part, count in asked.items():
-        if count > stored:
-            raise ValueError(f"its {part} needs {count:,} numbers or more, and there are {stored:,}")
+        _check_stored(part, count, stored)
+
+
+def _check_stored(part: str, count: int, stored: int) -> None:
+    if count > stored:
+        raise ValueError(f"its {part} needs {count:,} numbers or more, and there are {stored:,}")
 
 
 def _product(shape: Any) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qdiffuse.base.checks import finite_array, whole_number
+from qdiffuse.base.checks import finite_array, one_of, whole_number
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
 from qdiffuse.diffusion.checkpoint import write_checkpoint
@@ -18,6 +18,7 @@ from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.diffusion.space import DataSpace, Label, label_indices
 from qdiffuse.dilation.chain import Chain
 
+DILATIONS = ("paper", "compact")
 _LABEL_DROPOUT = 0.1
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a covariance.
 _LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.
@@ -69,7 +70,7 @@ class DiffusionModel(nn.Module):
     Attributes:
         score: The trainable part. It gives ∇ log p of the noisy data, which points towards likelier values.
         schedule: How much noise the data has at each time.
-        space: The data's shape, units and labels.
+        space: The data's shape, units and labels, and as ``space.coder`` a latent model's autoencoder.
         steps: The number of steps that :func:`sample` takes unless told otherwise.
         dilation: The kind of circuit that :func:`sample` builds unless told otherwise.
         tuning: The per-step corrections that :func:`tune` learnt, or None.
@@ -164,10 +165,16 @@ class DiffusionModel(nn.Module):
             raise ValueError(
                 f"model must have a mixture score, whose reverse SDEs are linear; got {self.score.kind!r}"
             )
+        if not self.space.coder.keeps_values:
+            raise ValueError(
+                "a latent model's decoder is not linear, so its samples follow no linear SDE and have no "
+                "exact covariance: draw samples, or use a model that was fitted without latent"
+            )
         return self.score
 
     def config(self) -> dict[str, Any]:
         """All that describes the model beside its tensors, as JSON values."""
+        one_of("model.dilation", self.dilation, DILATIONS)
         return {
             "score": {"kind": self.score.kind, **self.score.config()},
             "schedule": self.schedule.config(),
@@ -175,6 +182,8 @@ class DiffusionModel(nn.Module):
             "steps": self.steps,
             "tuning": None if self.tuning is None else self.tuning.config(),
             "history": self.history,
+            **({} if self.dilation == "paper" else {"dilation": self.dilation}),
+            **self.space.coder.config(),
         }
 
     def save(self, folder: StrPath, overwrite: bool = False) -> None:

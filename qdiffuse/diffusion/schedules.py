@@ -138,6 +138,21 @@ class VESchedule(Schedule):
 
 
 @dataclass(frozen=True)
+class FewStepSchedule(VESchedule):
+    """Variance exploding, with levels that are evenly spaced in arctan σ, from ``sigma_max`` to 0.
+
+    On data of unit size, each step then replaces about the same share of a sample by fresh noise. Of four
+    steps that are even in log σ, two would do all the work.
+    """
+
+    kind = "few-step"
+    sigma_max: float = 10.0
+
+    def levels(self, steps: int) -> tuple[Tensor, Tensor]:
+        return self.split(torch.linspace(math.atan(self.sigma_max), 0, steps + 1, dtype=torch.float64).tan())
+
+
+@dataclass(frozen=True)
 class LinearSchedule(Schedule):
     """Variance preserving (α² + σ² = 1): the data fades as noise is added at a rate β that grows linearly.
 
@@ -223,7 +238,8 @@ class DiscreteSchedule(Schedule):
 
 
 SCHEDULES: dict[str, type[Schedule]] = {
-    schedule.kind: schedule for schedule in (VESchedule, LinearSchedule, CosineSchedule, DiscreteSchedule)
+    schedule.kind: schedule
+    for schedule in (VESchedule, LinearSchedule, CosineSchedule, DiscreteSchedule, FewStepSchedule)
 }
 
 

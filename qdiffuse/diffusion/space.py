@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import MOST_MAGNITUDE, finite_array, listed, whole_number
+from qdiffuse.execution.readout import Uncertainty
 
 Label = int | str
 
@@ -107,10 +108,46 @@ def data_array(name: str, data: Any) -> Tensor:
     return array
 
 
-class DataSpace(nn.Module):
-    """Converts between data and the flat, standardised x that a score sees: data = shift + scale·x.
+class Coder(nn.Module):
+    """The coder of most models, which changes nothing: an item's code is its standardised values.
 
-    A constant column has a scale of zero, so samples reproduce it exactly.
+    Attributes:
+        shape: The shape of one code.
+        keeps_values: Whether each value of the code is one value of the data, in other units.
+    """
+
+    keeps_values = True
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+
+    def encode(self, x: Tensor) -> Tensor:
+        """From standardised items, ``(n, size)``, to flat codes."""
+        return x
+
+    def decode(self, codes: Tensor) -> Tensor:
+        """From flat codes, with any leading axes, to standardised items."""
+        return codes
+
+    def variances(self, codes: Tensor, uncertainty: Uncertainty) -> Tensor:
+        """The variance of each decoded value, ``(n, size)``, for codes that have that uncertainty."""
+        return uncertainty.variances
+
+    def batch_size(self, most: int) -> int:
+        """How many items to decode at once, if the sampler can draw ``most`` codes at once."""
+        return most
+
+    def config(self) -> dict[str, Any]:
+        """The entries that this coder adds to a model's config."""
+        return {}
+
+
+class DataSpace(nn.Module):
+    """Converts between data and the flat code that a score sees, in two stages.
+
+    The first standardises: data = shift + scale·x. A constant column has a scale of zero, so samples
+    reproduce it exactly. The second is ``coder``, which leaves x as it is unless it is an autoencoder.
 
     Args:
         shape: The shape of one item.
@@ -141,6 +178,7 @@ class DataSpace(nn.Module):
             raise ValueError(f"columns must be {self.size} distinct names, got {self.columns[:20]}")
         self.register_buffer("shift", torch.zeros(self.size, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
+        self.coder = Coder(self.shape)
 
     @classmethod
     def of(
@@ -165,13 +203,19 @@ class DataSpace(nn.Module):
         extent = flat.amax(0) - flat.amin(0)
         space.shift[:] = torch.where(extent > 0, flat.mean(0), flat[0])
         space.scale[:] = extent
-        space.scale *= space.encode(data).square().mean(0).pow(0.25)
-        space.scale *= space.encode(data).square().mean().sqrt()
+        space.scale *= space.standardise(data).square().mean(0).pow(0.25)
+        space.scale *= space.standardise(data).square().mean().sqrt()
         return space
 
     @property
     def size(self) -> int:
+        """The number of values in one item."""
         return math.prod(self.shape)
+
+    @property
+    def code_size(self) -> int:
+        """The number of values that the score and the circuit work on."""
+        return math.prod(self.coder.shape)
 
     @property
     def header(self) -> tuple[tuple[str, ...], str]:
@@ -191,12 +235,24 @@ class DataSpace(nn.Module):
         return array
 
     def encode(self, data: Tensor) -> Tensor:
+        """From ``(n, *shape)``, in the data's units, to codes, ``(n, code_size)``."""
+        return self.coder.encode(self.standardise(data))
+
+    def decode(self, codes: Tensor) -> Tensor:
+        """From ``(..., code_size)`` to ``(..., *shape)`` in the data's units."""
+        return self.restore(self.coder.decode(codes))
+
+    def errors(self, codes: Tensor, uncertainty: Uncertainty) -> Tensor:
+        """The standard errors of decoded items, ``(n, *shape)``, from the uncertainty of their codes."""
+        return (self.scale * self.coder.variances(codes, uncertainty).sqrt()).reshape(-1, *self.shape)
+
+    def standardise(self, data: Tensor) -> Tensor:
         """Standardise and flatten ``(n, *shape)``, in the data's units, to ``(n, size)``."""
         centred = data.reshape(len(data), -1).to(self.shift.device) - self.shift
         return centred / torch.where(self.scale > 0, self.scale, 1)
 
-    def decode(self, x: Tensor) -> Tensor:
-        """Undo :meth:`encode`: ``(..., size)`` to ``(..., *shape)`` in the data's units."""
+    def restore(self, x: Tensor) -> Tensor:
+        """Undo :meth:`standardise`: ``(..., size)`` to ``(..., *shape)`` in the data's units."""
         return (self.shift + self.scale * x).reshape((*x.shape[:-1], *self.shape))
 
     def config(self) -> dict[str, Any]:

@@ -52,6 +52,18 @@ def test_training_goes_on_after_ctrl_c_to_the_same_model(cli, monkeypatch):
     assert contents("model") == contents("unbroken")
 
 
+@pytest.mark.parametrize("after", [4, 6, 9], ids=["in the autoencoder", "between", "in the mixture"])
+def test_a_latent_models_training_goes_on_from_either_stage(cli, monkeypatch, after):
+    cli(*TRAIN, "unbroken", "--latent", 1)
+    steps = press_ctrl_c(monkeypatch, Trainer, "_step", after)
+    assert cli(*TRAIN, "model", "--latent", 1)[0] == 130
+    for other in (("--latent", 2), ()):
+        assert "remove that folder" in cli(*TRAIN, "model", *other)[2]
+    assert cli(*TRAIN, "model", "--latent", 1)[0] == 0
+    assert next(steps) == 13
+    assert contents("model") == contents("unbroken")
+
+
 def test_sampling_goes_on_after_ctrl_c_to_the_same_samples(cli, monkeypatch, small_model):
     small_model.save("model")
     command = ("sample", "model", "-n", 40_000, "--steps", 1, "--device", "qdiffuse.torch", "-q", "--out")

@@ -35,7 +35,12 @@ class MixtureState:
 
 
 class CoherentSampler(Sampler[MixtureState]):
-    """The steps of every component, built once and shared by all batches."""
+    """The steps of every component, built once and shared by all batches.
+
+    Args:
+        correlated: Keep the correlations between the errors of a sample's values, which a decoder needs. They
+            take a matrix of size × size.
+    """
 
     name = "coherent"
 
@@ -46,12 +51,14 @@ class CoherentSampler(Sampler[MixtureState]):
         steps: int,
         dilation: Dilation,
         tuning: Tuning | None = None,
+        correlated: bool = False,
     ) -> None:
         require_memory(
             f"a plan of {steps:,} steps", steps * (100 * score.means.numel() + 4096), "use fewer steps"
         )
         dilation = dilation.for_steps(steps)
         self.score, self.dilation, self.steps = score, dilation, range(steps)
+        self.correlated = correlated
         self.basis = tuple(factor.double() for factor in score.basis())
         spectrum = score.spectrum().double()
         alpha, sigma = (level.to(spectrum.device)[:, None, None] for level in schedule.levels(steps))
@@ -113,7 +120,11 @@ class CoherentSampler(Sampler[MixtureState]):
         along = (reading.values[:, :, None] * Y).sum(1)
         values = reading.values - (W * along[:, None, :]).sum(2)
         means = self.alphas[state.level] * self.score.means[state.components]
-        uncertainty = reading.uncertainty and reading.uncertainty.turned(W, Y)
+        uncertainty = reading.uncertainty
+        if uncertainty and self.correlated:
+            uncertainty = uncertainty.carried(torch.eye(values.shape[1]).to(W)[None] - W @ Y.mT)
+        elif uncertainty:
+            uncertainty = uncertainty.turned(W, Y)
         return replace(reading, values=means + values, uncertainty=uncertainty)
 
     def trace(self, batch: SampleBatch) -> list[AffineRun]:

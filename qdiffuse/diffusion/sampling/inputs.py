@@ -22,7 +22,7 @@ class SampleBatch:
     """Samples ``draws.start`` to ``draws.stop`` of a call. The caller's own noise replaces the draws.
 
     Attributes:
-        size: The number of values in one sample.
+        size: The number of values in one sample, or in its code if the model is a latent one.
         classes: The class index of each sample.
         own_latents: ``(batch, size)`` or None.
         own_noise: ``(steps, batch, size)`` or None.
@@ -77,9 +77,9 @@ class SampleInputs:
     ) -> "SampleInputs":
         space = model.space
         if latents is not None:
-            latents = finite_array("latents", latents, (n, *space.shape)).reshape(n, -1)
+            latents = finite_array("latents", latents, (n, *space.coder.shape)).reshape(n, -1)
         if noise is not None:
-            noise = finite_array("noise", noise, (steps, n, *space.shape)).reshape(steps, n, -1)
+            noise = finite_array("noise", noise, (steps, n, *space.coder.shape)).reshape(steps, n, -1)
         if image is not None:
             image = _one_or_each("image", image, n, space.shape)
             _warn_of_other_units(image.detach(), space.bounds)
@@ -87,6 +87,11 @@ class SampleInputs:
         if mask is not None:
             if image is None:
                 raise ValueError("mask needs an image, whose values stay where the mask is 0")
+            if not space.coder.keeps_values:
+                raise ValueError(
+                    "mask does not apply to a latent model, since each value of its code shapes the whole "
+                    "item: give image alone for a variation of it, or use a model fitted without latent"
+                )
             mask = finite_array("mask", mask)
             if len(space.shape) == 3 and mask.shape == space.shape[1:]:
                 mask = mask.expand(space.shape)
@@ -118,7 +123,9 @@ class SampleInputs:
             None if array is None else array[..., rows, :].clone(memory_format=torch.contiguous_format)
             for array in (self.latents, self.noise, self.image, self.mask)
         )
-        return SampleBatch(draws, model.space.size, classes.to(weights.device), latents, noise, image, mask)
+        return SampleBatch(
+            draws, model.space.code_size, classes.to(weights.device), latents, noise, image, mask
+        )
 
 
 def first_sample(model: DiffusionModel, seed: int = TYPICAL_SEED) -> SampleBatch:

@@ -103,9 +103,10 @@ class NetworkSampler(Sampler[NetworkState]):
 
     def read(self, state: NetworkState) -> Reading:
         samples, *shadows = state.x.chunk(state.copies)
-        scatter = (
-            Uncertainty.independent((torch.stack(shadows) - samples).square().mean(0)) if shadows else None
-        )
+        scatter = None
+        if shadows:  # Each shadow is one source of error, which keeps the correlations between values.
+            sources = (torch.stack(shadows, -1) - samples[..., None]) / len(shadows) ** 0.5
+            scatter = Uncertainty(torch.zeros_like(samples), sources)
         return replace(state.so_far, values=samples, uncertainty=scatter)
 
     def trace(self, batch: SampleBatch) -> list[AffineRun]:

@@ -11,7 +11,7 @@ from qdiffuse.base.files import spelt
 from qdiffuse.circuits.circuit import Dilation
 from qdiffuse.circuits.compact import CompactDilation
 from qdiffuse.circuits.paper import PaperDilation
-from qdiffuse.diffusion.model import DiffusionModel
+from qdiffuse.diffusion.model import DILATIONS, DiffusionModel
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
 from qdiffuse.diffusion.sampling.linearisations import FrozenRule, JacobianRule, SteeredDenoiser
@@ -21,7 +21,6 @@ from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.dilation.chain import Chain, choose_chain
 
-DILATIONS = ("paper", "compact")
 _UNITS = (0.1, 1000.0)  # Outside these, rounding or the shots take all digits.
 LINEARISATIONS = ("coherent", "frozen", "jacobian")
 MOST_STEPS = 100_000
@@ -113,7 +112,7 @@ class SampleOptions:
         return self.linearisation or ("frozen" if obstacle else "coherent")
 
     def sampler(self, model: DiffusionModel) -> Sampler[Any]:
-        score, size, chosen = model.score, model.space.size, self.chosen(model)
+        score, size, chosen = model.score, model.space.code_size, self.chosen(model)
         tuned_for = "coherent" if isinstance(score, MixtureScore) else "frozen"
         if model.tuning is not None and chosen != tuned_for:
             raise ValueError(
@@ -121,7 +120,8 @@ class SampleOptions:
                 f"{_UNTUNED}"
             )
         if isinstance(score, MixtureScore) and chosen == "coherent":
-            return CoherentSampler(score, model.schedule, self.steps, self.dilation, model.tuning)
+            correlated = not model.space.coder.keeps_values
+            return CoherentSampler(score, model.schedule, self.steps, self.dilation, model.tuning, correlated)
         if self.guidance != 1 and (model.classes is None or not score.knows_all_classes_together):
             lacks = "labels" if model.classes is None else "null_label to stand for no label"
             raise ValueError(f"guidance compares a label with none, but this model has no {lacks}")

@@ -33,6 +33,8 @@ class SampleResult:
 
     Attributes:
         samples: ``(n, *shape)``, float64, in the data's own units.
+        codes: For a latent model, ``(n, latent)``: the circuit's output, turned back and with its component's
+            mean added, which the decoder made the samples from. None for other models.
         labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
         label_names: The labels as a list, text or numbers, or None.
         log_success: ``(n,)``, the natural log of the probability that every postselection succeeds.
@@ -56,6 +58,7 @@ class SampleResult:
     """
 
     samples: Tensor
+    codes: Tensor | None = None
     labels: Tensor | None
     label_names: list[Label] | None
     log_success: Tensor
@@ -121,12 +124,13 @@ def sample(
         labels: One label, or one for each sample. None draws them as often as they occur in the data.
         device: A PennyLane device, or the name of one.
         shots: The shots for each circuit. None reads exact amplitudes or probabilities.
-        latents: ``(n, *shape)``, in place of the standard normal start.
+        latents: ``(n, *shape)``, in place of the standard normal start. For a latent model, this
+            and ``noise`` have the code's shape, ``(latent,)``, in place of the data's.
         noise: ``(steps, n, *shape)``, in place of each step's standard normal draws.
         guidance: The weight of classifier-free guidance. 1 is none, and more follows the label harder.
         eta: The noise level, from 0 (the ODE) to 1 (the SDE). None is 1, or a diffusers scheduler's own.
         image: One item or n, in the data's units, to start from or to paint into.
-        mask: One item or n: 1 where values are drawn, and 0 where ``image`` stays.
+        mask: One item or n: 1 where values are drawn, and 0 where ``image`` stays. Not for a latent model.
         strength: The share of the steps to run, from a noised ``image``. None is 0.5, or 1 with a mask.
         keep_path: Keep the state after every step, as ``result.path``.
         clip: Clip an image model's samples to the range of its data.
@@ -177,7 +181,7 @@ def sample(
     job = SampleJob.planned(model, options, inputs, backend, keep_path, clip, gradients)
     report = job.report(tuned=model.tuning is not None)
     if batch_size is None:
-        batch_size = job.sampler.batch_size(job.backend) if shots is None else 1
+        batch_size = model.space.coder.batch_size(job.sampler.batch_size(job.backend)) if shots is None else 1
 
     def identity() -> list[object]:
         choices = (options.identity(), job.backend.identity(), amplify, keep_path, clip)
@@ -227,7 +231,9 @@ class SampleJob:
     @property
     def row_bytes(self) -> int:
         arrays = 1 + self.backend.states_errors + self.keep_path * (self.sampler.steps.stop + 1)
-        return 8 * self.space.size * arrays + 64
+        return (
+            8 * self.space.size * arrays + 8 * self.space.code_size * (not self.space.coder.keeps_values) + 64
+        )
 
     def report(self, tuned: bool) -> dict[str, Any]:
         """The fields of a result that say what was chosen. It warns of choices that spoil the samples."""
@@ -256,11 +262,12 @@ class SampleJob:
             if self.clip and self.space.bounds:
                 samples = samples.clamp(*self.space.bounds)
             columns = {"samples": samples, "classes": batch.classes, "log_success": last.log_success}
+            if not self.space.coder.keeps_values:
+                columns["codes"] = last.values
             if self.keep_path:
                 columns["path"] = self.space.decode(torch.stack([one.values for one in readings], 1))
         if last.uncertainty is not None:
-            errors = self.space.scale * last.uncertainty.variances.sqrt()
-            columns["standard_errors"] = errors.reshape(samples.shape)
+            columns["standard_errors"] = self.space.errors(last.values, last.uncertainty)
         if last.accepted is not None and last.spent is not None:
             columns |= {"accepted_shots": last.accepted, "spent_shots": last.spent}
         return columns

@@ -19,7 +19,7 @@ from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, check_writable
 from qdiffuse.diffusion.loading import check_sizes, least_weights
 from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.schedules import Schedule, VESchedule, make_schedule
+from qdiffuse.diffusion.schedules import FewStepSchedule, Schedule, VESchedule, make_schedule
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
 from qdiffuse.diffusion.space import (
     DataSpace,
@@ -28,7 +28,9 @@ from qdiffuse.diffusion.space import (
     has_colours_last,
     is_image,
     label_indices,
+    picture_shape,
 )
+from qdiffuse.diffusion.training.autoencoding import fit_autoencoder
 from qdiffuse.diffusion.training.dataset import Dataset, as_dataset
 from qdiffuse.diffusion.training.kmeans import kmeans_start
 from qdiffuse.diffusion.training.trainer import (
@@ -44,7 +46,10 @@ _RECIPES = {
     "mlp": TrainingSettings(iterations=3000, batch_size=256, learning_rate=2e-3, ema=0.999),
     "unet": TrainingSettings(iterations=2000, batch_size=64, learning_rate=2e-3, ema=0.999),
 }
+_AUTOENCODER_RECIPE = TrainingSettings(iterations=3000, batch_size=64, learning_rate=3e-3, ema=0.99)
 _NETWORK_STEPS = 20
+# A mixture's steps are exact however long they are, so a latent model takes few, for a short circuit.
+_LATENT_STEPS = 4
 _COMPONENT_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_ROWS_EACH = 10
 
@@ -56,6 +61,7 @@ def fit(
     seed: int = 0,
     *,
     schedule: str | Schedule = "ve",
+    latent: int | None = None,
     components: int | None = None,
     rank: int | None = None,
     width: int | None = None,
@@ -77,6 +83,9 @@ def fit(
         score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, or a ``"unet"`` for images.
         seed: Fixes the initial weights, the validation split and all noise.
         schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
+        latent: Makes a latent model: an autoencoder squeezes each item into a code of this many values, and
+            the mixture is fitted to the codes. ``width`` and the four settings of Adam below are then the
+            autoencoder's: 16, and 3,000 steps of 64 items at 0.003 with an ``ema`` of 0.99.
         components: A mixture's number of Gaussians for each class. None tries several counts, and takes the
             one whose k-means initialisation has the lowest validation loss.
         rank: The number of principal axes of each Gaussian. None takes 16, or all if there are fewer.
@@ -96,13 +105,13 @@ def fit(
         The model at its best validation loss. ``model.history`` holds the losses.
     """
     one_of("score", score, _RECIPES)
-    foreign = (
-        {"width": width, "depth": depth} if score == "mixture" else {"components": components, "rank": rank}
-    )
+    foreign = {"components": components, "rank": rank, "latent": latent}
+    if score == "mixture":
+        foreign = {"width": width if latent is None else None, "depth": depth}
     for name in _given(**foreign):
         raise ValueError(f"{name} does not apply to score={score!r}")
     recipe = replace(
-        _RECIPES[score],
+        _RECIPES[score] if latent is None else _AUTOENCODER_RECIPE,
         **_given(iterations=iterations, batch_size=batch_size, learning_rate=learning_rate, ema=ema),
     )
     folder = None if resume is None else check_writable(resume, folder=True)
@@ -111,27 +120,47 @@ def fit(
     space = DataSpace.of(
         items,
         None if labels is None else find_classes(labels),
-        shared=score == "unet",
+        shared=score == "unet" or (latent is not None and picture_shape(items.shape[1:]) is not None),
         columns=dataset.columns,
         label_column=dataset.label_column,
     )
     n = len(items)
     classes = torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
     training, held = hold_out(
-        EncodedRows(space.encode(items), classes), share_below_one("validation", validation), seed
+        EncodedRows(space.standardise(items), classes), share_below_one("validation", validation), seed
     )
+    if latent is not None:
+        sizes = _given(latent=latent, width=width)
+        _check_latent(sizes, schedule, components, rank)
+        space.coder = fit_autoencoder(space, sizes, training, held, recipe, seed, folder, progress)
+        training, held = (replace(rows, x=space.coder.encode(rows.x)) for rows in (training, held))
+        recipe = replace(_RECIPES[score], iterations=min(recipe.iterations, _RECIPES[score].iterations))
+        folder = folder and folder / "mixture"
+        schedule = FewStepSchedule() if schedule == "ve" else schedule
     if score == "mixture":
         model = _start_mixture(space, make_schedule(schedule), training, held, components, rank, seed)
     else:
         model = _start_network(
             score, space, schedule, classes.bincount(), _given(width=width, depth=depth), seed
         )
-    Trainer(model, training, held, recipe, seed).run(folder, progress)
+    described = (model.schedule, model.score.kind, model.score.config(), space.config())
+    Trainer(model, training, held, recipe, seed, described).run(folder, progress)
+    if latent is not None:
+        model.steps, model.dilation = _LATENT_STEPS, "compact"
     return model.eval()
 
 
 def _given(**settings: Any) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def _check_latent(
+    sizes: dict[str, int], schedule: str | Schedule, components: int | None, rank: int | None
+) -> None:
+    """Refuse bad settings of the mixture before the autoencoder's long training."""
+    check_sizes({**sizes, "components": components})
+    make_schedule(schedule)
+    whole_number("rank", 1 if rank is None else rank, most=whole_number("latent", sizes["latent"]))
 
 
 def _checked_items(dataset: Dataset, kind: str) -> torch.Tensor:
@@ -181,7 +210,7 @@ def _start_mixture(
     rank: int | None,
     seed: int,
 ) -> DiffusionModel:
-    axes = min(16, space.size) if rank is None else whole_number("rank", rank, most=space.size)
+    axes = min(16, space.code_size) if rank is None else whole_number("rank", rank, most=space.code_size)
     sizes = training.classes.bincount()
 
     def start(count: int) -> DiffusionModel:

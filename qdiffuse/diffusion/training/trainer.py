@@ -5,6 +5,7 @@ import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +15,6 @@ from qdiffuse.base.checks import positive_number, require_memory, share_below_on
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import fingerprint, spelt, uninterrupted
 from qdiffuse.diffusion.checkpoint import WEIGHTS, read_checkpoint, write_checkpoint
-from qdiffuse.diffusion.model import DiffusionModel
 
 _MOST_DRAWS, _LEAST_DRAWS = 4096, 512
 _VALUES = 2**19  # Large items average over many values each, and need fewer draws.
@@ -48,10 +48,10 @@ def hold_out(rows: EncodedRows, share: float, seed: int) -> tuple[EncodedRows, E
 
 
 @torch.no_grad()
-def validation_loss(model: DiffusionModel, rows: EncodedRows, seed: int) -> float:
+def validation_loss(model: Any, rows: EncodedRows, seed: int) -> float:
     """The loss on times and noise that the seed fixes, so that two models can be compared."""
     generator = torch_generator(seed)
-    draws = min(max(_VALUES // model.space.size, _LEAST_DRAWS), _MOST_DRAWS) // 128 * 128
+    draws = min(max(_VALUES // rows.x.shape[1], _LEAST_DRAWS), _MOST_DRAWS) // 128 * 128
     batches = [rows[part] for part in (torch.arange(draws) % len(rows)).split(128)]
     return sum(float(model.encoded_loss(batch.x, batch.classes, generator)) for batch in batches) / len(
         batches
@@ -80,30 +80,35 @@ class TrainingSettings:
 
 
 class Trainer:
-    """Trains a copy of the model, and gives the model the averaged weights with the best validation loss."""
+    """Trains a copy of the model, and gives the model the averaged weights with the best validation loss.
+
+    Args:
+        model: A module with the ``encoded_loss`` and the ``history`` of a :class:`DiffusionModel`.
+        described: What the model is. Saved work is known again by it, the rows, the recipe and the seed.
+    """
 
     def __init__(
         self,
-        model: DiffusionModel,
+        model: Any,
         training: EncodedRows,
         validation: EncodedRows,
         recipe: TrainingSettings,
         seed: int,
+        described: tuple[object, ...],
     ) -> None:
         self.model, self.training, self.validation = model, training, validation
         self.recipe, self.seed = recipe, seed
-        values = recipe.batch_size * model.space.size
+        values = recipe.batch_size * training.x.shape[1]
         require_memory(f"batch_size={recipe.batch_size:,}", 64 * values, "use a smaller one")
         self.live, self.average = copy.deepcopy(model), copy.deepcopy(model)
         self.optimizer = torch.optim.Adam(self.live.parameters())
         self.done = 0
         self.recent: list[float] = []
-        described = (model.schedule, model.score.kind, model.score.config(), model.space.config())
         self.work = fingerprint(
             training.x, training.classes, spelt("Recipe", **vars(recipe)), seed, described
         )
 
-    def run(self, folder: Path | None, progress: bool) -> None:
+    def run(self, folder: Path | None, progress: bool, title: str = "training") -> None:
         """Train to the end. With a folder, go on from the state there, and keep it up to date."""
         if folder is not None and (folder / WEIGHTS).exists():
             self._restore(folder)
@@ -111,7 +116,7 @@ class Trainer:
             loss = validation_loss(self.model, self.validation, self.seed)
             self.model.history = [{"iteration": 0, "validation_loss": loss}]
         total, saved = self.recipe.iterations, time.monotonic()
-        with tqdm(desc="training", total=total, initial=self.done, disable=not progress) as bar:
+        with tqdm(desc=title, total=total, initial=self.done, disable=not progress) as bar:
             try:
                 while self.done < total:
                     with uninterrupted():
@@ -120,11 +125,11 @@ class Trainer:
                             bar.set_postfix(validation=f"{self._validate():.4f}")
                     bar.update()
                     if folder is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                        self._save(folder)
+                        self.save(folder)
                         saved = time.monotonic()
             except KeyboardInterrupt:
                 if folder is not None:
-                    self._save(folder)
+                    self.save(folder)
                 raise
 
     def _step(self) -> None:
@@ -160,7 +165,7 @@ class Trainer:
     def _copies(self) -> torch.nn.ModuleDict:
         return torch.nn.ModuleDict({"best": self.model, "live": self.live, "average": self.average})
 
-    def _save(self, folder: Path) -> None:
+    def save(self, folder: Path) -> None:
         tensors = dict(self._copies().state_dict())
         for place, moments in self.optimizer.state_dict()["state"].items():
             tensors.update({f"adam.{place}.{name}": value for name, value in moments.items()})

@@ -128,13 +128,13 @@ class _Pairs:
         model, n, long = self.model, self.n, self.merging.shape[1]
         draws = Draws(self.seed, 0, n)
         seed = int(draws.uniform("tuning seed", index)[0] * 2**53)
-        noise = draws.normal("tuning noise", index, (long, *model.shape)).transpose(0, 1)
+        noise = draws.normal("tuning noise", index, (long, *model.space.coder.shape)).transpose(0, 1)
         with torch.no_grad():
             model.tuning = None
             full = self.layer(n, seed, steps=long, noise=noise)
         model.tuning = tuning
         small = self.layer(n, seed, noise=torch.tensordot(self.merging, noise, 1))
-        return (model.space.encode(small) - model.space.encode(full)).square().mean()
+        return (model.space.standardise(small) - model.space.standardise(full)).square().mean()
 
 
 def _merging(model: DiffusionModel, steps: int) -> Tensor:
