@@ -4,10 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import pennylane as qp
 import torch
 from pennylane.operation import Operator
-from pennylane_lightning.lightning_qubit import LightningQubit
 
 from qdiffuse.amplification.polynomial import Settings
 from qdiffuse.amplification.qsvt import AmplificationPlan, plan_run, run_operations
@@ -15,9 +13,10 @@ from qdiffuse.amplification.simulation import check_device, simulate, simulator_
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Wiring
 from qdiffuse.circuits.flagged import AffineRun
-from qdiffuse.circuits.recipes import gate_form
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.devices import is_plain, is_transformed
 from qdiffuse.execution.forecast import shot_budget
+from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.readout import Reading, joined, measure_run
 
@@ -26,7 +25,8 @@ from qdiffuse.execution.readout import Reading, joined, measure_run
 class AmplifiedBackend(Backend):
     """A state-vector simulator on which every stage of a run is amplified.
 
-    Its form is ``"projector"`` without shots. With them, or if asked, ``qp.measure`` postselects each stage.
+    Its form is ``"projector"`` without shots. With them, on a transformed device, or if asked, ``qp.measure``
+    postselects each stage.
 
     Attributes:
         amplify: The settings, or True for the default ones.
@@ -46,7 +46,7 @@ class AmplifiedBackend(Backend):
 
     @property
     def form(self) -> str:
-        return self.asked or ("projector" if self.shots is None else "measure")
+        return self.asked or ("measure" if self.shots or is_transformed(self.device) else "projector")
 
     def fitted(self, qubits: int, hops: int, typical: Callable[[], Sequence[AffineRun]] = tuple) -> Self:
         """Refuse a device that cannot hold ``qubits`` and the signal qubit, or too few shots."""
@@ -82,10 +82,7 @@ class AmplifiedBackend(Backend):
         if meter.method is None:
             raise ValueError(f"the device {self.device.name!r} cannot postselect mid-circuit")
         operations, _ = run_operations(plan, self.device.wires)
-        if type(self.device) in (LightningQubit, qp.devices.DefaultQubit):
-            gates = simulator_gates(operations, measure=True)
-        else:  # A noise model or a subclass may tell the gates from their product.
-            gates = gate_form(qp.tape.QuantumScript(operations))[0][0].operations
+        gates = simulator_gates(operations, measure=True) if is_plain(self.device) else real_gates(operations)
         return measure_run([_AmplifiedMeter(**vars(meter), gates=gates)], plan.run, stepwise=False)
 
 

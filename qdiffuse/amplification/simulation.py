@@ -20,7 +20,8 @@ from qdiffuse.amplification.segment import Query
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate, StartOperation
-from qdiffuse.execution.devices import applies_projectors
+from qdiffuse.execution.devices import applies_projectors, execute, is_plain, untransformed
+from qdiffuse.execution.gate_by_gate import projected_gates
 from qdiffuse.execution.projector import Amplitudes, fast_gate
 
 _TEMPLATES = (StartOperation, qp.QSVT, qp.AmplitudeAmplification, qp.Reflection, qp.FlipSign, ChangeOpBasis)
@@ -34,7 +35,7 @@ def check_device(device: qp.devices.Device, qubits: int) -> None:
         )
     held = qubits if device.wires is None else len(device.wires)
     require_memory(f"an amplified circuit of {held} qubits", 64 * 2.0**held, "use a smaller problem")
-    if not applies_projectors(device):
+    if not applies_projectors(untransformed(device)):
         raise ValueError(
             f"amplification needs a state-vector simulator, such as lightning.qubit; got {device.name!r}"
         )
@@ -47,8 +48,13 @@ def simulate(device: qp.devices.Device, operations: Sequence[Operator], read: Wi
     check_device(device, len(wires))
     labels = Wires(device.wires or range(len(wires)))
     place = dict(zip(wires, labels, strict=False))
-    tape = qp.tape.QuantumScript([qp.Identity(labels), *simulator_gates(operations, place)], [qp.state()])
-    (state,) = qp.execute([tape], device, diff_method=None)
+    if is_plain(device):
+        gates = simulator_gates(operations, place)
+    elif applies_projectors(device):
+        gates = [gate.map_wires(place) for gate in projected_gates(operations)]
+    else:
+        raise ValueError(f"the transform on {device.name!r} changes the projectors that postselect: drop it")
+    state = execute(device, qp.tape.QuantumScript([qp.Identity(labels), *gates], [qp.state()]))
     return Amplitudes(read.map(place)).process_state(state, labels).to(torch.complex128)
 
 

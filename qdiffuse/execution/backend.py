@@ -1,5 +1,6 @@
 """The one door through which circuits reach a device, and the choice of the form in which they run there."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -13,13 +14,15 @@ from qdiffuse.circuits.circuit import Circuit, padded
 from qdiffuse.circuits.flagged import AffineRun, FlaggedRun, ReferencedRun
 from qdiffuse.execution.devices import (
     applies_projectors,
+    gets_matrices,
     is_exact,
+    is_transformed,
     open_device,
-    portable,
     postselection_method,
     takes_gates,
 )
 from qdiffuse.execution.forecast import affordable_form, shot_budget
+from qdiffuse.execution.gate_by_gate import amplitudes_by_gates
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.projector import check_state_memory, final_amplitudes, state_batch_size
 from qdiffuse.execution.readout import Reading, Uncertainty, measure_run
@@ -80,9 +83,6 @@ class Backend:
         named = self.device if isinstance(self.device, str) else self.named
         vars(self).update(device=device, shots=shots, named=named)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"device": portable(self.device)}
-
     @property
     def form(self) -> str:
         if self.shots is None:
@@ -126,7 +126,8 @@ class Backend:
 
     def run(self, circuit: Circuit) -> Reading:
         """Run a circuit in the projector form, and return the system's amplitudes."""
-        amplitudes = final_amplitudes(self.device, circuit)
+        matrices = gets_matrices(self.device, circuit.needs_gradient)
+        amplitudes = (final_amplitudes if matrices else amplitudes_by_gates)(self.device, circuit)
         log_norm = torch.linalg.vector_norm(amplitudes.detach().flatten(1), dim=-1).log()
         return Reading(amplitudes, 2 * (log_norm - circuit.log_rescaling()), circuit.log_scale())
 
@@ -155,27 +156,35 @@ class Backend:
     ) -> Reading:
         if Circuit(run.dilation, run.ratios, run.steps).needs_gradient:
             raise ValueError(
-                f"gradients need the projector form, without shots, but the form is {self.form!r}: change "
-                "that, or call this under torch.no_grad()"
+                f"gradients need the projector form, without shots or noise, but the form is {self.form!r}: "
+                "change that, or call this under torch.no_grad()"
             )
         return measure_run(self._meters(draws, step), run, FORMS[self.form].stepwise, known)
 
     def _meters(self, draws: Draws, step: int) -> list[Meter]:
         method = postselection_method(self.device, self.shots) if FORMS[self.form].mid_circuit else None
+        if method and self.shots is None and is_transformed(self.device):
+            warnings.warn(
+                "without shots, the device hides how much a mid-circuit measurement discards, so log_success "
+                "assumes ideal gates: set shots to have it counted",
+                stacklevel=2,
+            )
         seeds = (draws.uniform("shots", step) * 2**53).long().tolist()
         return [Meter(self.device, self.shots, method, np.random.default_rng(seed)) for seed in seeds]
 
     def _open_forms(self) -> list[str]:
         """The forms that the caller and the device leave open, the preferred one first."""
         device, name, asked = self.device, self.device.name, self.asked
-        if self.shots is None and asked in (None, "projector") and applies_projectors(device):
+        # A noise model may act on measurements, and the projector form has none.
+        projects = asked == "projector" or (asked is None and not is_transformed(device))
+        if self.shots is None and projects and applies_projectors(device):
             return ["projector"]
         if self.shots is None and not is_exact(device):
             raise ValueError(f"the device {name!r} gives no exact results, so shots must be set, got None")
         if asked == "projector":
             raise ValueError(
                 f"the device {name!r} does not postselect on a state vector: use lightning.qubit or "
-                "default.qubit, or leave form unset"
+                "default.qubit without noise, or leave form unset"
             )
         if not takes_gates(device, self.shots):
             raise ValueError(

@@ -2,10 +2,11 @@
 
 import copy
 import inspect
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
@@ -16,12 +17,14 @@ from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.tape import QuantumScript
 
 _applies_projectors: dict[tuple[type, str], bool] = {}
+_LAST_RUN = {"_statevector", "_current_job"}  # What Lightning and Qiskit keep of it, and cannot pickle.
+_PLAIN_PACKAGES = ("pennylane", "pennylane_lightning", "qdiffuse")
 
 
 def open_device(device: Any, qubits: int = 1) -> qp.devices.Device:
     """Return the instance that was passed, or the named device, with ``qubits`` wires if it needs some."""
     if isinstance(device, qp.devices.Device):
-        return device
+        return _with_readout_error(device)
     if not isinstance(device, str):
         raise ValueError(f"device must be a PennyLane device or the name of one, got {device!r}")
     points = _installed()
@@ -38,9 +41,77 @@ def open_device(device: Any, qubits: int = 1) -> qp.devices.Device:
         raise ValueError(f"the device {device!r} could not be opened: {error}") from error
 
 
+def _with_readout_error(device: qp.devices.Device) -> qp.devices.Device:
+    """default.mixed keeps ``readout_prob`` as a number, but fails on anything but a list of channels."""
+    rate = getattr(device, "readout_err", None)
+    if isinstance(device, qp.devices.DefaultMixed) and isinstance(rate, int | float):
+        device = copy.copy(device)
+        device.readout_err = [partial(qp.BitFlip, rate)] if rate else None
+    return device
+
+
 @cache
 def _installed() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group="pennylane.plugins")}
+
+
+def is_transformed(device: qp.devices.Device) -> bool:
+    """Whether a transform, such as ``qp.add_noise`` or ``qp.insert``, was applied to the device."""
+    return hasattr(device, "original_device")
+
+
+def untransformed(device: qp.devices.Device) -> qp.devices.Device:
+    return untransformed(device.original_device) if is_transformed(device) else device
+
+
+def is_plain(device: qp.devices.Device) -> bool:
+    """Whether this is a simulator of PennyLane's or ours, with no noise, transform or subclass.
+
+    Only such a device is known to treat a matrix as it would the gates that multiply to it.
+    """
+    if is_transformed(device) or isinstance(device, qp.devices.LegacyDeviceFacade):
+        return False
+    package = type(device).__module__.partition(".")[0]
+    return package in _PLAIN_PACKAGES and not getattr(device, "readout_err", None)
+
+
+def gets_matrices(device: qp.devices.Device, gradients: bool) -> bool:
+    """Whether to give the device a few large matrices in place of real gates, which carry no gradient."""
+    if is_plain(device) or not gradients:
+        return is_plain(device)
+    if is_transformed(device) or getattr(device, "readout_err", None):
+        raise ValueError(
+            "a device with noise or transforms gets real gates, which carry no gradient: use a plain "
+            "device, or call this under torch.no_grad()"
+        )
+    warnings.warn(
+        f"real gates carry no gradient, so {type(device).__name__} gets a few large matrices, and any noise "
+        "that it adds to gates is left out",
+        stacklevel=2,
+    )
+    return True
+
+
+def execute(device: qp.devices.Device, tape: QuantumScript, **options: Any) -> Any:
+    """Run one tape, by default without gradients. Name the cause where a device fails without saying why."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* is not affected by readout error")  # As channels, it is.
+            return qp.execute([tape], device, **{"diff_method": None} | options)[0]
+    except Exception as error:
+        ready = _preprocessed(device, tape, MCMConfig()) if is_transformed(device) else None
+        channels = [op.name for op in ready or () if isinstance(op, qp.operation.Channel)]
+        if channels and not isinstance(device, qp.devices.DefaultMixed):
+            raise ValueError(
+                f"the device {device.name!r} cannot apply the {channels[0]} that its transform adds: add "
+                "the noise to default.mixed"
+            ) from error
+        if isinstance(error, NotImplementedError) and tape.shots:
+            raise ValueError(
+                f"the device {device.name!r} does not run this circuit with shots: leave shots unset, or use "
+                "lightning.qubit"
+            ) from error
+        raise
 
 
 def applies_projectors(device: qp.devices.Device) -> bool:
@@ -59,7 +130,7 @@ def applies_projectors(device: qp.devices.Device) -> bool:
 
 def is_exact(device: qp.devices.Device) -> bool:
     """Whether the device can give its state. One that cannot would estimate probabilities from shots."""
-    return _state(device, [qp.Hadamard(_first_wire(device))]) is not None
+    return _state(untransformed(device), [qp.Hadamard(_first_wire(device))]) is not None
 
 
 def postselection_method(device: qp.devices.Device, shots: int | None) -> str | None:
@@ -100,11 +171,23 @@ def seeded(device: qp.devices.Device, seed: int) -> Iterator[None]:
         yield
 
 
-def portable(device: qp.devices.Device) -> qp.devices.Device:
-    """Return a picklable device: one without the C++ state vector that Lightning keeps from its last run."""
-    if getattr(device, "_statevector", None) is not None:
-        device = copy.copy(device)
-        device._statevector = None
+def pickling_rule(value: Any) -> Any:
+    """A ``__reduce__`` value for the parts of a device that pickle cannot handle, or else NotImplemented."""
+    if isinstance(value, qp.devices.Device | qp.devices.LegacyDevice):
+        kept = {name: None if name in _LAST_RUN else part for name, part in vars(value).items()}
+        # A facade that is unpickled in the usual way looks for its attributes without end.
+        if isinstance(value, qp.devices.LegacyDeviceFacade) or _LAST_RUN & set(kept):
+            return _rebuilt, (type(value), kept)
+    if isinstance(value, qp.transforms.core.Transform) and (function := value.tape_transform) is not None:
+        module, name = sys.modules.get(function.__module__), getattr(function, "__name__", "")
+        if function.__module__.startswith(_PLAIN_PACKAGES) and getattr(module, name, None) is value:
+            return getattr, (module, name)
+    return NotImplemented
+
+
+def _rebuilt(kind: type, attributes: dict[str, Any]) -> Any:
+    device: Any = object.__new__(kind)
+    vars(device).update(attributes)
     return device
 
 

@@ -16,8 +16,8 @@ from torch import Tensor
 from qdiffuse.circuits.circuit import Circuit, Wiring
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate
-from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.execution.devices import seeded
+from qdiffuse.execution.devices import execute, is_plain, seeded
+from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.execution.projector import dense_gate, fast_gate
 
 _CHUNK_BITS = 2**23  # A device returns 8 bytes for each wire of each shot, so long counts go in parts.
@@ -90,9 +90,7 @@ class Meter:
         tape = qp.tape.QuantumScript(gates, [measurement], shots=shots, trainable_params=[])
         mode = "hw-like" if self.method and shots else None
         with seeded(self.device, int(self.seeds.integers(2**62))):
-            return qp.execute(
-                [tape], self.device, diff_method=None, mcm_method=self.method, postselect_mode=mode
-            )[0]
+            return execute(self.device, tape, mcm_method=self.method, postselect_mode=mode)
 
 
 def device_gates(circuit: Circuit, wiring: Wiring, device: qp.devices.Device) -> list[Operator]:
@@ -102,11 +100,11 @@ def device_gates(circuit: Circuit, wiring: Wiring, device: qp.devices.Device) ->
     such gates from the few unitaries that they multiply to, and are given those.
     """
     sparse = type(device) in (LightningQubit, qp.devices.DefaultQubit)
-    dense = type(device) is qp.devices.DefaultMixed and circuit.qubits <= _DENSE_QUBITS
+    dense = is_plain(device) and device.name == "default.mixed" and circuit.qubits <= _DENSE_QUBITS
     with qp.QueuingManager.stop_recording():
         operations = circuit.operations(wiring)
         if not (sparse or dense):
-            return _expanded(operations)
+            return real_gates(operations)
         # Tree traversal on default.qubit loses the wires that a first StatePrep leaves out.
         wires = wiring.wires if sparse else operations[0].wires
         state = operations[0].amplitudes()[0].numpy(force=True)
@@ -117,11 +115,6 @@ def device_gates(circuit: Circuit, wiring: Wiring, device: qp.devices.Device) ->
                     gate = fast_gate(gate, Wires([])) if sparse else dense_gate(gate)
                 gates.append(gate)
         return gates
-
-
-def _expanded(operations: Sequence[Operator]) -> list[Operator]:
-    (tape,), _ = gate_form(qp.tape.QuantumScript(operations))
-    return tape.operations
 
 
 def _multiplied(op: Operator) -> Iterator[BlockGate | Operator]:

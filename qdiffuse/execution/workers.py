@@ -1,21 +1,24 @@
 """Spreading batches over local processes, an executor or a Dask cluster."""
 
+import io
 import os
 import pickle
 import threading
+import traceback
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import joblib
 import psutil
 
 from qdiffuse.base.checks import import_extra
+from qdiffuse.execution.devices import pickling_rule
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -40,7 +43,7 @@ def map_batches(
 ) -> Generator[Result, None, None]:
     """Yield ``job(task)`` for each task in order, with a bounded number of them under way."""
     try:
-        packed = cloudpickle.dumps(job)
+        packed = packed_job(job)
     except (pickle.PicklingError, TypeError) as error:
         raise ValueError(
             f"the model, the SDE or the device cannot be sent to a worker ({error}): name the device, or "
@@ -55,9 +58,32 @@ def map_batches(
             results = _on_dask(packed, tasks, executor)
         else:
             results = _submitted(packed, tasks, executor, _LEAST_IN_FLIGHT)
-        yield from map(pickle.loads, results)
+        for result in map(pickle.loads, results):
+            if isinstance(result, _Failure):
+                raise result.error from RuntimeError(f"in a worker:\n{result.trace}")
+            yield result
     except BrokenExecutor as error:
         raise ChildProcessError(_DIED) from error
+
+
+def packed_job(job: Any) -> bytes:
+    """Pickle a job, with any functions and devices that it holds."""
+    with io.BytesIO() as file:
+        _JobPickler(file).dump(job)
+        return file.getvalue()
+
+
+class _JobPickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        rule = pickling_rule(value)
+        return super().reducer_override(value) if rule is NotImplemented else rule
+
+
+class _Failure(NamedTuple):
+    """A worker's error, sent home as a result. Executors hang or break on errors that they cannot pickle."""
+
+    error: Exception
+    trace: str
 
 
 def _on_dask(packed: bytes, tasks: Iterable[Any], client: Any) -> Iterator[bytes]:
@@ -71,8 +97,13 @@ def _on_dask(packed: bytes, tasks: Iterable[Any], client: Any) -> Iterator[bytes
         yield from _submitted(job, tasks, client, max(_LEAST_IN_FLIGHT, 4 * threads))
     except distributed.KilledWorker as error:
         raise ChildProcessError(_DIED) from error
-    except (CancelledError, distributed.client.ClosedClientError) as error:
-        raise ConnectionError("the Dask cluster cancelled the work: it has closed, or is cut off") from error
+    except Exception as error:
+        # What a closed client raises differs between versions of Dask, down to a bare Exception.
+        if isinstance(error, CancelledError) or client.status != "running":
+            raise ConnectionError(
+                "the Dask cluster cancelled the work: it has closed, or is cut off"
+            ) from error
+        raise
 
 
 def _submitted(job: Any, tasks: Iterable[Any], executor: Any, most: int) -> Iterator[bytes]:
@@ -103,7 +134,20 @@ def _end_with(caller: int) -> None:
 def _work(packed: bytes, task: bytes) -> bytes:
     """Run one task. Tensors travel as bytes, since torch would share them by files that die with a worker."""
     with _one_at_a_time:
-        return pickle.dumps(_unpacked(packed)(pickle.loads(task)))
+        try:
+            return pickle.dumps(_unpacked(packed)(pickle.loads(task)))
+        except Exception as error:
+            return _packed_failure(error)
+
+
+def _packed_failure(error: Exception) -> bytes:
+    trace = "".join(traceback.format_exception(error))
+    error.__traceback__ = error.__cause__ = error.__context__ = None
+    with suppress(Exception):
+        packed = cloudpickle.dumps(_Failure(error, trace))
+        pickle.loads(packed)
+        return packed
+    return pickle.dumps(_Failure(RuntimeError(f"{type(error).__name__}: {error}"), trace))
 
 
 @lru_cache(maxsize=1)

@@ -5,18 +5,23 @@ chain that is in use, and σ is ``(w, w, size, size)``. After a mode refresh W i
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import pennylane as qp
 import torch
+from pennylane.operation import Operator
 from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
+from qdiffuse.circuits.circuit import Wiring
 from qdiffuse.circuits.paper import Hop, averaged_operations
+from qdiffuse.circuits.weak_step import WeakStep
 from qdiffuse.dilation.chain import Chain
-from qdiffuse.execution.devices import open_device
+from qdiffuse.execution.devices import execute, gets_matrices, open_device
+from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.sde.chain_options import ChainOptions, refresh_matrix
 from qdiffuse.sde.splitting import Splitting
 
@@ -88,6 +93,12 @@ class DensityCircuit:
                 f"device must be default.mixed, which can discard an ancilla, or None for the integrator; "
                 f"got {self.name!r}"
             )
+        if self.device.shots:
+            warnings.warn(
+                f"the device's {self.device.shots.total_shots:,} shots are not used: second_moment reads the "
+                "exact density matrix, and has no error bars. solve measures paths with shots",
+                stacklevel=3,
+            )
         labels = self.device.wires or qp.wires.Wires(range(plan.qubits))
         if len(labels) < plan.qubits:
             raise ValueError(f"the circuit needs {plan.qubits} qubits, but the device has only {len(labels)}")
@@ -117,11 +128,21 @@ class DensityCircuit:
         held = wiring.chain + wiring.system
         basis, rows, state = (part.to(torch.complex128) for part in (basis, rows, system.padded(state, 2)))
         start = torch.einsum("pa,abij,qb->piqj", basis, state, basis).reshape(2 ** len(held), -1)
+        tensors = [tensor for hop, generators in layers for tensor in (hop.K, hop.H, *generators)]
+        gradients = torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)
+        build = averaged_operations if gets_matrices(self.device, gradients) else _averaged_gates
         with qp.QueuingManager.stop_recording():
             operations = [qp.QubitDensityMatrix(start, held)]
             for hop, generators in layers:
-                operations += averaged_operations(hop, generators, wiring)
+                operations += build(hop, generators, wiring)
             tape = qp.tape.QuantumScript(operations, [qp.density_matrix(held)])
-        (end,) = qp.execute([tape], self.device, diff_method="backprop", interface="torch")
+        end = execute(self.device, tape, diff_method="backprop", interface="torch")
         end = end.reshape(len(basis), state.shape[-1], len(basis), -1)[:, : system.size, :, : system.size]
         return torch.einsum("ap,piqj,bq->abij", rows, end, rows)
+
+
+def _averaged_gates(hop: Hop, generators: list[Tensor], wiring: Wiring) -> list[Operator]:
+    """:func:`averaged_operations` as the real gates of a path, with a reset in place of each measurement."""
+    zero, wires = torch.eye(2 ** len(wiring.ancilla))[:1], wiring.ancilla + wiring.system
+    gates = real_gates([hop.layer(wiring), *(WeakStep(one, zero, wires) for one in generators)])
+    return [qp.AmplitudeDamping(1.0, op.wires) if isinstance(op, qp.ops.MidMeasure) else op for op in gates]

@@ -23,12 +23,16 @@ def sample_pair(n=1, **options):
     return qd.sample(pair_model(), n, **{"steps": 2, "chain": CHAIN} | options)
 
 
-def depolarising(rate):
+def after_cnots(error, size, device):
     def after(op, **_):
         for wire in op.wires:
-            qp.DepolarizingChannel(rate, wire)
+            error(size, wire)
 
-    return qp.add_noise(qp.device("default.mixed"), qp.NoiseModel({qp.noise.op_eq(qp.CNOT): after}))
+    return qp.add_noise(device, qp.NoiseModel({qp.noise.op_eq(qp.CNOT): after}))
+
+
+def depolarising(rate):
+    return after_cnots(qp.DepolarizingChannel, rate, qp.device("default.mixed"))
 
 
 class OneShot(qp.devices.DefaultQubit):

@@ -15,6 +15,7 @@ from qdiffuse.circuits.paper import Hop, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
 from qdiffuse.execution.meter import Meter, measured_last
+from qdiffuse.execution.workers import packed_job
 from tests.execution.shot_cases import OneShot, Watched, depolarising, sample_pair
 
 
@@ -184,18 +185,10 @@ def test_the_seed_fixes_aer():
     assert "seed_simulator" not in backend.device.run_args
 
 
-def test_a_devices_own_shots_are_used(exact):
-    with pytest.warns(qp.exceptions.PennyLaneDeprecationWarning):
-        device = qp.device("lightning.qubit", shots=50_000)
-    found = sample_pair(device=device)
-    assert found.spent_shots == 100_000
-    assert_within_errors(found, exact)
-
-
 def test_a_backend_that_has_run_survives_pickling():
     circuit, backend = refreshes(1), Backend("lightning.qubit", "measure", 1000)
     before = backend.measure(circuit, 2, Draws(0, 0, 1))
-    after = pickle.loads(pickle.dumps(backend)).measure(circuit, 2, Draws(0, 0, 1))
+    after = pickle.loads(packed_job(backend)).measure(circuit, 2, Draws(0, 0, 1))
     assert torch.equal(before.values, after.values)
 
 

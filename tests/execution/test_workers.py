@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
+import pennylane as qp
 import psutil
 import pytest
 import torch
@@ -19,6 +20,7 @@ from distributed import Client, LocalCluster
 import qdiffuse as qd
 from qdiffuse.execution import workers
 from qdiffuse.execution.backend import Backend
+from tests.execution.shot_cases import after_cnots, sample_pair
 from tests.execution.worker_cases import (
     CALLS,
     DRIFT,
@@ -126,6 +128,48 @@ def test_a_pool_that_breaks_says_so_and_keeps_the_finished_batches(tmp_path):
 @pytest.mark.parametrize("call", CALLS)
 def test_a_dask_cluster_gives_the_same(client, call):
     assert_identical(call(executor=client), alone(call))
+
+
+@pytest.mark.parametrize("place", ["workers", "dask"])
+def test_aer_reaches_a_worker(client, place):
+    call = functools.partial(sample_pair, 2, steps=1, dilation="compact", chain=None, shots=2000)
+    spread = {"workers": 2} if place == "workers" else {"executor": client}
+    assert_identical(call(device="qiskit.aer", **spread), call(device="qiskit.aer"))
+
+
+@pytest.mark.parametrize("name, options", [("lightning.qubit", {}), ("qiskit.aer", {"wires": 4})])
+def test_a_noisy_device_that_has_run_can_be_sent(name, options):
+    call = functools.partial(sample_pair, steps=1, dilation="compact", chain=None, shots=2000)
+    call(device=(used := qp.device(name, **options)))
+    expected = call(device=(noisy := after_cnots(qp.RY, 0.1, used)))
+    with ThreadPoolExecutor(1) as threads:
+        assert_identical(call(device=noisy, executor=threads), expected)
+
+
+def endless():
+    endless()
+
+
+def refuse():
+    raise ValueError("raised abroad")
+
+
+def refuse_with_a_lock():
+    raise KeyError("raised abroad", threading.Lock())
+
+
+@pytest.mark.parametrize(
+    "fail, kind, message",
+    [
+        (refuse, ValueError, "raised abroad"),
+        (endless, RecursionError, "recursion"),
+        (refuse_with_a_lock, RuntimeError, "KeyError.*raised abroad"),
+    ],
+)
+def test_any_error_of_a_dask_worker_comes_home_with_its_trace(client, fail, kind, message):
+    with pytest.raises(kind, match=message) as caught:
+        list(workers.map_batches(lambda _: fail(), [0], 1, client))
+    assert fail.__name__ in str(caught.value.__cause__)
 
 
 def test_the_command_line_uses_a_scheduler(client, cli):
