@@ -30,6 +30,9 @@ from .dilation.chain import Chain as Chain
 from .dilation.chain import design_chain as design_chain
 from .dilation.linalg import split_drift as split_drift
 from .execution.projector import projector_form as projector_form
+from .hardware.job import ExportedJob as ExportedJob
+from .hardware.job import export as export
+from .hardware.job import load_job as load_job
 from .io.plots import plot_path as plot_path
 from .io.plots import plot_samples as plot_samples
 from .io.reading import read_data as read_data

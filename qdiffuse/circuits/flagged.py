@@ -52,6 +52,11 @@ class FlaggedRun:
     def even_reference(self) -> bool:
         return self.dilation.even_reference
 
+    @property
+    def bases(self) -> str:
+        """A letter for each circuit of a readout: the basis in which it reads the flag."""
+        return "ZXY" if self.ratios.is_complex() else "ZX"
+
     def circuit(self) -> Circuit:
         """The circuit, from ``ratios`` on flag 0 and a 1 for each of them on flag 1."""
         halves = [self.ratios, torch.ones_like(self.ratios)]

@@ -100,17 +100,25 @@ def finishing_times(times: list[int]) -> list[int]:
     return [end, *[end - lead for lead in leads[1:]], end]
 
 
+def walsh_turns(angles: Any) -> NDArray[np.float64]:
+    """The turns that add up to ``angles[j]`` if turn k changes its sign with the parity of ``j & k``.
+
+    This is the Walsh transform. A batch axis of ``angles`` comes last in the result.
+    """
+    turns = np.asarray(angles, float).T
+    for place in range(len(turns).bit_length() - 1):
+        low, high = turns.reshape(2**place, 2, -1).swapaxes(0, 1)
+        turns = np.stack([low + high, low - high], 1).reshape(turns.shape) / 2
+    return turns
+
+
 @qp.register_resources(gate_counts)
 def _rotations_and_cnots(angles: Any, wires: Wires, gate: str) -> None:
     """Each CNOT flips the sign of later rotations, so their angles are the Walsh transform of ``angles``."""
     *controls, target = wires
-    turns = np.asarray(angles, float).T
-    for place in range(len(controls)):
-        low, high = turns.reshape(2**place, 2, -1).swapaxes(0, 1)
-        turns = np.stack([low + high, low - high], 1).reshape(turns.shape) / 2
     words, flips = _gray_walk(len(controls))
     on_target, pairs = Wires([target]), [Wires([control, target]) for control in controls]
-    for turn, flip in zip(turns[words], flips, strict=True):
+    for turn, flip in zip(walsh_turns(angles)[words], flips, strict=True):
         ROTATIONS[gate](turn, on_target)
         if controls:
             qp.CNOT(pairs[flip])

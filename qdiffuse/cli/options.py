@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from itertools import cycle, islice
 from typing import Any
 
 import click
@@ -23,7 +24,16 @@ tolerance_option = click.option(
 )
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
 workers_option = click.option("--workers", type=int, default=1, help="Local processes to share the work.")
+labels_option = click.option(
+    "--label", "labels", multiple=True, help="A label to draw. Repeat it for several, which take turns."
+)
+clip_option = click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
 
+_OUTPUT_OPTIONS = (
+    click.option("--out", help="Where to write the samples: .npy, .npz, .csv, or a new folder for PNGs."),
+    click.option("--plot", help="Where to draw them."),
+    click.option("--per-row", type=click.IntRange(1), help="Images in a row of --plot.  [default: a square]"),
+)
 _DATA_OPTIONS = (
     click.option("--label-column", metavar="COLUMN", help="A table's labels: a name, or a number from 1."),
     click.option(
@@ -52,6 +62,21 @@ _DATA_OPTIONS = (
     ),
     click.option("--labels", metavar="FILE", help="The labels of an IDX or .npy file."),
 )
+
+
+def in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
+    """The labels of n samples, for ``--label``."""
+    from qdiffuse.base.checks import require_memory
+
+    require_memory(f"-n {n:,}", 64 * n * bool(labels), "ask for fewer")
+    return list(islice(cycle(labels), max(n, 0))) if labels else None
+
+
+def output_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that say where samples go."""
+    for option in reversed(_OUTPUT_OPTIONS):
+        option(command)
+    return command
 
 
 def data_options(command: Callable[..., None]) -> Callable[..., None]:

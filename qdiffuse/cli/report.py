@@ -5,8 +5,18 @@ import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+
+if TYPE_CHECKING:
+    from qdiffuse.diffusion.sampling.sample import SampleResult
+
+CIRCUITS = {
+    "coherent": "one a sample, from noise to data",
+    "frozen": "one a step; the denoiser runs classically between them",
+    "jacobian": "one a step; the score and its Jacobian run classically between them",
+}
 
 
 def print_rows(rows: Mapping[str, object]) -> None:
@@ -20,6 +30,31 @@ def from_log(log_value: float) -> str:
     exponent = math.floor(log_value / math.log(10))
     mantissa, carry = f"{math.exp(log_value - exponent * math.log(10)):.1e}".split("e")
     return f"{mantissa}e{exponent + int(carry):+03d}"
+
+
+def sample_rows(result: "SampleResult", tuned: bool) -> dict[str, str]:
+    n, *shape = result.samples.shape
+    error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"
+    rows = {
+        "samples": f"{n:,} of shape {tuple(shape)}",
+        "device": f"{result.device}, {result.form} form",
+        "circuits": CIRCUITS[result.linearisation],
+        "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites"
+        if result.chain
+        else f"{result.qubits}, in the {result.dilation} dilation with unit {result.unit:.3g}",
+        "steps": f"{result.steps}, with {result.refreshes} refreshes",
+        **({"chain error": error} if result.chain else {}),
+        "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
+        "success probability": f"{from_log(float(result.log_success.median()))} (median)",
+    }
+    if (
+        result.spent_shots is not None
+        and result.accepted_shots is not None
+        and result.standard_errors is not None
+    ):
+        rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"
+        rows["standard error"] = f"{float(result.standard_errors.mean()):.2g} (mean over all values)"
+    return rows
 
 
 class Interrupted(click.ClickException):

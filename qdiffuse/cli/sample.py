@@ -1,22 +1,12 @@
 """``qdiffuse sample``."""
 
 from contextlib import ExitStack
-from itertools import cycle, islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import from_log, keeping, print_rows
-
-if TYPE_CHECKING:
-    from qdiffuse.diffusion.sampling.sample import SampleResult
-
-_CIRCUITS = {
-    "coherent": "one a sample, from noise to data",
-    "frozen": "one a step; the denoiser runs classically between them",
-    "jacobian": "one a step; the score and its Jacobian run classically between them",
-}
+from qdiffuse.cli.report import CIRCUITS, keeping, print_rows, sample_rows
 
 
 @click.command()
@@ -24,9 +14,7 @@ _CIRCUITS = {
 @click.option("-n", type=int, default=64, help="The number of samples.")
 @options.steps_option
 @options.seed_option
-@click.option(
-    "--label", "labels", multiple=True, help="A label to draw. Repeat it for several, which take turns."
-)
+@options.labels_option
 @click.option("--guidance", type=float, default=1.0, help="Classifier-free guidance; 1 is none.")
 @click.option("--eta", type=float, help="The noise level, from 0 (ODE) to 1 (SDE).  [default: the model's]")
 @click.option("--image", help="A picture or .npy file to start from, or to paint into.")
@@ -34,8 +22,8 @@ _CIRCUITS = {
 @click.option(
     "--strength", type=float, help="The share of steps run from --image.  [default: 0.5, or 1 with --mask]"
 )
-@click.option("--linearisation", type=click.Choice(list(_CIRCUITS)), help="[default: coherent if possible]")
-@click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
+@click.option("--linearisation", type=click.Choice(list(CIRCUITS)), help="[default: coherent if possible]")
+@options.clip_option
 @options.device_option
 @options.dilation_option
 @options.unit_option
@@ -44,9 +32,7 @@ _CIRCUITS = {
 @click.option("--form", help="How to postselect, such as projector or measure.  [default: by the device]")
 @options.workers_option
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers share the work.")
-@click.option("--out", help="Where to write the samples: .npy, .npz, .csv, or a new folder for PNGs.")
-@click.option("--plot", help="Where to draw them.")
-@click.option("--per-row", type=click.IntRange(1), help="Images in a row of --plot.  [default: a square]")
+@options.output_options
 @click.option("--plot-path", help="Where to draw the way from noise to data.")
 @options.quiet_option
 def sample(
@@ -82,7 +68,7 @@ def sample(
         check_picture(picture)
     loaded = qd.load(model)
     target = None if out is None else check_output(loaded, out)
-    settings["labels"] = _in_turn(labels, n)
+    settings["labels"] = options.in_turn(labels, n)
     settings["image"] = image and read_item(image, loaded.shape, Shades.of(loaded.space))
     settings["mask"] = mask and read_item(mask, loaded.shape, Shades(0, 1))
     with ExitStack() as stack:
@@ -99,39 +85,7 @@ def sample(
             qd.plot_path(loaded, result, plot_path)
         print_rows(
             {
-                **_report(result, loaded.tuning is not None),
+                **sample_rows(result, loaded.tuning is not None),
                 "wrote": ", ".join(filter(None, (out, plot, plot_path))),
             }
         )
-
-
-def _in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
-    from qdiffuse.base.checks import require_memory
-
-    require_memory(f"-n {n:,}", 64 * n * bool(labels), "ask for fewer")
-    return list(islice(cycle(labels), max(n, 0))) if labels else None
-
-
-def _report(result: "SampleResult", tuned: bool) -> dict[str, str]:
-    n, *shape = result.samples.shape
-    error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"
-    rows = {
-        "samples": f"{n:,} of shape {tuple(shape)}",
-        "device": f"{result.device}, {result.form} form",
-        "circuits": _CIRCUITS[result.linearisation],
-        "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites"
-        if result.chain
-        else f"{result.qubits}, in the {result.dilation} dilation with unit {result.unit:.3g}",
-        "steps": f"{result.steps}, with {result.refreshes} refreshes",
-        **({"chain error": error} if result.chain else {}),
-        "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
-        "success probability": f"{from_log(float(result.log_success.median()))} (median)",
-    }
-    if (
-        result.spent_shots is not None
-        and result.accepted_shots is not None
-        and result.standard_errors is not None
-    ):
-        rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"
-        rows["standard error"] = f"{float(result.standard_errors.mean()):.2g} (mean over all values)"
-    return rows

@@ -6,7 +6,8 @@ gives Im r_j in the same way. So a readout takes two circuits, or three for comp
 
 If c is the same for all values, their counts of flag 1 are pooled to find it. If not, value j is read from
 the direction of the flag's Bloch vector where the index holds j. That makes the angle θ_j = 2·arctan r_j with
-the axis of flag 1. A device's noise shortens the vector far more than it turns it, so the angle survives.
+the axis of flag 1. A device's noise shortens the vector far more than it turns it, so the angle survives,
+and the length says how much coherence was left.
 """
 
 import math
@@ -22,6 +23,11 @@ from qdiffuse.circuits.flagged import FlaggedRun
 from qdiffuse.execution.meter import Meter
 
 _BLIND_VARIANCE = math.pi**2 / 3  # That of an angle of which nothing is known.
+LEAST_COHERENCE = 0.4  # Here a device's noise has made the errors about as large as the values.
+_LEAST_INTERFERENCE = 0.02  # Of ⟨X⟩² + ⟨Y⟩², as a share of what ⟨Z⟩ leaves room for.
+
+Shots = int | Sequence[int] | None
+"""The shots of each basis, as one number or one each. None stands for exact probabilities."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class Reading:
-    """What a batch of circuits was found to end in, in any form. The last three fields need shots.
+    """What a batch of circuits was found to end in, in any form. Uncertainty and counts need shots.
 
     Attributes:
         values: ``(batch, size)``, or ``(batch, 2**chain, size)`` for a circuit that ends between refreshes.
@@ -76,6 +82,8 @@ class Reading:
             It is 0 for affine runs.
         accepted: ``(batch,)``, the shots that passed every postselection, over all of a run's circuits.
         spent: ``(batch,)``, all shots taken.
+        coherence: ``(batch,)``, the :attr:`BlochVectors.length` of a run's worst readout. The projector form
+            has none.
     """
 
     values: Tensor
@@ -84,6 +92,7 @@ class Reading:
     uncertainty: Uncertainty | None = None
     accepted: Tensor | None = None
     spent: Tensor | None = None
+    coherence: Tensor | None = None
 
     @property
     def errors(self) -> Tensor | None:
@@ -93,7 +102,10 @@ class Reading:
     def after(self, earlier: "Reading") -> "Reading":
         """This reading, with the log success, the log scale and the shots of an earlier one added."""
         names = (name for name in _ADDED_UP if getattr(earlier, name) is not None)
-        return replace(self, **{name: getattr(earlier, name) + getattr(self, name) for name in names})
+        totals = {name: getattr(earlier, name) + getattr(self, name) for name in names}
+        if earlier.coherence is not None and self.coherence is not None:
+            totals["coherence"] = earlier.coherence.fmin(self.coherence)
+        return replace(self, **totals)
 
     def times(self, factor: Tensor) -> "Reading":
         """The values in another unit."""
@@ -137,7 +149,7 @@ def _measure_row(meter: Meter, run: FlaggedRun, stepwise: bool, uncertainty: Unc
     reading = Reading(run.ratios, zero, zero, Uncertainty(uncertainty.own.cpu(), uncertainty.shared.cpu()))
     for part in run.parts(stepwise):
         part, scale = part.restarted(reading.values)
-        shares = meter.frequencies(part.circuit(), "ZXY" if part.ratios.is_complex() else "ZX")
+        shares = meter.frequencies(part.circuit(), part.bases)
         read = replace(
             read_ratios(shares, meter.shots, run.size, run.even_reference),
             log_scale=math.log(scale) + part.log_shift(),
@@ -154,24 +166,87 @@ def _measure_row(meter: Meter, run: FlaggedRun, stepwise: bool, uncertainty: Unc
     return reading
 
 
-def read_ratios(shares: Tensor, shots: int | None, size: int, pooled: bool) -> Reading:
+@dataclass(frozen=True)
+class BlochVectors:
+    """The flag's Bloch vector for each value, as counted. Without noise each has the length 1.
+
+    Attributes:
+        means: ``(bases, size)``: ⟨Z⟩, ⟨X⟩ and perhaps ⟨Y⟩.
+        counts: The accepted shots behind each mean.
+    """
+
+    means: Tensor
+    counts: Tensor
+
+    @classmethod
+    def of(cls, shares: Tensor, shots: Shots, size: int) -> "BlochVectors":
+        """For the arguments of :func:`read_ratios`. Exact probabilities count as very many shots."""
+        first, second = shares.unflatten(-1, (2, -1))[..., :size].unbind(-2)
+        totals = first + second
+        counts = totals / totals.sum() * 1e15 if shots is None else (totals * _column(shots)).round()
+        return cls((first - second) / totals.clamp(min=1e-300), counts)
+
+    @property
+    def squares(self) -> Tensor:
+        """The squares of the means, without the part that the scatter of few shots adds."""
+        return (self.counts * self.means.square() - 1) / (self.counts - 1).clamp(min=1)
+
+    @property
+    def weights(self) -> Tensor:
+        """How much each value's counts tell about a length, ``(size,)``. It takes two shots to tell any."""
+        return (self.counts.amin(0) - 1).clamp(min=0)
+
+    def averaged(self, values: Tensor) -> Tensor:
+        return values @ self.weights / self.weights.sum()
+
+    @property
+    def length(self) -> Tensor:
+        """The root-mean-square length, or NaN if no value was counted twice."""
+        return self.averaged(self.squares.sum(0)).clamp(0, 1).sqrt()
+
+    @property
+    def lost(self) -> bool:
+        """Whether noise, beyond doubt, has left too little to read.
+
+        Pure dephasing spares ⟨Z⟩, and so much of the length, but wipes out the part that holds the signs.
+        """
+        z, *across = self.averaged(self.squares)
+        shortened = 1 - z - sum(across) > 0.05 + 6 / self.weights.sum().sqrt()
+        faint = self.length < LEAST_COHERENCE or sum(across) < _LEAST_INTERFERENCE * (1 - z)
+        return bool(shortened and faint)
+
+
+def _column(shots: int | Sequence[int]) -> Tensor:
+    return torch.tensor(shots).reshape(-1, 1)
+
+
+def read_ratios(shares: Tensor, shots: Shots, size: int, pooled: bool) -> Reading:
     """The first ``size`` ratios of one readout, as a batch of one.
 
     Args:
         shares: ``(bases, 2**system)``: the share of all shots that were accepted and gave each outcome, with
             the flag read in the bases Z, X and perhaps Y.
-        shots: The shots of each basis, or None if the shares are exact probabilities.
         pooled: Whether all values have the same amplitude on flag 1.
     """
     first, second = shares.unflatten(-1, (2, -1))[:, None, :, :size].unbind(-2)
+    each = None if shots is None else _column(shots).expand(len(shares), 1)
+    fewest = None if each is None else int(each.min())
     if not (second[0].sum() > 0 and bool(((first + second).sum(-1) > 0).all())):
-        raise ValueError(_nothing_accepted(shares, shots))
-    ratios, uncertainty = (_by_pooling if pooled else _by_angle)(first, second, shots)
-    success = shares.sum(-1).mean()[None]
-    if shots is None:
-        return Reading(ratios, success.log())
-    spent = torch.tensor([shots * len(shares)])
-    return Reading(ratios, success.log(), 0.0, uncertainty, (success * spent).round().long(), spent)
+        raise ValueError(_nothing_accepted(shares, fewest))
+    vectors = BlochVectors.of(shares, shots, size)
+    ratios, uncertainty = _by_pooling(first, second, fewest) if pooled else _by_angle(vectors, fewest)
+    if vectors.lost:
+        warnings.warn(
+            "the device's noise has left too little coherence for some samples to mean anything, and their "
+            "standard errors do not show that: see result.coherence, and use fewer steps or values, or a "
+            "quieter device",
+            stacklevel=2,
+        )
+    reading = Reading(ratios, shares.sum(-1).mean().log()[None], coherence=vectors.length[None])
+    if each is None:
+        return reading
+    accepted = (shares * each).sum().round().long()
+    return replace(reading, uncertainty=uncertainty, accepted=accepted[None], spent=each.sum()[None])
 
 
 def expected_uncertainty(ratios: Tensor, log_weights: Tensor, pooled: bool) -> Uncertainty:
@@ -202,16 +277,15 @@ def _by_pooling(first: Tensor, second: Tensor, shots: int | None) -> tuple[Tenso
     return ratios, _pooled_uncertainty(ratios, counted / weight, weight).carried((weight * shots) ** -0.5)
 
 
-def _by_angle(first: Tensor, second: Tensor, shots: int | None) -> tuple[Tensor, Uncertainty | None]:
-    totals = first + second
-    seen = (totals > 0).all(0)
-    z, x = (first - second) / totals.clamp(min=1e-300)
+def _by_angle(vectors: BlochVectors, shots: int | None) -> tuple[Tensor, Uncertainty | None]:
+    seen = (vectors.counts > 0).all(0)[None]
+    z, x = vectors.means[:, None]
     angles = torch.atan2(x, -z).where(seen, 0)
     if shots is None:
         if not seen.all():
-            raise ValueError(_nothing_accepted(totals, None))
+            raise ValueError(_nothing_accepted(vectors.counts, None))
         return (angles / 2).tan(), None
-    counts = (totals * shots).clamp(min=1)
+    counts = vectors.counts[:, None].clamp(min=1)
     # At ±π the ratio is infinite, which no finite number of counts can show.
     most = math.pi - counts.sum(0).rsqrt()
     ratios = (angles.clamp(-most, most) / 2).tan()

@@ -2,9 +2,12 @@
 
 import gzip
 import io
+import json
 import zipfile
 import zlib
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from qdiffuse.base.checks import MOST_FILE_BYTES, MOST_UNPACKED_BYTES, require_memory, within_limit
 
@@ -31,6 +34,22 @@ def read_content(path: Path) -> bytes:
     if not content:
         raise ValueError(f"{path} is empty")
     return content
+
+
+def read_json(path: Path) -> Any:
+    """The value in a JSON file of any Unicode encoding. A repeated key would hide one, and is refused."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            (key, _), *_ = Counter(key for key, _ in pairs).most_common(1)
+            raise ValueError(f"the key {key!r:.60} comes twice in one object")
+        return found
+
+    content = read_content(path)
+    try:
+        return json.loads(content, object_pairs_hook=unique)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is cut short or is not valid JSON: {error}") from error
 
 
 def _gunzip(path: Path, content: bytes) -> bytes:

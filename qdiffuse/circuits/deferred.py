@@ -1,0 +1,66 @@
+"""Moving mid-circuit postselections to the end of a circuit, for devices that measure only there."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import count
+from typing import Any
+
+import pennylane as qp
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from qdiffuse.circuits.circuit import Circuit
+from qdiffuse.circuits.recipes import MEASURE
+
+
+@qp.QueuingManager.stop_recording()
+def deferred(
+    gates: Sequence[Operator], read: Wires, labels: Iterable[Any] | None = None
+) -> tuple[list[Operator], Wires]:
+    """Return the gates without their measurements, and the wires that must read 0 at the end.
+
+    A wire rests once it is due to be measured, and a fresh wire takes over its later gates. Gates that only
+    ready a wire for a step that never comes are left out.
+
+    Args:
+        read: The wires that hold the result.
+        labels: Where to take fresh wires from: the first of these that the gates do not use. None counts up.
+    """
+    used = {*read, *(wire for gate in gates for wire in gate.wires)}
+    spare = (label for label in (count() if labels is None else labels) if label not in used)
+    moved: dict[Any, Any] = {}
+    resting: set[Any] = set()
+    kept, zeros = [], []
+    for gate in _that_matter(gates, read):
+        for wire in gate.wires:
+            if wire in resting:
+                resting.remove(wire)
+                moved[wire] = next(spare)
+        if isinstance(gate, qp.ops.MidMeasure):
+            resting.add(gate.wires[0])
+            zeros.append(moved.get(gate.wires[0], gate.wires[0]))
+        else:
+            kept.append(gate.map_wires(moved) if moved else gate)
+    return kept, Wires(zeros)
+
+
+def _that_matter(gates: Sequence[Operator], read: Wires) -> list[Operator]:
+    """The measurements, and the gates that can have an effect on them or on the wires that are read."""
+    live, kept = set(read), []
+    for gate in reversed(gates):
+        if isinstance(gate, qp.ops.MidMeasure) or not live.isdisjoint(gate.wires):
+            live.update(gate.wires)
+            kept.append(gate)
+    return kept[::-1]
+
+
+@qp.QueuingManager.stop_recording()
+def deferred_width(circuit: Circuit) -> int:
+    """The qubits that :func:`deferred` needs: one more each time that a wire is measured again."""
+    measured = Counter(
+        op.wires[slot.places[0]]
+        for op in circuit.operations(circuit.wiring())
+        for slot in op.recipe(**op.resource_params).slots
+        if slot.gate == MEASURE
+    )
+    return circuit.qubits + measured.total() - len(measured)

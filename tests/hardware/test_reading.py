@@ -1,0 +1,158 @@
+"""Counts that come back: right ones in many shapes, and wrong ones."""
+
+import json
+import pickle
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import qdiffuse as qd
+from tests.execution.shot_cases import rms
+from tests.hardware.cases import ideal_counts, mixture
+
+
+@pytest.fixture(scope="module")
+def job():
+    return qd.export(mixture(8), 2)
+
+
+@pytest.fixture(scope="module")
+def counts(job):
+    return ideal_counts(job, 20_000)
+
+
+def rekeyed(counts, change):
+    return [{change(key): number for key, number in one.items()} for one in counts]
+
+
+def depolarised(kept):
+    return lambda shares, basis: kept * shares + (1 - kept) * shares.mean()
+
+
+def test_counts_come_in_many_shapes(job, counts):
+    expected = job.read(counts).samples
+    for same in (
+        dict(reversed(list(zip(job.names, counts, strict=True)))),
+        {f"{name}.qasm": one for name, one in zip(job.names, counts, strict=True)},
+        rekeyed(counts, lambda key: hex(int(key, 2))),
+        rekeyed(counts, lambda key: int(key, 2)),
+        rekeyed(counts, lambda key: f"{key[:4]} {key[4:]}"),
+        tuple({key: np.float64(number) for key, number in one.items()} for one in counts),
+    ):
+        assert torch.equal(job.read(same).samples, expected)
+    assert torch.equal(job.read(rekeyed(counts, lambda key: key[::-1]), reverse_bits=True).samples, expected)
+    assert sorted(job.names) == job.names
+
+
+def test_programs_may_have_different_shots(job, counts):
+    more = [{key: (1 + 3 * (k % 2)) * number for key, number in one.items()} for k, one in enumerate(counts)]
+    usual, found = job.read(counts), job.read(more)
+    torch.testing.assert_close(found.samples, usual.samples)
+    assert found.spent_shots.tolist() == [100_000] * 2
+    assert 0.5 < rms(found.standard_errors) / rms(usual.standard_errors) < 0.9
+
+
+def test_the_values_come_from_the_counts(job):
+    """A flag that is read the wrong way round in X mirrors each sample in its component's mean."""
+    flipped = ideal_counts(job, spoil=lambda shares, basis: np.roll(shares, 8 * (basis == "X")))
+    zeros = {"latents": np.zeros((2, 8)), "noise": np.zeros((2, 2, 8))}
+    means, exact = (qd.sample(job.model, 2, dilation="compact", **given).samples for given in (zeros, {}))
+    torch.testing.assert_close(job.read(flipped, check=False).samples, 2 * means - exact)
+
+
+@pytest.mark.parametrize(
+    "spoil, message",
+    [
+        (lambda counts: counts[:3], "4 programs, but there are counts for 3: a program is missing"),
+        (lambda counts: counts * 2, "counts for 8: they are for another job"),
+        (lambda counts: [*counts[:3], {}], "counts of program .*-1-1X are missing"),
+        (lambda counts: counts[0], "got the counts of one program"),
+        (lambda counts: "counts.json", "must be a list.*got str"),
+        (lambda counts: [list(one) for one in counts], "must be a dict from bit strings"),
+        (lambda counts: {"00000000-0-0Z": counts[0]}, "for another job: they name '00000000-0-0Z'"),
+        (lambda counts: rekeyed(counts, lambda key: key[1:]), "wrong width: its register has 8 bits.*has 7"),
+        (lambda counts: rekeyed(counts, lambda key: "0" + key), "wrong width"),
+        (lambda counts: [{"0x100": 5}] * 4, "wrong width"),
+        (lambda counts: [{"0000200": 5}] * 4, "not a bit string"),
+        (lambda counts: [{"0xg": 5}] * 4, "not a bit string"),
+        *(
+            (lambda _, x=x: [{"0" * 8: x}] * 4, "whole numbers")
+            for x in (0.5, -1, np.nan, "7", True, 10**400)
+        ),
+        (lambda counts: [*counts[:3], {"1" * 8: 900}], "-1-1X has no accepted shot: none of its 900 shots"),
+        (lambda counts: rekeyed(counts, lambda key: key[::-1]), "wrong order"),
+        (lambda counts: counts[2:] + counts[:2], "another job, or they .* out of order"),
+        (lambda counts: [counts[1], counts[0], *counts[2:]], "another job, or they .* out of order"),
+    ],
+)
+def test_wrong_counts_get_an_error_that_names_the_cause(job, counts, spoil, message):
+    with pytest.raises(ValueError, match=message):
+        job.read(spoil(counts))
+
+
+def test_a_missing_program_is_named(job, counts):
+    with pytest.raises(ValueError, match=f"1 of the programs are missing: '{job.names[0]}'"):
+        job.read(dict(zip(job.names[1:], counts[1:], strict=True)))
+
+
+@pytest.mark.parametrize("kept", [1, 0.75])
+def test_another_seeds_counts_are_refused_even_under_noise(job, kept):
+    other = ideal_counts(qd.export(job.model, 2, seed=1), 20_000, spoil=depolarised(kept))
+    with pytest.raises(ValueError, match=r"another job.*check=False"):
+        job.read(other)
+
+
+def test_a_jobs_own_counts_are_not_refused_however_few_or_noisy():
+    job = qd.export(mixture(2), 1)
+    for seed in range(60):
+        counts = ideal_counts(
+            job, [30, 300, 100_000][seed % 3], seed, depolarised([1, 1, 0.6, 0.1][seed % 4])
+        )
+        with warnings.catch_warnings(action="ignore"):
+            assert job.read(counts).samples.isfinite().all()
+
+
+def test_a_saved_latent_job_holds_its_decoder_labels_and_noise(tmp_path):
+    rng = np.random.default_rng(0)
+    model = qd.fit(rng.normal(size=(60, 5)), ["a", "b"] * 30, latent=2, iterations=2, components=1, width=1)
+    given = {"labels": ["b", "a"], "latents": rng.normal(size=(2, 2)), "noise": rng.normal(size=(4, 2, 2))}
+    job, exact = qd.export(model, 2, **given), qd.sample(model, 2, **given)
+    model.score.means.data += 1  # The job has a copy.
+    job.save(tmp_path / "job")
+    counts, opened = ideal_counts(job), qd.load_job(tmp_path / "job")
+    assert (opened.qasm, opened.names) == (job.qasm, job.names)
+    shutil.rmtree(tmp_path / "job" / "programs")
+    for found in (opened.read(counts), pickle.loads(pickle.dumps(job)).read(counts)):
+        torch.testing.assert_close((found.samples, found.codes), (exact.samples, exact.codes))
+        assert found.label_names == ["b", "a"] and found.standard_errors.shape == (2, 5)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"seed": 1}, "corrupt or was edited"),
+        ({"samples": 3}, "incomplete or was edited"),
+        ({"format_version": 2}, "upgrade qdiffuse"),
+        ({"format_version": None}, "not the manifest of a job"),
+    ],
+)
+def test_an_edited_manifest_is_refused(job, tmp_path, change, message):
+    job.save(tmp_path)
+    path = tmp_path / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(ValueError, match=message):
+        qd.load_job(tmp_path)
+
+
+def test_a_folder_is_never_overwritten_and_another_model_in_it_is_noticed(job, tmp_path):
+    with pytest.raises(FileNotFoundError, match="not an exported job"):
+        qd.load_job(tmp_path)
+    job.save(tmp_path)
+    with pytest.raises(FileExistsError, match="new or empty folder"):
+        job.save(tmp_path)
+    mixture(4).save(tmp_path / "model", overwrite=True)
+    with pytest.raises(ValueError, match="not the model that this job was exported from"):
+        qd.load_job(tmp_path)
