@@ -93,6 +93,11 @@ class Autoencoder(Coder):
         output = self.decoder(codes)
         return output if self.picture is None else self.limits[0].lerp(self.limits[1], output.sigmoid())
 
+    @property
+    def last_convolution(self) -> Any:
+        """The layer that gives a picture's pixels, before they are cropped and squeezed into ``limits``."""
+        return self.decoder[-2]
+
     def config(self) -> dict[str, Any]:
         return {"autoencoder": {"latent": self.shape[0], "width": self.width, "history": self.history}}
 

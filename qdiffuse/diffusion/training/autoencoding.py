@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import torch
+from scipy.optimize import least_squares
+from scipy.special import expit
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import require_memory
@@ -11,24 +13,32 @@ from qdiffuse.diffusion.autoencoder import Autoencoder, autoencoder_weights
 from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.diffusion.training.trainer import EncodedRows, Trainer, TrainingSettings
 
-_KL_WEIGHT = 0.02
+_KL_WEIGHT, _LABEL_WEIGHT = 0.03, 0.05
+_CONTRAST_VALUES, _QUANTILES = 2**20, 1000
 
 
 class Reconstruction(nn.Module):
-    """An autoencoder with the loss that trains it, in single precision."""
+    """An autoencoder with the loss that trains it, in single precision.
 
-    def __init__(self, autoencoder: Autoencoder) -> None:
+    A linear classifier of the codes trains with it. That keeps the classes apart, so that one class's
+    Gaussians do not reach into another's codes. It is then thrown away, and the decoder never sees a label.
+    """
+
+    def __init__(self, autoencoder: Autoencoder, classes: int) -> None:
         super().__init__()
         self.autoencoder = autoencoder.float().requires_grad_()
+        self.classifier = nn.Linear(autoencoder.shape[0], classes, dtype=torch.float32)
         self.history: list[dict[str, float]] = []
 
-    def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
-        """The squared error of items rebuilt from noisy codes, and a pull of the codes to a normal law."""
+    def encoded_loss(self, x: Tensor, classes: Tensor, generator: torch.Generator) -> Tensor:
+        """The error of items rebuilt from noisy codes, a pull to a normal law, and the labels' loss."""
         items = self.autoencoder.arranged(x.float())
         mean, log_variance = self.autoencoder.encoder(items).chunk(2, 1)
         codes = mean + (log_variance / 2).exp() * torch.randn(mean.shape, generator=generator)
         divergence = (mean.square() + log_variance.exp() - log_variance - 1).mean() / 2
-        return (self.autoencoder.rebuilt(codes) - items).square().mean() + _KL_WEIGHT * divergence
+        confusion = nn.functional.cross_entropy(self.classifier(codes), classes)
+        error = (self.autoencoder.rebuilt(codes) - items).square().mean()
+        return error + _KL_WEIGHT * divergence + _LABEL_WEIGHT * confusion
 
 
 def fit_autoencoder(
@@ -45,11 +55,35 @@ def fit_autoencoder(
     weights = autoencoder_weights(space, **sizes)
     require_memory(f"an autoencoder of {weights:,} weights", 48 * weights, "lower its width")
     with seeded_weights(seed):
-        objective = Reconstruction(autoencoder := Autoencoder(space, **sizes))
+        objective = Reconstruction(autoencoder := Autoencoder(space, **sizes), len(space.classes or [None]))
     autoencoder.limits[:] = torch.stack(training.x.aminmax())
     trainer = Trainer(objective, training, held, recipe, seed, (autoencoder.config(), space.config()))
     trainer.run(folder, progress, "autoencoder")
     if folder is not None:
         trainer.save(folder)
     autoencoder.history = objective.history
-    return autoencoder.double().requires_grad_(False)
+    autoencoder.double().requires_grad_(False)
+    if autoencoder.picture is not None and recipe.iterations:
+        _restore_contrast(autoencoder, training.x[: 1 + _CONTRAST_VALUES // space.size])
+    return autoencoder
+
+
+def _restore_contrast(autoencoder: Autoencoder, x: Tensor) -> None:
+    """Scale and shift the last layer, so that each colour's shades are as frequent as in the pictures ``x``.
+
+    A squared error makes a decoder hedge with grey wherever the code leaves a pixel in doubt.
+    """
+    (low, high), last = autoencoder.limits, autoencoder.last_convolution
+    outputs = autoencoder.decoder(autoencoder.encode(x))
+    shades = (autoencoder.arranged(x) - low) / (high - low).clamp(min=1e-300)
+    places = ((torch.arange(_QUANTILES) + 0.5) / _QUANTILES * shades[:, 0].numel()).long()
+    for colour in range(shades.shape[1]):
+        made, real = (part[:, colour].flatten().sort().values[places].numpy() for part in (outputs, shades))
+        gain, shift = least_squares(
+            lambda line, made, real: expit(line[0] * made + line[1]) - real,
+            (1.0, 0.0),
+            bounds=((0.5, -4), (4, 4)),
+            args=(made, real),
+        ).x
+        last.weight[:, colour] *= gain
+        last.bias[colour] = gain * last.bias[colour] + shift
