@@ -53,7 +53,9 @@ def circuit_ends(A, channels, steps, batches):
     for batch in range(batches):
         seed = 1000 * steps + batch
         yield (
-            qd.solve(sde, [1, 1, 1], [0, 1], 1 / steps, BATCH, seed=seed, device="qdiffuse.torch")
+            qd.solve(
+                sde, [1, 1, 1], [0, 1], 1 / steps, BATCH, seed=seed, device="qdiffuse.torch", check_dt=False
+            )
             .ys[-1]
             .numpy()
         )

@@ -15,7 +15,7 @@ def moments(parameters: torch.Tensor, dt: float, seed: int) -> torch.Tensor:
     """Of dx = v dt, dv = −(stiffness·x + damping·v) dt + 0.5·x dW."""
     A = torch.stack([parameters.new_tensor([0, 1]), -parameters])
     sde = qd.LinearSDE(A, B=[[[0, 0], [0.5, 0]]])
-    ys = qd.solve(sde, [1, 0], TIMES, dt, paths=2000, seed=seed, device="qdiffuse.torch").ys
+    ys = qd.solve(sde, [1, 0], TIMES, dt, paths=2000, seed=seed, device="qdiffuse.torch", check_dt=False).ys
     return torch.cat([ys, ys.square()], -1).mean(1)
 
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,11 @@ class RunReport:
         segments: The number of segments, which are the stretches between two refreshes of the chain.
         k_max: The largest ‖K‖ over the run, with K from :func:`split_drift` and its spectrum centred on zero.
         light_cone_ratio: :meth:`Chain.light_cone_ratio` for the longest segment. It should be below 1.
-        error_estimate: The chain's relative error, summed over the segments. It leaves out the error of
-            the time step.
+        error_estimate: The chain's relative error, summed over the segments. That of the time steps comes
+            on top of it.
+        step_error: An estimate of the relative error that the time steps leave in a mean, a variance or
+            E[X X†], at the worst of the requested times. It is ``math.inf`` for steps that are too long even
+            to estimate it, and None with ``check_dt=False``.
         device: The name of the device, or ``"integrator"``.
         seconds: The time that the call took.
     """
@@ -56,6 +59,7 @@ class RunReport:
     error_estimate: float
     device: str
     seconds: float
+    step_error: float | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,22 @@
 """A linear Itô SDE, the checks on its coefficients, and the homogeneous form that a circuit needs."""
 
 import math
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse
 import torch
+from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 from torch.nn.functional import pad
 
 from qdiffuse.base.checks import finite_array, require_memory
 from qdiffuse.dilation.linalg import centre, split_drift
+from qdiffuse.sde.variation import Floats, chunks, landmarks
 
 _PROBES = 17
 _MOST_KEPT = 20
@@ -34,9 +40,9 @@ class LinearSDE:
 
     The W_j are J independent real Wiener processes, and each j is called a noise channel.
 
-    Each coefficient is real or complex, and is an array, a tensor, a sparse matrix, or a function that
-    takes the time as a float and returns one. Tensors are kept as given, so gradients reach them and an
-    optimiser's updates are seen.
+    Each coefficient is real or complex, and is an array, a tensor, a sparse matrix, a QuTiP ``Qobj``, or a
+    function that takes the time as a float and returns one. Tensors are kept as given, so gradients reach
+    them and an optimiser's updates are seen.
 
     Args:
         A: The drift matrix, ``(N, N)``.
@@ -66,11 +72,23 @@ class LinearSDE:
     @property
     def is_constant(self) -> bool:
         """Whether no coefficient is a function of time."""
-        return self.has_constant_noise and not (callable(self.A) or callable(self.D))
+        return self.has_constant_noise and not (is_function(self.A) or is_function(self.D))
 
     def at(self, t: float) -> Coefficients:
         """Evaluate and check the coefficients at time ``t``, as dense tensors in double precision."""
         return Coefficients(*self._read(float(t)))
+
+    def over(self, times: Floats) -> Coefficients:
+        """:meth:`at` for many times, along a new first axis. It has the length 1 for a constant term."""
+        first, moments = self.at(times[0]), times.tolist()
+        with suppress(ValueError):  # Plain arrays of one shape are checked all at once, which is far quicker.
+            sources = (self.A, self.B, self.D, self.C)
+            found = [[_called(source, t) for source in sources] for t in moments]
+            return Coefficients._make(map(_stacked, sources, zip(*found, strict=True), first))
+        each = [self.at(t) for t in moments]
+        for t, one in zip(moments, each, strict=True):
+            require_shapes(one, len(first.A), first.channels, t)
+        return Coefficients._make(map(_filled, zip(*each, strict=True)))
 
     def _read(self, t: float | None) -> list[Any]:
         """Evaluate and check the coefficients. Without a time, functions are left out."""
@@ -96,14 +114,67 @@ def value_count(sde: Any, t: float) -> int:
     return len(sde.at(t).A)
 
 
-def dense_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Tensor:
-    """Check a real or complex array that may be sparse, and return it dense."""
-    if scipy.sparse.issparse(value) or (isinstance(value, Tensor) and value.layout != torch.strided):
-        require_memory(
-            f"{name} as a dense matrix", 32.0 * torch.Size(value.shape).numel(), "use fewer values"
+def require_shapes(found: Coefficients, values: int, channels: int, t: float) -> None:
+    if (len(found.A), found.channels) != (values, channels):
+        raise ValueError(
+            f"A, B and C must keep their shapes, but (N, channels) changes from "
+            f"{values, channels} to {len(found.A), found.channels} at t={t:g}"
         )
-        value = value.to_dense() if isinstance(value, Tensor) else value.toarray()
+
+
+def is_qobj(value: Any) -> bool:
+    """Whether this is a QuTiP ``Qobj``. Whoever made one has imported QuTiP."""
+    return isinstance(value, getattr(sys.modules.get("qutip"), "Qobj", ()))
+
+
+def is_function(value: Any) -> bool:
+    """Whether a coefficient is a function of time. Some matrices can be called too, on a vector."""
+    return callable(value) and not (is_qobj(value) or isinstance(value, LinearOperator))
+
+
+def dense_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Check a real or complex array that may be sparse or QuTiP's, and return it dense. A ket is flat."""
+    if isinstance(value, list | tuple) and any(map(is_qobj, value)):
+        value = [dense_array(f"{name}[{k}]", one) for k, one in enumerate(value)]
+    sparse_tensor = isinstance(value, Tensor) and value.layout != torch.strided
+    if sparse_tensor or scipy.sparse.issparse(value) or callable(value) != is_function(value):
+        require_memory(f"{name} as a dense matrix", 32.0 * math.prod(value.shape), "use fewer values")
+        if is_qobj(value):
+            value = value.full()[:, 0] if value.shape[1] == 1 < value.shape[0] else value.full()
+        elif isinstance(value, LinearOperator):
+            value = value @ np.eye(value.shape[1])
+        else:
+            value = value.to_dense() if sparse_tensor else value.toarray()
     return finite_array(name, value, shape, real=False)
+
+
+def _called(source: Any, t: float) -> Any:
+    """What the functions in a coefficient return at ``t``. Arrays are copied, as a function may reuse one."""
+    if isinstance(source, list):
+        return [_called(one, t) if callable(one) else None for one in source] if _varies(source) else None
+    value = source(t) if is_function(source) else None
+    return value.clone() if isinstance(value, Tensor) else value if value is None else np.array(value)
+
+
+def _stacked(source: Any, values: Any, like: Tensor | None) -> Tensor | None:
+    """Stack what :func:`_called` gave. ``like`` is the coefficient at the first time."""
+    if not _varies(source):
+        return None if like is None else like[None]
+    if like is None:
+        raise ValueError("a function that is None at some times is read time by time")
+    if is_function(source):
+        return finite_array("values", list(values), (len(values), *like.shape), real=False)
+    entries = [
+        _stacked(one if is_function(one) else None, column, entry)
+        for one, column, entry in zip(source, zip(*values, strict=True), like, strict=True)
+    ]
+    return torch.stack(torch.broadcast_tensors(*entries), 1)
+
+
+def _filled(terms: Any) -> Tensor | None:
+    """Stack one coefficient's values, with zeros for the times at which it is absent."""
+    like = next((term for term in terms if term is not None), None)
+    return None if like is None else torch.stack([0 * like if term is None else term for term in terms])
 
 
 def _listed(name: str, channels: Any) -> Any:
@@ -118,11 +189,11 @@ def _listed(name: str, channels: Any) -> Any:
 
 
 def _varies(channels: Any) -> bool:
-    return callable(channels) or (isinstance(channels, list) and any(map(callable, channels)))
+    return is_function(channels) or (isinstance(channels, list) and any(map(is_function, channels)))
 
 
 def _value(name: str, value: Any, t: float | None, shape: tuple[int, ...] | None) -> Tensor | None:
-    if not callable(value):
+    if not is_function(value):
         return dense_array(name, value, shape)
     return None if t is None else dense_array(f"{name}(t={t:g})", value(t), shape)
 
@@ -132,7 +203,7 @@ def _channels(
 ) -> Tensor | None:
     """Stack the channels of B or C, whose entries have ``axes`` axes."""
     label = name
-    if callable(value):
+    if is_function(value):
         label, value = (name, None) if t is None else (f"{name}(t={t:g})", _listed(name, value(t)))
     if value is None:
         return None
@@ -213,6 +284,7 @@ class HomogeneousSDE:
         self.size = self.values + (self.unit is not None)
         self._kept: dict[int, SplitTerms] = {}
         self._first, self._last = first, last
+        self.is_constant, self.has_constant_noise = sde.is_constant, sde.has_constant_noise
 
     def _largest(self, vectors: Tensor) -> float:
         return torch.linalg.vector_norm(vectors.to(self.device) / self.scale, dim=-1).max().item()
@@ -228,14 +300,40 @@ class HomogeneousSDE:
 
     def _terms(self, t: float) -> SplitTerms:
         A, B, D, C = coefficients = self.sde.at(t)
-        if (len(A), coefficients.channels) != (self.values, self.channels):
-            raise ValueError(
-                f"A, B and C must keep their shapes, but (N, channels) changes from "
-                f"{self.values, self.channels} to {len(A), coefficients.channels} at t={t:g}"
-            )
+        require_shapes(coefficients, self.values, self.channels, t)
         drift, noise = self._joined(A, D, ()), self._joined(B, C, (self.channels,))
         stacked = noise.flatten(0, 1)
         return SplitTerms(drift, noise, *split_drift(drift + stacked.mH @ stacked / 2))
+
+    def over(self, times: Floats) -> tuple[Tensor, Tensor]:
+        """A and B at each time, ``(times, size, size)`` and ``(times, channels, size, size)``."""
+        A, B, D, C = self.sde.over(times)
+        return self._joined(A, D, (len(times),)), self._joined(B, C, (len(times), self.channels))
+
+    def hops(self, times: Floats, spans: Floats) -> Tensor:
+        """exp((K − iH)·span) for each time and span."""
+        A, B = self.over(times)
+        drift = A + B.flatten(1, 2).mH @ B.flatten(1, 2) / 2
+        return torch.linalg.matrix_exp(drift * torch.as_tensor(spans, device=A.device)[:, None, None])
+
+    @cached_property
+    @torch.no_grad()
+    def landmarks(self) -> Floats:
+        """Times that lie close together wherever a coefficient changes quickly; see :func:`landmarks`."""
+        if self.is_constant:
+            return np.array([self._first, self._last])
+        vector = torch.arange(self.values, dtype=torch.float64, device=self.device).square().add(1).sqrt()
+
+        def numbers(times: Floats) -> Floats:
+            """A matrix is known by its product with one vector."""
+            rows = []
+            for part in chunks(len(times), 64.0 * (1 + self.channels) * self.size**2):
+                A, B = self.over(times[part])
+                terms = torch.cat([A[:, None], B], 1)
+                rows.append(torch.cat([terms[..., : self.values] @ vector.to(terms), terms[..., -1]], 1))
+            return torch.cat(rows).flatten(1).numpy(force=True).view(float)
+
+        return landmarks(numbers, self._first, self._last)
 
     def _joined(self, matrix: Tensor | None, column: Tensor | None, lead: tuple[int, ...]) -> Tensor:
         whole = torch.zeros(*lead, self.size, self.size, dtype=self.dtype, device=self.device)

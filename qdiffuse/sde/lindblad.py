@@ -23,7 +23,8 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.density import DensitySegment, system_part
 from qdiffuse.sde.equation import HomogeneousSDE
-from qdiffuse.sde.splitting import step_grid
+from qdiffuse.sde.grid import step_grid
+from qdiffuse.sde.step_error import mixing_rates
 
 _ROUNDING = 1e-14
 _LEAST_SHARE = 1e-4  # Even the shortest step gets this share of the tolerance, so that a jump in A is passed.
@@ -177,7 +178,11 @@ class LindbladIntegrator:
         self._duration = (ts[-1] - ts[0]).item()
         constant = system.sde.is_constant
         self._longest = max(positive_number("dt", dt), self._duration if constant else 0)
-        grid, _ = step_grid(ts, self._longest)
+        # A step reads the coefficients at eighths of its length. Where they change faster, it ends sooner.
+        marks, self._error = system.landmarks, 0.0
+        close = np.diff(marks) < min(self._longest, self._duration) / 8
+        self._sharp = np.union1d(marks[:-1][close], marks[1:][close])
+        grid = np.union1d(step_grid(ts, self._longest)[0], self._sharp)
         shifts, norms = np.array([system.spectrum(t) for t in grid[: 1 if constant else None]]).T
         self.k_max = float(norms.max())
         shifted, length = (
@@ -209,7 +214,8 @@ class LindbladIntegrator:
 
     def report(self) -> dict[str, Any]:
         qubits = self.chain.qubits + self.system.qubits
-        return {**self._review, "qubits": qubits, "steps": self.steps, "k_max": self.k_max}
+        own = {"qubits": qubits, "steps": self.steps, "k_max": self.k_max, "step_error": self._error}
+        return self._review | own
 
     def segments(self, advance: Callable[[int], object]) -> Iterator[DensitySegment]:
         for (start, stop), shift, saved in zip(pairwise(self._ends), self._shifts, self._saved, strict=True):
@@ -242,22 +248,37 @@ class LindbladIntegrator:
 
     def _steps(self, start: float, stop: float, shift: float, probe: Tensor) -> Iterator[tuple[float, float]]:
         """Yield the start and length of each step of a segment, halving those that miss the tolerance."""
-        # A step longer than 1/‖ΣB†B‖ could lose a fast part of the state in both of the trials.
-        strength = torch.linalg.matrix_norm(self.system.at((start + stop) / 2).B.flatten(0, 1), 2).item() ** 2
-        count = max(1, math.ceil((stop - start) * max(strength, 1 / self._longest) - 1e-9))
-        if count > MOST_HOPS:
-            raise ValueError(f"B needs {count:.3g} steps over ts, and at most {MOST_HOPS:,} are allowed")
-        whole, values = (stop - start) / count, self.system.values
-        for index in range(count):
-            waiting = [(start + index * whole, whole)]
-            while waiting:
-                t, dt = waiting.pop()
-                coarse = self._probe(t, dt, shift)(probe)
-                fine = self._probe(t + dt / 2, dt / 2, shift)(self._probe(t, dt / 2, shift)(probe))
-                share = max(dt / self._duration, _LEAST_SHARE)
-                allowed = self.tolerance * share * fine[:, :values, :values].norm() + _ROUNDING * fine.norm()
-                if (coarse - fine)[:, :values, :values].norm() > allowed:
-                    waiting += [(t + dt / 2, dt / 2), (t, dt / 2)]
-                else:
-                    probe = fine.detach()
-                    yield t, dt
+        values, waiting = self.system.values, self._first_steps(start, stop)[::-1]
+        while waiting:
+            t, dt = waiting.pop()
+            coarse = self._probe(t, dt, shift)(probe)
+            fine = self._probe(t + dt / 2, dt / 2, shift)(self._probe(t, dt / 2, shift)(probe)).detach()
+            size, gap = (part[:, :values, :values].norm().item() for part in (fine, coarse - fine))
+            share, rounding = max(dt / self._duration, _LEAST_SHARE), _ROUNDING * fine.norm().item()
+            if gap > self.tolerance * share * size + rounding:
+                waiting += [(t + dt / 2, dt / 2), (t, dt / 2)]
+            else:
+                probe, self._error = fine, self._error + (gap / (size + rounding) if gap else 0.0)
+                yield t, dt
+
+    def _first_steps(self, start: float, stop: float) -> list[tuple[float, float]]:
+        """Steps short enough that one step and two halves cannot be wrong alike.
+
+        A step longer than 1/‖ΣB†B‖ could lose a fast part of the state in both trials. And a drift that turns
+        the noise right round between two nodes would look the same in both.
+        """
+        steps = []
+        for before, after in pairwise(
+            [start, *self._sharp[(start < self._sharp) & (self._sharp < stop)], stop]
+        ):
+            A, B, _, _ = self.system.at((before + after) / 2)
+            strength = torch.linalg.matrix_norm(B.flatten(0, 1), 2).item() ** 2
+            rate = max(strength, 1 / self._longest, *(mixing_rates(A, B) / math.pi).tolist())
+            count = max(1, math.ceil((after - before) * rate - 1e-9))
+            if count > MOST_HOPS:
+                raise ValueError(
+                    f"A and B need {count:.3g} steps over ts, and at most {MOST_HOPS:,} are allowed"
+                )
+            whole = (after - before) / count
+            steps += [(before + index * whole, whole) for index in range(count)]
+        return steps

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import finite_array, one_of, positive_number, require_memory
+from qdiffuse.base.checks import one_of, positive_number, require_memory
 from qdiffuse.dilation.chain import DEFAULT_TOLERANCE, Chain
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.density import DensityCircuit, run_segments
 from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, value_count
+from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.lindblad import LindbladIntegrator
-from qdiffuse.sde.splitting import Splitting, checked_times
+from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
 _MOST_QUIET_SHARE = 0.01
@@ -70,6 +72,7 @@ def second_moment(
     device: Any = None,
     *,
     mean: Any = None,
+    check_dt: bool = True,
     tolerance: float | None = None,
     step_tolerance: float | None = None,
     chain: Chain | None = None,
@@ -92,6 +95,7 @@ def second_moment(
         order: The weak order of the circuit's steps, 1 or 2: their error falls as ``dt**order``.
         device: None integrates the equation for ρ classically. ``"default.mixed"`` runs the circuit.
         mean: E[X] for a mixed start, ``(N,)``. It is needed if the SDE has D, or both B and C.
+        check_dt: For the circuit, as in :func:`solve`. The integrator always adds up its steps' errors.
         tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
         step_tolerance: The same for the integrator's steps; a hundredth of ``tolerance`` by default.
         chain: A chain of your own, in place of a tolerance.
@@ -124,6 +128,11 @@ def second_moment(
         engine = DensityCircuit(device, Splitting(system, ts, dt, order, options, segment=None, factors=2))
 
     start = _lifted_start(system, second, mean)
+    checked: dict[str, Any] = {}
+    if device is not None and check_dt:
+        centre = system.encode(torch.zeros_like(second[0]) if mean is None else mean)
+        probe = StepProbe(system, Moments.of_second(centre, start), ts, order)
+        checked["step_error"] = review_steps([probe], dt)
     with tqdm(total=engine.count, desc="integrating", unit="hop", disable=not progress) as bar:
         later, growth, log_success = run_segments(engine.segments(bar.update), start, engine.chain, options)
     lifted, means = torch.stack([start, *later]), None
@@ -137,7 +146,7 @@ def second_moment(
         log_success=log_success,
         device=engine.name,
         seconds=time.perf_counter() - started,
-        **engine.report(),
+        **engine.report() | checked,
     )
 
 
@@ -155,7 +164,7 @@ def _checked_start(sde: LinearSDE, size: int, x0: Any, mean: Any) -> tuple[Tenso
     if not _is_hermitian(x0, _ROUNDING) or not _is_positive(x0, x0):
         raise ValueError("x0 as a matrix is E[X X†], and must be Hermitian and positive semi-definite")
     if mean is not None:
-        mean = finite_array("mean", mean, (size,), real=False)
+        mean = dense_array("mean", mean, (size,))
         if not _is_positive(x0 - torch.outer(mean, mean.conj()), x0):
             raise ValueError("mean is too large for x0, which is E[X X†] and not the covariance")
     elif sde.D is not None or (sde.B is not None and sde.C is not None):

@@ -16,9 +16,11 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
-from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, value_count
+from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, is_qobj, value_count
+from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.paths import BY_TIME, LAWS, PathInputs, PathJob
-from qdiffuse.sde.splitting import Splitting, checked_times
+from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
 
 _BATCH_BYTES = 2**26
 
@@ -60,6 +62,7 @@ def solve(
     shots: int | None = None,
     *,
     increments: Any = None,
+    check_dt: bool = True,
     tolerance: float | None = None,
     chain: Chain | None = None,
     refresh: str | None = "mode",
@@ -89,6 +92,7 @@ def solve(
         device: A PennyLane device, or the name of one.
         shots: The shots for each circuit. None reads exact amplitudes or probabilities.
         increments: ``(steps, paths, J)``, Wiener increments of your own.
+        check_dt: Estimate the time steps' error, as ``step_error``. Above 3%, warn with a ``dt`` that does.
         tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
         chain: A chain of your own, in place of a tolerance.
         refresh: ``"mode"``, the paper's ``"window"``, or None to run on without one.
@@ -125,6 +129,9 @@ def solve(
     if batch_size is None:
         batch_size = min(backend.batch_size(qubits, plan.circuit_hops), max(1, _BATCH_BYTES // row_bytes))
     report = plan.report() | {"qubits": qubits}
+    if check_dt:
+        start = Moments.of(system.encode(work.distinct_starts()))
+        report["step_error"] = review_steps([StepProbe(system, start, ts, order)], dt)
 
     columns = batching.run(
         PathJob(plan, backend, torch.is_grad_enabled(), progress and batching.is_local),
@@ -163,7 +170,11 @@ def describe_paths(
 ) -> tuple[Splitting, PathInputs]:
     """Check the arguments of :func:`solve` against each other, and plan its paths."""
     one_of("law", law, LAWS)
-    size, x0 = value_count(sde, ts[0].item()), finite_array("x0", x0, real=False)
+    if is_qobj(x0) and x0.shape[1] > 1:
+        raise ValueError(
+            f"x0 must be a ket, got a Qobj of type {x0.type!r}: second_moment takes a mixed start"
+        )
+    size, x0 = value_count(sde, ts[0].item()), dense_array("x0", x0)
     if x0.ndim not in (1, 2) or x0.shape[-1] != size:
         raise ValueError(f"x0 must have shape ({size},) or (paths, {size}) to match A, got {tuple(x0.shape)}")
     increments = None if increments is None else finite_array("increments", increments)

@@ -1,59 +1,25 @@
 """Cutting a run into steps of drift and noise: all that its paths share."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from qdiffuse.base.checks import finite_array, one_of, positive_number, require_memory, whole_number
+from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.files import fingerprint
 from qdiffuse.circuits.paper import Hop, PaperDilation
 from qdiffuse.dilation.linalg import weak_generators
-from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
+from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import HomogeneousSDE
+from qdiffuse.sde.grid import channel_order, step_grid
 
-_SLACK = 1e-3  # A step may exceed dt by this share, so that rounding in ts, even in float32, adds no step.
 MOST_PIECES = 64  # A piece changes an amplitude by about e^0.5 at most, so this many cannot overflow.
-_PROBES = 9
-_MOST_QUIET_NOISE = 1.5
 _MOST_KEPT = 16
 _CIRCUIT_BYTES = 2**26
 _MOST_WEAK_STEPS = 128
-
-
-def checked_times(ts: Any) -> Tensor:
-    """Return ``ts`` as a flat tensor of at least two increasing times."""
-    times = finite_array("ts", ts)
-    if times.ndim != 1 or len(times) < 2:
-        raise ValueError(f"ts must be a flat list of at least two times, got shape {tuple(times.shape)}")
-    for k in (times.diff() <= 0).nonzero().flatten().tolist():
-        raise ValueError(f"ts must increase, but ts[{k}] = {times[k]:g} and ts[{k + 1}] = {times[k + 1]:g}")
-    return times
-
-
-def step_grid(ts: Tensor, dt: float) -> tuple[NDArray[np.float64], list[int]]:
-    """Cut each interval of ``ts`` into the fewest equal steps no longer than ``dt``.
-
-    Returns:
-        The ends of all steps, and the number of steps in each interval.
-
-    >>> step_grid(checked_times([0, 1 + 1e-15, 1.25]), 0.1)[1]
-    [10, 3]
-    """
-    times = np.array(ts.tolist())
-    counts = np.maximum(1, np.ceil(np.diff(times) / positive_number("dt", dt) - _SLACK))
-    if counts.sum() > MOST_HOPS:
-        raise ValueError(f"dt={dt:g} gives {counts.sum():.3g} steps, and at most {MOST_HOPS:,} are allowed")
-    parts = [
-        np.linspace(start, stop, int(count), endpoint=False)
-        for start, stop, count in zip(times, times[1:], counts, strict=False)
-    ]
-    return np.concatenate([*parts, times[-1:]]), counts.astype(int).tolist()
 
 
 @dataclass(frozen=True)
@@ -103,9 +69,7 @@ class Splitting:
         self.system, self.order, self.options, self._factors = system, order, options, factors
         self._segment = None if segment is None else whole_number("segment", segment)
         self.times, self._counts = step_grid(ts, dt)
-        self.channels = list(range(system.channels))
-        if order == 2 and system.channels > 1:
-            self.channels += self.channels[::-1]
+        self.channels = channel_order(system.channels, order)
 
         self._check_memory(16)
         if system.sde.is_constant:
@@ -141,8 +105,7 @@ class Splitting:
         return 32 * 4**self.system.qubits * (modes + 4**self.order * self.system.channels)
 
     def report(self) -> dict[str, Any]:
-        """The plan's part of a :class:`RunReport`. It warns of steps that are too long for the noise."""
-        self._warn_of_long_steps()
+        """The plan's part of a :class:`RunReport`."""
         review = self.options.review(self.chain, self._lengths, self._factors)
         return {**review, "qubits": self.qubits, "steps": self.steps, "k_max": self.k_max}
 
@@ -166,21 +129,6 @@ class Splitting:
                 yield PlannedStep(
                     hop, self._noise(index), self.options.refresh if refreshed else None, index, False
                 )
-
-    def _warn_of_long_steps(self) -> None:
-        if not self.channels:
-            return
-        spans = np.diff(self.times)
-        probes = np.linspace(0, self.steps - 1, 1 if self.system.sde.has_constant_noise else _PROBES).astype(
-            int
-        )
-        noises = (self.system.at(float(self.times[k] + spans[k] / 2)).B.detach() for k in np.unique(probes))
-        size = spans.max() * max(float(torch.linalg.matrix_norm(B, 2).max()) for B in noises) ** 2
-        if size > _MOST_QUIET_NOISE:
-            warnings.warn(
-                f"‖B_j‖²·dt reaches {size:.3g}, and must be well below 1 for the weak step to hold: lower dt",
-                stacklevel=4,
-            )
 
     def _check_memory(self, modes: int) -> None:
         require_memory(

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from tests.reference.dilated import chain_matrices, hop_matrix, interaction_matrix
 
 
-def moment_equation(A, B, start, ts):
+def moment_equation(A, B, start, ts, max_step=np.inf):
     """E[X X†] at each time, from dΣ/dt = AΣ + ΣA† + Σ_j B_j Σ B_j†. A and each B_j may depend on t."""
 
     def rate(t, flat):
@@ -15,7 +15,8 @@ def moment_equation(A, B, start, ts):
         drift, *noise = (one(t) if callable(one) else one for one in (A, *B))
         return (drift @ S + S @ drift.conj().T + sum(V @ S @ V.conj().T for V in noise)).ravel()
 
-    result = solve_ivp(rate, (ts[0], ts[-1]), start.ravel(), "DOP853", ts, rtol=1e-11, atol=1e-13)
+    span = ts[0], ts[-1]
+    result = solve_ivp(rate, span, start.ravel(), "DOP853", ts, rtol=1e-11, atol=1e-13, max_step=max_step)
     return result.y.T.reshape(-1, *start.shape)
 
 

@@ -100,7 +100,8 @@ def test_the_circuit_converges_to_the_integrator_at_second_order(options):
     sde, ts = qd.LinearSDE([[-2 + 1j]], [[[0.5]]], D=[1], C=[[0.5]]), [0, 0.5, 1]
     exact = qd.second_moment(sde, [1], ts).moments
     coarse, fine = (
-        qd.second_moment(sde, [1], ts, dt, device="default.mixed", **options) for dt in (0.25, 0.125)
+        qd.second_moment(sde, [1], ts, dt, device="default.mixed", check_dt=False, **options)
+        for dt in (0.25, 0.125)
     )
     assert (coarse.moments - exact).norm() / (fine.moments - exact).norm() == pytest.approx(4, rel=0.15)
     assert len(fine.growth_factors) == fine.segments > 2

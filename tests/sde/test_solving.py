@@ -173,7 +173,10 @@ def test_starts_of_zero_and_of_any_size():
 
 def test_without_growth_a_poor_chain_is_exact():
     sde = qd.LinearSDE(*paper.one_channel())
-    poor, good = (qd.solve(sde, [1, 1, 1], [0, 1], 0.25, chain=chain) for chain in (qd.Chain(2, 1, 0), None))
+    poor, good = (
+        qd.solve(sde, [1, 1, 1], [0, 1], 0.25, chain=chain, check_dt=False)
+        for chain in (qd.Chain(2, 1, 0), None)
+    )
     assert good.k_max < 1e-14
     np.testing.assert_allclose(poor.ys, good.ys, atol=1e-12)
 
@@ -228,5 +231,5 @@ def test_a_bad_argument_is_named(arguments, message):
 
 @pytest.mark.parametrize("B", [[[[5.0]]], lambda t: [[[10 * t]]]])
 def test_a_step_far_too_long_for_the_noise_gets_a_warning(B):
-    with pytest.warns(UserWarning, match="lower dt"):
+    with pytest.warns(UserWarning, match="lower dt: dt="):
         qd.solve(qd.LinearSDE([[0.0]], B=B), [1.0], [0, 1], dt=0.5)

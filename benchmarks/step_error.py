@@ -1,0 +1,43 @@
+"""The estimate of the time step's error: its cost beside 100,000 paths at dt = 1/64 on `qdiffuse.torch`, the
+quickest device, and how near it comes to the true error of E[X Xᵀ] on random stiff and time-dependent
+SDEs."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+import qdiffuse as qd
+from benchmarks._measure import Rows, best_times
+from tests.reference.paper import one_channel
+from tests.sde.hard_cases import true_and_stated_errors
+
+SEEDS = 200
+A, (B,) = one_channel()
+SYSTEMS = {
+    "The paper's one-channel system": qd.LinearSDE(A, [B]),
+    "The same with A·cos t and B·(1 + t)/2": qd.LinearSDE(
+        lambda t: A * np.cos(t), [lambda t: B * (1 + t) / 2]
+    ),
+    "A stiff one, which draws the warning": qd.LinearSDE(np.diag([-1, -10, -100]), C=[[1, 3, 10]]),
+}
+
+
+def run() -> Rows:
+    for name, sde in SYSTEMS.items():
+        solve = partial(qd.solve, sde, [1, 1, 1], [0, 1], 1 / 64, device="qdiffuse.torch")
+        # The check does not depend on the number of paths, so it is timed beside one, where it stands out.
+        with warnings.catch_warnings(action="ignore"):
+            checked, bare, many = best_times(
+                solve, partial(solve, check_dt=False), partial(solve, 100_000, check_dt=False)
+            )
+        yield name, f"{1000 * (checked - bare):.0f} ms, {(checked - bare) / many:.1%} of {many:.2f} s"
+    errors, stated, advice = zip(*map(true_and_stated_errors, range(SEEDS)), strict=True)
+    errors, ratios, quiet = np.array(errors), np.divide(errors, stated), np.equal(advice, None)
+    yield f"Of {SEEDS} random systems, those without a warning", f"{quiet.sum()}"
+    yield "Their largest true error", f"{errors[quiet].max():.1%}"
+    yield (
+        "Their true over their stated error: median, largest",
+        (f"{np.median(ratios[quiet]):.2f}, {ratios[quiet].max():.2f}"),
+    )
+    yield "The median true error of the others", f"{np.median(errors[~quiet]):.1%}"

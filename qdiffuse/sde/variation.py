@@ -1,0 +1,60 @@
+"""Finding where coefficients change quickly: pulses, jumps and oscillations that a time step could miss."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+PROBES = 1024
+_GOLDEN = (5**0.5 - 1) / 2
+_SHARE_OF_RANGE = 0.01
+_ROUNDING = 1e-6  # A function may compute in single precision.
+_CHUNK_BYTES = 2**24
+
+
+def landmarks(numbers: Callable[[Floats], Floats], first: float, last: float, probes: int = PROBES) -> Floats:
+    """Few times, between which straight lines follow each number to a hundredth of its range.
+
+    The numbers are read at ``probes`` times, so a pulse that fits between two of those can be missed. The
+    times are unevenly spaced, so that no oscillation looks the same at all of them.
+
+    Args:
+        numbers: Takes ``(count,)`` times, and gives ``(count, numbers)``.
+
+    >>> landmarks(lambda t: t[:, None], 0.0, 1.0).tolist()
+    [0.0, 1.0]
+    >>> found = landmarks(lambda t: np.sign(t - 0.3)[:, None], 0.0, 1.0)
+    >>> bool(np.diff(found)[found.searchsorted(0.3) - 1] < 2 / PROBES)
+    True
+    """
+    places = np.arange(probes + 1.0)
+    places[1:-1] += (places[1:-1] * _GOLDEN % 1 - 0.5) / 2
+    times = np.interp(places, [0, probes], [first, last])
+    values = numbers(times)
+    spread = np.ptp(values, axis=0)
+    allowed = _SHARE_OF_RANGE * spread + _ROUNDING * np.abs(values).max(0)
+    values, allowed = values[:, spread > allowed], allowed[spread > allowed]
+
+    kept, stride = np.array([0, probes]), probes
+    while stride > 1:
+        cell = kept.searchsorted(np.arange(probes), "right") - 1
+        left, right = kept[cell], kept[cell + 1]
+        shares = (times[:-1] - times[left]) / (times[right] - times[left])
+        lines = values[left] + shares[:, None] * (values[right] - values[left])
+        missed = (np.abs(values[:-1] - lines) > allowed).any(1)
+        kept, stride = np.union1d(kept, (left + right)[missed] // 2), stride // 2 * missed.any()
+    return times[kept]
+
+
+def chunks(count: int, bytes_each: float) -> Iterator[slice]:
+    """Cut ``count`` items into runs that take little memory."""
+    most = max(1, int(_CHUNK_BYTES // bytes_each))
+    return (slice(start, start + most) for start in range(0, count, most))
+
+
+def subdivided(times: Floats, parts: NDArray[np.int64]) -> Floats:
+    """Cut each interval of ``times`` into its number of equal ``parts``."""
+    ends = np.concatenate([[0], parts.cumsum()])
+    return np.interp(np.arange(ends[-1] + 1), ends, times)
