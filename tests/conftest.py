@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,8 @@ import qdiffuse as qd
 from qdiffuse.cli.main import main
 
 torch.set_num_threads(1)  # Two test processes share the machine.
+# A background job starts with SIGINT ignored, and so would the tests that press Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -12,12 +12,16 @@ import psutil
 import torch
 from torch import Tensor
 
+from qdiffuse.base.memory import tightest_limit
+
 MOST_FILE_BYTES = 4 * 2**30
 MOST_UNPACKED_BYTES = 2 * 2**30
 MOST_CONFIG_BYTES = 64 * 2**20
 MOST_PICTURE_PIXELS = 80_000_000
 MOST_ITEM_VALUES = 2**20
+MOST_LABELS = 2**20
 MOST_MAGNITUDE = 1e100  # Sums of squares stay finite.
+_SMALL_BYTES = 64 * 2**20  # Work of this size takes less time than looking up every limit.
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
@@ -94,12 +98,14 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...] | None = None, re
 
 
 def require_memory(what: str, size: float, advice: str) -> None:
-    """Refuse work that needs ``size`` bytes when the machine does not have them free."""
-    free = psutil.virtual_memory().available
+    """Refuse work that needs ``size`` bytes when they are not free, or this process may not take them."""
+    free, where = float(psutil.virtual_memory().available), ""
+    if size > _SMALL_BYTES and (limit := tightest_limit())[0] < free:
+        free, where = limit[0], f" under {limit[1]}"
     if size > free:
         raise ValueError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is free: "
-            f"{advice}"
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is "
+            f"free{where}: {advice}"
         )
 
 

@@ -1,5 +1,6 @@
 """The ``qdiffuse`` command. Each subcommand imports the library when it runs, so that help is instant."""
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,13 @@ from qdiffuse.cli.resources import resources
 from qdiffuse.cli.sample import sample
 from qdiffuse.cli.train import train
 from qdiffuse.cli.tune import tune
+
+# How PyTorch, C++ code, Python's threads and the loader of libraries say that memory was refused.
+_NO_MEMORY = re.compile(
+    "can(no|')t allocate memory|not enough memory|out of memory|bad_alloc|could not create a primitive"
+    "|can't start new thread|failed to map segment",
+    re.IGNORECASE,
+)
 
 
 @click.group(
@@ -36,8 +44,13 @@ def main(args: Sequence[str] | None = None) -> None:
         _fail(error.format_message(), error.exit_code)
     except click.Abort:
         _fail("interrupted", 130)
-    except (ValueError, OSError, ImportError, MemoryError, OverflowError) as error:
-        _fail(str(error) or type(error).__name__, 1)
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        if isinstance(error, MemoryError) or _NO_MEMORY.search(cause):
+            _fail(f"out of memory: use less data, a smaller model or batch, or allow more ({cause})", 1)
+        if isinstance(error, ValueError | OSError | ImportError | OverflowError):
+            _fail(cause, 1)
+        raise
 
 
 def _fail(cause: str, status: int) -> NoReturn:
