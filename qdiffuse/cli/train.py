@@ -1,5 +1,6 @@
 """``qdiffuse train``."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,8 @@ import click
 
 from qdiffuse.cli import options
 from qdiffuse.cli.report import keeping, print_rows
+
+_ALL = ""
 
 
 @click.command()
@@ -18,6 +21,23 @@ from qdiffuse.cli.report import keeping, print_rows
 @click.option(
     "--schedule", type=click.Choice(["ve", "linear", "cosine"]), default="ve", help="The noise schedule."
 )
+@click.option(
+    "--kind",
+    "kinds",
+    metavar="[COLUMN=]KIND",
+    multiple=True,
+    callback=lambda _, __, given: _kinds(given),
+    help="real, whole, coded or raw, for one column or for all.  [default: by its values]",
+)
+@click.option(
+    "--keep-range",
+    "ranges",
+    metavar="COLUMN[=LOW:HIGH]",
+    multiple=True,
+    callback=lambda _, __, given: dict(map(_range, given)),
+    help="Keep a column's samples within the range of its data, or the one given.",
+)
+@click.option("--keep-ranges", is_flag=True, help="Keep every column within the range of its data.")
 @click.option(
     "--latent",
     type=int,
@@ -42,6 +62,9 @@ def train(
     data: str,
     out: str,
     reading: dict[str, Any],
+    kinds: dict[str, str],
+    ranges: dict[str, Any],
+    keep_ranges: bool,
     no_labels: bool,
     overwrite: bool,
     quiet: bool,
@@ -61,6 +84,8 @@ def train(
     dataset = qd.read_data(data, **reading)
     if no_labels:
         dataset = replace(dataset, labels=None, label_column=None)
+    settings["kinds"] = _for_columns(kinds, dataset) or None
+    settings["ranges"] = _for_columns(({_ALL: None} if keep_ranges else {}) | ranges, dataset)
     with keeping(folder / "unfinished-training") as state:
         model = qd.fit(dataset, resume=state, progress=not quiet, **settings)
         model.save(folder, overwrite)
@@ -69,6 +94,7 @@ def train(
         {
             "data": f"{len(dataset.data):,} items of shape {model.shape}",
             **({} if dataset.columns is None else {"columns": listed(dataset.columns)}),
+            **_rules(model.space),
             "labels": "none" if model.classes is None else f"{len(model.classes):,}: {listed(model.classes)}",
             **({} if coder is None else {"autoencoder's loss": _losses(coder["history"])}),
             "score": ", ".join(
@@ -86,3 +112,46 @@ def _losses(history: list[dict[str, float]]) -> str:
         f"{history[0]['validation_loss']:.4f} at the start, "
         f"{best['validation_loss']:.4f} at iteration {best['iteration']}, which was kept"
     )
+
+
+def _kinds(given: tuple[str, ...]) -> dict[str, str]:
+    return {column: kind for column, _, kind in (text.rpartition("=") for text in given)}
+
+
+def _range(text: str) -> tuple[str, tuple[float | None, ...] | None]:
+    column, _, ends = text.rpartition("=")
+    if not column:
+        return text, None
+    try:
+        low, high = (float(end) if end else None for end in ends.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"write a range as in age=0:120 or age=0:, not {text!r}") from None
+    return column, (low, high)
+
+
+def _for_columns(given: dict[str, Any], dataset: Any) -> dict[Any, Any]:
+    """Settings by column, as ``fit`` takes them. A number that is no column's name counts from 1."""
+    size, named = math.prod(dataset.data.shape[1:]), dict(given)
+    every: dict[Any, Any] = dict.fromkeys(range(size), named.pop(_ALL)) if _ALL in named else {}
+    places = {f"{mark}{place + 1}": place for place in range(size if named else 0) for mark in ("", "#")}
+    places |= {name: place for place, name in enumerate(dataset.columns or ())}
+    return every | {places.get(column, column): value for column, value in named.items()}
+
+
+def _rules(space: Any) -> dict[str, str]:
+    """The columns that were given each treatment."""
+    from qdiffuse.base.checks import listed
+
+    tests = {
+        "whole numbers": lambda rule: rule.whole,
+        "only values seen": lambda rule: rule.levels,
+        "kept to a range": lambda rule: rule.high < math.inf or rule.low not in (-math.inf, 0, 1),
+        "never negative": lambda rule: rule.high == math.inf and rule.low in (0, 1),
+        "outliers or far groups": lambda rule: rule.knots and not rule.levels,
+    }
+    names = space.columns or range(1, space.size + 1)
+    found = {
+        title: [names[place] for place, rule in space.rules.items() if test(rule)]
+        for title, test in tests.items()
+    }
+    return {title: listed(columns) for title, columns in found.items() if columns}

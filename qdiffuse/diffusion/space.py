@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import MOST_MAGNITUDE, finite_array, listed, whole_number
+from qdiffuse.diffusion.columns import ColumnRule
+from qdiffuse.diffusion.precision import FixedPrecision
 from qdiffuse.execution.readout import Uncertainty
 
 Label = int | str
@@ -95,6 +97,11 @@ def picture_shape(shape: Sequence[int]) -> tuple[int, int, int] | None:
     return (math.prod(shape[:-2]), shape[-2], shape[-1]) if is_image(shape) else None
 
 
+def unnamed(place: int) -> str:
+    """What a column is called if the data gives it no name."""
+    return f"value {place}"
+
+
 def data_array(name: str, data: Any) -> Tensor:
     """Check a data set, ``(n, *shape)``. A flat list is n items of one value each."""
     array = finite_array(name, data).detach().cpu()
@@ -143,11 +150,14 @@ class Coder(nn.Module):
         return {}
 
 
-class DataSpace(nn.Module):
+class DataSpace(FixedPrecision):
     """Converts between data and the flat code that a score sees, in two stages.
 
     The first standardises: data = shift + scale·x. A constant column has a scale of zero, so samples
     reproduce it exactly. The second is ``coder``, which leaves x as it is unless it is an autoencoder.
+
+    A table's column may have a rule. Its data is then warped before it is standardised, and its decoded
+    values are settled on those that can occur.
 
     Args:
         shape: The shape of one item.
@@ -155,6 +165,7 @@ class DataSpace(nn.Module):
         bounds: The least and greatest pixel value of an image model, or None.
         columns: A name for each value, or None.
         label_column: The name of the labels' column, or None.
+        rules: By the place of its column, each :class:`ColumnRule`, or its config.
     """
 
     shift: Tensor
@@ -167,6 +178,7 @@ class DataSpace(nn.Module):
         bounds: Sequence[float] | None = None,
         columns: Sequence[str] | None = None,
         label_column: str | None = None,
+        rules: Mapping[Any, Any] | None = None,
     ) -> None:
         super().__init__()
         self.shape = tuple(whole_number("each entry of shape", side) for side in shape)
@@ -176,6 +188,10 @@ class DataSpace(nn.Module):
         self.label_column = None if label_column is None else str(label_column)
         if self.columns is not None and not len(self.columns) == len(set(self.columns)) == self.size:
             raise ValueError(f"columns must be {self.size} distinct names, got {self.columns[:20]}")
+        self.rules = {
+            whole_number("a rule's column", int(place), 0, self.size - 1): ColumnRule.of(rule)
+            for place, rule in (rules or {}).items()
+        }
         self.register_buffer("shift", torch.zeros(self.size, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
         self.coder = Coder(self.shape)
@@ -200,6 +216,7 @@ class DataSpace(nn.Module):
         if shared:
             space.shift[:], space.scale[:] = flat.mean(), flat.std(correction=0)
             return space
+        flat = space._by_rule(ColumnRule.warp, flat)
         extent = flat.amax(0) - flat.amin(0)
         space.shift[:] = torch.where(extent > 0, flat.mean(0), flat[0])
         space.scale[:] = extent
@@ -220,11 +237,17 @@ class DataSpace(nn.Module):
     @property
     def header(self) -> tuple[tuple[str, ...], str]:
         """The names of the value columns and of the label column, with defaults where the data had none."""
-        names = self.columns or tuple(f"value {place}" for place in range(self.size))
+        names = self.columns or tuple(map(unnamed, range(self.size)))
         label = self.label_column or "label"
         while label in names:
             label += "_"
         return names, label
+
+    @property
+    def categories(self) -> dict[str, tuple[str, ...]]:
+        """For each column of texts, by its name in :attr:`header`, the texts that 0, 1, 2, … stand for."""
+        names = self.header[0] if self.rules else ()
+        return {names[place]: rule.texts for place, rule in self.rules.items() if rule.texts}
 
     def items(self, name: str, data: Any) -> Tensor:
         """Check that ``data`` is a batch of items of this shape."""
@@ -238,24 +261,48 @@ class DataSpace(nn.Module):
         """From ``(n, *shape)``, in the data's units, to codes, ``(n, code_size)``."""
         return self.coder.encode(self.standardise(data))
 
-    def decode(self, codes: Tensor) -> Tensor:
-        """From ``(..., code_size)`` to ``(..., *shape)`` in the data's units."""
-        return self.restore(self.coder.decode(codes))
+    def decode(self, codes: Tensor, settle: bool = True) -> Tensor:
+        """From ``(..., code_size)`` to ``(..., *shape)`` in the data's units.
+
+        With ``settle``, each value is one that can occur in its column.
+        """
+        items = self.restore(self.coder.decode(codes))
+        return self.settle(items) if settle else items
 
     def errors(self, codes: Tensor, uncertainty: Uncertainty) -> Tensor:
         """The standard errors of decoded items, ``(n, *shape)``, from the uncertainty of their codes."""
-        return (self.scale * self.coder.variances(codes, uncertainty).sqrt()).reshape(-1, *self.shape)
+        errors = self.scale * self.coder.variances(codes, uncertainty).sqrt()
+        if self.rules:
+            errors = self._by_rule(
+                ColumnRule.errors, errors, self.shift + self.scale * self.coder.decode(codes)
+            )
+        return errors.reshape(-1, *self.shape)
 
     def standardise(self, data: Tensor) -> Tensor:
         """Standardise and flatten ``(n, *shape)``, in the data's units, to ``(n, size)``."""
-        centred = data.reshape(len(data), -1).to(self.shift.device) - self.shift
-        return centred / torch.where(self.scale > 0, self.scale, 1)
+        warped = self._by_rule(ColumnRule.warp, data.reshape(len(data), -1).to(self.shift))
+        return (warped - self.shift) / torch.where(self.scale > 0, self.scale, 1)
 
     def restore(self, x: Tensor) -> Tensor:
         """Undo :meth:`standardise`: ``(..., size)`` to ``(..., *shape)`` in the data's units."""
-        return (self.shift + self.scale * x).reshape((*x.shape[:-1], *self.shape))
+        flat = self._by_rule(ColumnRule.unwarp, self.shift + self.scale * x)
+        return flat.reshape((*x.shape[:-1], *self.shape))
+
+    def settle(self, items: Tensor) -> Tensor:
+        """Take each value of ``(..., *shape)`` to one that can occur in its column."""
+        return self._by_rule(ColumnRule.settle, items.reshape(-1, self.size)).reshape(items.shape)
 
     def config(self) -> dict[str, Any]:
-        names = {"columns": self.columns, "label_column": self.label_column}
-        given = {key: value for key, value in names.items() if value is not None}
+        rules = {str(place): rule.config() for place, rule in self.rules.items()}
+        extras = {"columns": self.columns, "label_column": self.label_column, "rules": rules or None}
+        given = {key: value for key, value in extras.items() if value is not None}
         return {"shape": self.shape, "classes": self.classes, "bounds": self.bounds, **given}
+
+    def _by_rule(self, method: Callable[..., Tensor], flat: Tensor, *others: Tensor) -> Tensor:
+        """``(..., size)``, with a method of each rule applied to its column, and to that of ``others``."""
+        if not self.rules:
+            return flat
+        columns = list(flat.unbind(-1))
+        for place, rule in self.rules.items():
+            columns[place] = method(rule, columns[place], *(other[..., place] for other in others))
+        return torch.stack(columns, -1)

@@ -32,13 +32,15 @@ class SampleResult:
     """Samples, with what was chosen to draw them and what it cost.
 
     Attributes:
-        samples: ``(n, *shape)``, float64, in the data's own units.
+        samples: ``(n, *shape)``, float64, in the data's own units. A table's values are those that can
+            occur in their columns, and a text is its index in ``model.space.categories``.
         codes: For a latent model, ``(n, latent)``: the circuit's output, turned back and with its component's
             mean added, which the decoder made the samples from. None for other models.
         labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
         label_names: The labels as a list, text or numbers, or None.
         log_success: ``(n,)``, the natural log of the probability that every postselection succeeds.
         path: With ``keep_path``, ``(steps + 1, n, *shape)``: the start, then the state after each step.
+            Of a table's states, only the last is rounded and kept to its range.
         standard_errors: With shots, ``(n, *shape)``: the error that they leave in each value.
         accepted_shots: With shots, ``(n,)``: those that passed every postselection.
         spent_shots: With shots, ``(n,)``: all that were taken. Both counts include the further circuits that
@@ -217,7 +219,16 @@ class SampleJob:
         gradients: bool,
     ) -> "SampleJob":
         if clip and model.space.bounds is None:
-            raise ValueError("clip needs a model of images: this one has no range of pixel values")
+            raise ValueError(
+                "clip needs a model of images: this one has no range of pixel values. "
+                "To keep a table's columns to their ranges, train with ranges=True (--keep-ranges)"
+            )
+        if gradients and any(rule.rounds for rule in model.space.rules.values()):
+            warnings.warn(
+                "whole-number and coded columns are rounded, and rounding has no slope: their gradients are "
+                "those of the values before it (straight-through). Fit with kinds='real' for exact ones",
+                stacklevel=3,
+            )
         with torch.set_grad_enabled(gradients):
             sampler = options.sampler(model)
 
@@ -258,19 +269,30 @@ class SampleJob:
         """The fields of a result that have a row for each sample, and the class indices."""
         with torch.set_grad_enabled(self.gradients):
             *_, last = readings = self.sampler.run(batch, self.backend, self.keep_path)
-            samples = self.space.decode(last.values)
+            samples = items = self._items(last.values, batch)
             if self.clip and self.space.bounds:
                 samples = samples.clamp(*self.space.bounds)
             columns = {"samples": samples, "classes": batch.classes, "log_success": last.log_success}
             if not self.space.coder.keeps_values:
                 columns["codes"] = last.values
             if self.keep_path:
-                columns["path"] = self.space.decode(torch.stack([one.values for one in readings], 1))
+                states = torch.stack([one.values for one in readings], 1)
+                columns["path"] = self.space.decode(states, settle=False)
+                columns["path"][:, -1] = items
         if last.uncertainty is not None:
             columns["standard_errors"] = self.space.errors(last.values, last.uncertainty)
         if last.accepted is not None and last.spent is not None:
             columns |= {"accepted_shots": last.accepted, "spent_shots": last.spent}
         return columns
+
+    def _items(self, codes: Tensor, batch: SampleBatch) -> Tensor:
+        """The decoded items. A value that the mask keeps stays as given, even if its column never had it."""
+        items = self.space.decode(codes)
+        if batch.image is None or batch.mask is None or not self.space.rules:
+            return items
+        given = self.space.restore(batch.image)
+        possible = self.space.standardise(self.space.settle(given)).isclose(batch.image, rtol=0, atol=1e-11)
+        return torch.where(((batch.mask == 0) & ~possible).reshape(items.shape), given, items)
 
 
 def _fields(columns: dict[str, Tensor], space: DataSpace) -> dict[str, Any]:

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from qdiffuse.diffusion.precision import FixedPrecision
 
 
-class Score(nn.Module, ABC):
+class Score(FixedPrecision, ABC):
     """The gradient of the log density of α·x₀ + σ·ε, where x₀ is the data after :meth:`DataSpace.encode`.
 
     In every method, ``x`` is ``(n, size)``, and α, σ and the class indices are ``(n,)``. The class index

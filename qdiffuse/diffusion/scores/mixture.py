@@ -15,7 +15,8 @@ class MixtureScore(Score):
     Each Gaussian, or component, has a variance along each of ``rank`` principal axes, and one shared
     variance, the floor, in all other directions. The axes are the columns of a product of Householder
     reflections. That gives a whole orthonormal eigenbasis from ``size × rank`` weights without an
-    eigendecomposition, whose gradient would be undefined at equal variances.
+    eigendecomposition, whose gradient would be undefined at equal variances. The weights may be cast to a
+    smaller type, but the arithmetic is always in double precision.
 
     Args:
         size: The number of values in one item.
@@ -60,18 +61,19 @@ class MixtureScore(Score):
             self.component_classes
             == torch.arange(len(self.class_weights), device=self.logits.device)[:, None]
         )
-        given = self.logits.masked_fill(~members, -torch.inf).log_softmax(-1)
+        given = self.logits.double().masked_fill(~members, -torch.inf).log_softmax(-1)
         together = (given + self.class_weights.log()[:, None]).gather(0, self.component_classes[None])
         return together[0] if classes is None else torch.cat([given, together])[classes]
 
     def spectrum(self) -> Tensor:
         """Each component's variance along every axis of its eigenbasis, ``(components, size)``."""
         _, size, rank = self.reflectors.shape
-        return torch.cat([self.log_variances, self.log_floor[:, None].expand(-1, size - rank)], 1).exp()
+        logs = torch.cat([self.log_variances, self.log_floor[:, None].expand(-1, size - rank)], 1)
+        return logs.double().exp()
 
     def basis(self) -> tuple[Tensor, Tensor]:
         """W and Y, both ``(components, size, rank)``, such that the eigenbasis is I − W Yᵀ."""
-        Y = self.reflectors
+        Y = self.reflectors.double()
         gram = Y.mT @ Y
         triangle = gram.triu() - torch.diag_embed(gram.diagonal(dim1=1, dim2=2)) / 2
         return torch.linalg.solve_triangular(triangle, Y, upper=True, left=False), Y
@@ -84,20 +86,16 @@ class MixtureScore(Score):
 
     def covariances(self) -> Tensor:
         """The covariance matrices, ``(components, size, size)``."""
-        axes, floor = self.axes(), self.log_floor.exp()[:, None]
-        low_rank = (axes * (self.log_variances.exp() - floor)[:, None]) @ axes.mT
+        axes, floor = self.axes(), self.log_floor.double().exp()[:, None]
+        low_rank = (axes * (self.log_variances.double().exp() - floor)[:, None]) @ axes.mT
         return low_rank + torch.diag_embed(floor.expand_as(self.means))
 
     def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
-        axes, means = self.axes(), self.means
+        axes, means = self.axes(), self.means.double()
         _, size, rank = axes.shape
-        x, alpha, noise = (
-            x.to(means.dtype),
-            alpha[:, None].to(means.dtype),
-            sigma[:, None].to(means.dtype) ** 2,
-        )
-        floor = alpha**2 * self.log_floor.exp() + noise
-        principal = alpha[..., None] ** 2 * self.log_variances.exp() + noise[..., None]
+        x, alpha, noise = x.double(), alpha[:, None].double(), sigma[:, None].double() ** 2
+        floor = alpha**2 * self.log_floor.double().exp() + noise
+        principal = alpha[..., None] ** 2 * self.log_variances.double().exp() + noise[..., None]
         # Everything is written through projections, so that no (n, components, size) array is made.
         along = torch.einsum("ni,kir->nkr", x, axes) - alpha[..., None] * torch.einsum(
             "ki,kir->kr", means, axes

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from qdiffuse.base.checks import as_double, require_memory
+from qdiffuse.base.checks import as_double, listed, require_memory
+from qdiffuse.diffusion.space import unnamed
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,15 @@ class Dataset:
         columns: The names of a table's columns, or None.
         label_column: The name of the column that held the labels, or None.
         categories: For each column of text or yes/no values, by its name, the texts that occur in it. That
-            column of ``data`` holds the index of each cell's text. None if there is no such column.
+            column of ``data`` holds the index of each cell's text. None if there is no such column. A
+            DataFrame's categorical column of numbers has those here, and holds the numbers themselves.
     """
 
     data: Any
     labels: Any = None
     columns: tuple[str, ...] | None = None
     label_column: str | None = None
-    categories: dict[str, tuple[str, ...]] | None = None
+    categories: dict[str, tuple[Any, ...]] | None = None
 
 
 def as_dataset(data: Any, labels: Any) -> Dataset:
@@ -51,6 +53,11 @@ def as_dataset(data: Any, labels: Any) -> Dataset:
     if data.labels is not None:
         raise ValueError("labels were given, but data brings its own: give only one of the two")
     return replace(data, labels=labels)
+
+
+def numbers_of(data: Any) -> Any:
+    """A DataFrame's cells as :func:`fit` takes them. Other data stays as it is."""
+    return _from_frame(data, None).data if _is_pandas(data, "DataFrame") else data
 
 
 def _is_pandas(value: Any, kind: str) -> bool:
@@ -76,30 +83,55 @@ def _from_frame(frame: Any, labels: Any) -> Dataset:
         label_column, labels, frame = labels, frame[labels], frame.drop(columns=labels)
     if _is_pandas(labels, "Series") and labels.isna().any():
         raise ValueError(f"labels has an empty cell in row {labels.index[labels.isna()][0]}")
-    for name, column in frame.items():
-        _check_column(name, column)
+    _check_columns(frame)
+    names = tuple(map(str, frame.columns)) if named else None
+    data, categories = np.empty(frame.shape), {}
+    for place, (_, column) in enumerate(frame.items()):
+        data[:, place], known = _numbers(column)
+        if known:
+            categories[names[place] if names else unnamed(place)] = known
     return Dataset(
-        frame.to_numpy(float),
-        labels,
-        tuple(map(str, frame.columns)) if named else None,
-        label_column if isinstance(label_column, str) else None,
+        data, labels, names, label_column if isinstance(label_column, str) else None, categories or None
     )
 
 
-def _check_column(name: Any, column: Any) -> None:
-    if column.isna().any():
-        raise ValueError(
-            f"data has an empty cell (NaN) in row {column.index[column.isna()][0]}, column {name!r}: "
-            "fill it in, or drop the row"
+def _numbers(column: Any) -> tuple[Any, tuple[Any, ...]]:
+    """A column as numbers, and its categories if it has any."""
+    if column.infer_objects().dtype.kind == "b":
+        return column.to_numpy(float), ("False", "True")
+    if not _is_pandas(column.dtype, "CategoricalDtype"):
+        return column.to_numpy(float), ()
+    known = column.cat.categories.tolist()
+    if all(isinstance(value, bool) for value in known):
+        return _numbers(column.astype(bool))
+    if all(isinstance(value, Real) for value in known):
+        return column.to_numpy(float), tuple(known)
+    return column.cat.codes, tuple(map(str, known))
+
+
+def _check_columns(frame: Any) -> None:
+    """Name every problem at once, each with the first cell that has it."""
+    gaps, texts, problems = frame.isna(), {}, []
+    if counts := {name: int(count) for name, count in gaps.sum().items() if count}:
+        first = next(iter(counts))
+        problems.append(
+            f"an empty cell (NaN) in row {frame.index[gaps[first]][0]}, column {first!r}, and in all "
+            f"{counts}: fill them in, or pass data.dropna()"
         )
-    if column.dtype.kind in "biuf":
-        return
-    for row, value in column.items():
-        if not isinstance(value, Real):
-            raise ValueError(
-                f"data has {value!r} in row {row}, column {name!r}, which is not a real number: "
-                f"pass labels={name!r} if that column holds the labels, or drop it"
-            )
+    for name, column in frame.items():
+        if column.dtype.kind not in "biuf" and not _is_pandas(column.dtype, "CategoricalDtype"):
+            cells = (cell for cell in column.dropna().items() if not isinstance(cell[1], Real | np.bool_))
+            if (cell := next(cells, None)) is not None:
+                texts[name] = cell
+    if texts:
+        first, (row, value) = next(iter(texts.items()))
+        problems.append(
+            f"{value!r} in row {row}, column {first!r}, which is not a real number. For each such column "
+            f"({listed(list(texts))}), drop it, pass labels={first!r} if it holds the labels, or have its "
+            f"texts sampled with data.astype({dict.fromkeys(texts, 'category')})"
+        )
+    if problems:
+        raise ValueError("data has " + ". It also has ".join(problems))
 
 
 def _from_torch(source: Any) -> Dataset:

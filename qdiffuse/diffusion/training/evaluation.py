@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from qdiffuse.base.draws import seeded_weights, torch_generator
 from qdiffuse.diffusion.space import DataSpace, Label, data_array, find_classes, is_image, label_indices
+from qdiffuse.diffusion.training.dataset import numbers_of
+from qdiffuse.diffusion.training.kinds import find_rules, is_table
 
 _MOST_CLASSIFIER_ROWS = 10_000
 _LEAST_FEATURE_SIDE = 16
@@ -45,6 +47,7 @@ class Evaluation:
     copy_ratio: float | None
 
 
+@torch.inference_mode(False)
 def evaluate(
     samples: Any,
     real: Any,
@@ -57,19 +60,24 @@ def evaluate(
     """Compare samples with real data that the model has not seen.
 
     The Fréchet distance is in the data's own units. For the other figures, columns that are not pixels are
-    first brought to one scale.
+    first brought to one scale, as in :func:`fit`, so that an outlier does not hide the rest of its column.
 
     Args:
         samples: ``(n, *shape)``.
-        real: Held-out items, ``(m, *shape)``.
+        real: Held-out items, ``(m, *shape)``. It and ``train`` may be DataFrames.
         labels: The labels that the samples were drawn for, such as ``result.label_names``.
         real_labels: The labels of ``real``. The classifier learns from them if ``train_labels`` is None.
         train: The items that the model was trained on.
         train_labels: Their labels.
     """
-    real = data_array("real", real)
-    space = DataSpace(real.shape[1:]) if is_image(real.shape[1:]) else DataSpace.of(real, None)
-    samples, train = space.items("samples", samples), None if train is None else space.items("train", train)
+    real = data_array("real", numbers_of(real))
+    space = DataSpace(real.shape[1:])
+    if not is_image(space.shape):
+        rules = find_rules(real, space.header[0], "real") if is_table(space.shape) else None
+        space = DataSpace.of(real, None, rules=rules)
+    samples = space.items("samples", numbers_of(samples))
+    if train is not None:
+        train = space.items("train", numbers_of(train))
     if min(len(samples), len(real)) < 2:
         raise ValueError(
             f"evaluation needs at least 2 samples and 2 real items, got {len(samples)} and {len(real)}"

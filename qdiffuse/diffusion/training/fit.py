@@ -2,13 +2,16 @@
 
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
 from qdiffuse.base.checks import (
     MOST_ITEM_VALUES,
+    MOST_LABELS,
     one_of,
     require_memory,
     share_below_one,
@@ -17,7 +20,7 @@ from qdiffuse.base.checks import (
 )
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, check_writable
-from qdiffuse.diffusion.loading import check_sizes, least_weights
+from qdiffuse.diffusion.loading import check_sizes
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import FewStepSchedule, Schedule, VESchedule, make_schedule
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
@@ -31,13 +34,18 @@ from qdiffuse.diffusion.space import (
     picture_shape,
 )
 from qdiffuse.diffusion.training.autoencoding import fit_autoencoder
+from qdiffuse.diffusion.training.calibration import calibrate
+from qdiffuse.diffusion.training.copies import originals
 from qdiffuse.diffusion.training.dataset import Dataset, as_dataset
+from qdiffuse.diffusion.training.kinds import MOST_COLUMNS, find_rules, is_table
 from qdiffuse.diffusion.training.kmeans import kmeans_start
 from qdiffuse.diffusion.training.trainer import (
+    REVISION,
     EncodedRows,
     Trainer,
     TrainingSettings,
     hold_out,
+    saved_revision,
     validation_loss,
 )
 
@@ -54,6 +62,7 @@ _COMPONENT_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_ROWS_EACH = 10
 
 
+@torch.inference_mode(False)
 def fit(
     data: Any,
     labels: Any = None,
@@ -61,6 +70,8 @@ def fit(
     seed: int = 0,
     *,
     schedule: str | Schedule = "ve",
+    kinds: str | Mapping[str | int, str] | None = None,
+    ranges: bool | Sequence[str | int] | Mapping[str | int, Any] = False,
     latent: int | None = None,
     components: int | None = None,
     rank: int | None = None,
@@ -83,6 +94,12 @@ def fit(
         score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, or a ``"unet"`` for images.
         seed: Fixes the initial weights, the validation split and all noise.
         schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
+        kinds: The kind of a table's columns: one for all, or a dict by name or by place from 0. ``"whole"``
+            gives whole numbers, ``"coded"`` only values that the data has, and ``"real"`` any number.
+            ``"raw"`` is real, but not kept from turning negative, and with one scale for all its values.
+            A column that is not named gets the kind that its values suggest.
+        ranges: The columns whose samples stay within the range of their data: True for all, or a list. A
+            dict gives each a range of your own, ``(low, high)``, where None leaves that end open.
         latent: Makes a latent model: an autoencoder squeezes each item into a code of this many values, and
             the mixture is fitted to the codes. ``width`` and the four settings of Adam below are then the
             autoencoder's: 16, and 3,000 steps of 64 items at 0.003 with an ``ema`` of 0.99.
@@ -96,7 +113,7 @@ def fit(
         batch_size: Items in each step: 256, or 64 for a U-Net.
         learning_rate: Adam's largest step size: 0.003, or 0.002 for a network. It decays to zero.
         ema: The decay of the weights' moving average: 0 for a mixture, and 0.999 for a network.
-        validation: The share of items kept back for the validation loss.
+        validation: The share of items kept back for the validation loss. Copies of an item go with it.
         resume: A folder for the training state, which is saved every half minute and on Ctrl-C. The same
             call goes on from there, and ends with the model that an unbroken run gives.
         progress: Show a progress bar.
@@ -117,17 +134,18 @@ def fit(
     folder = None if resume is None else check_writable(resume, folder=True)
     dataset = as_dataset(data, labels)
     items, labels = _checked_items(dataset, score), dataset.labels
-    space = DataSpace.of(
-        items,
-        None if labels is None else find_classes(labels),
-        shared=score == "unet" or (latent is not None and picture_shape(items.shape[1:]) is not None),
-        columns=dataset.columns,
-        label_column=dataset.label_column,
-    )
+    # Unfinished work goes on with the rows that it began with.
+    revision = saved_revision(folder) if kinds is None and not ranges else REVISION
+    shared = score == "unet" or (latent is not None and picture_shape(items.shape[1:]) is not None)
+    space = _space_of(dataset, items, shared, kinds, ranges, revision)
     n = len(items)
     classes = torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
+    discrete = sum(rule.rounds for rule in space.rules.values()) >= (space.scale > 0).sum()
     training, held = hold_out(
-        EncodedRows(space.standardise(items), classes), share_below_one("validation", validation), seed
+        EncodedRows(space.standardise(items), classes),
+        share_below_one("validation", validation),
+        seed,
+        partial(originals, discrete=bool(discrete)) if revision > 1 else None,
     )
     if latent is not None:
         sizes = _given(latent=latent, width=width)
@@ -144,7 +162,9 @@ def fit(
             score, space, schedule, classes.bincount(), _given(width=width, depth=depth), seed
         )
     described = (model.schedule, model.score.kind, model.score.config(), space.config())
-    Trainer(model, training, held, recipe, seed, described).run(folder, progress)
+    Trainer(model, training, held, recipe, seed, described, revision).run(folder, progress)
+    if score == "mixture" or recipe.iterations:
+        calibrate(model, items, seed)
     if latent is not None:
         model.steps, model.dilation = _LATENT_STEPS, "compact"
     return model.eval()
@@ -178,6 +198,26 @@ def _checked_items(dataset: Dataset, kind: str) -> torch.Tensor:
     return items
 
 
+def _space_of(
+    dataset: Dataset, items: torch.Tensor, shared: bool, kinds: Any, ranges: Any, revision: int
+) -> DataSpace:
+    classes = None if dataset.labels is None else find_classes(dataset.labels)
+    within_limit("data", len(classes or ()), MOST_LABELS, "distinct labels", "leave the labels out")
+    shape, rules = items.shape[1:], {}
+    if shared or not is_table(shape):
+        if ranges or kinds not in (None, "raw"):
+            raise ValueError(
+                f"kinds and ranges are for tables of up to {MOST_COLUMNS:,} columns, and not for items of "
+                f"shape {tuple(shape)}: to keep pictures to their range, sample with clip"
+            )
+    elif revision > 1:
+        names = DataSpace(shape, columns=dataset.columns).header[0]
+        rules = find_rules(items, names, kinds, ranges, dataset.categories)
+    return DataSpace.of(
+        items, classes, shared, columns=dataset.columns, label_column=dataset.label_column, rules=rules
+    )
+
+
 def _start_network(
     kind: str,
     space: DataSpace,
@@ -187,14 +227,12 @@ def _start_network(
     seed: int,
 ) -> DiffusionModel:
     check_sizes(sizes)
-    weights = least_weights({"kind": kind, "size": space.size, "classes": len(counts), **sizes})
-    require_memory(f"a network of {weights:,} weights or more", 32 * weights, "lower its width or depth")
+    build = partial(UNetScore, space.shape) if kind == "unet" else partial(MLPScore, space.size)
+    with torch.device("meta"):
+        weights = sum(part.numel() for part in build(len(counts), **sizes).parameters())
+    require_memory(f"a network of {weights:,} weights", 32 * weights, "lower its width or depth")
     with seeded_weights(seed):
-        score = (
-            UNetScore(space.shape, len(counts), **sizes)
-            if kind == "unet"
-            else MLPScore(space.size, len(counts), **sizes)
-        )
+        score = build(len(counts), **sizes)
     score.class_weights[:] = counts.double() / counts.sum()
     if kind == "unet" and schedule == "ve":
         schedule = VESchedule(sigma_max=80.0)  # It takes more noise to hide an outline.
@@ -212,9 +250,15 @@ def _start_mixture(
 ) -> DiffusionModel:
     axes = min(16, space.code_size) if rank is None else whole_number("rank", rank, most=space.code_size)
     sizes = training.classes.bincount()
+    # A group in a warped column weighs as much as a whole other column, so that clusters keep groups apart.
+    emphasis = torch.ones(space.code_size, dtype=torch.float64)
+    if space.coder.keeps_values:
+        warped = [place for place, rule in space.rules.items() if rule.knots and not rule.levels]
+        emphasis[warped] = space.scale[warped].clamp(min=1)
 
     def start(count: int) -> DiffusionModel:
-        return DiffusionModel(kmeans_start(training.x, training.classes, count, axes, seed), schedule, space)
+        score = kmeans_start(training.x, training.classes, count, axes, seed, emphasis)
+        return DiffusionModel(score, schedule, space)
 
     if components is not None:
         model = start(whole_number("components", components))

@@ -18,10 +18,17 @@ _LEAST_VARIANCE = 1e-6
 _LONE_SPREAD = 0.3
 
 
-def kmeans_start(x: Tensor, classes: Tensor, per_class: int, rank: int, seed: int) -> MixtureScore:
-    """Cluster each class into at most ``per_class`` groups, and give each group its principal axes."""
+def kmeans_start(
+    x: Tensor, classes: Tensor, per_class: int, rank: int, seed: int, emphasis: Tensor | float = 1.0
+) -> MixtureScore:
+    """Cluster each class into at most ``per_class`` groups, and give each group its principal axes.
+
+    ``emphasis`` is a factor on each value in the distances by which rows are clustered.
+    """
     counts = classes.bincount()
-    clusters = [_clusters(x[classes == c], per_class, seed) for c in range(len(counts))]
+    require_memory(f"a mixture of {len(counts):,} labels", 48.0 * len(counts) ** 2, "use fewer labels")
+    members = classes.argsort(stable=True).split(counts.tolist())
+    clusters = [_clusters(x[rows], per_class, seed, emphasis) for rows in members]
     owners = [c for c, groups in enumerate(clusters) for _ in groups]
     size = x.shape[1]
     require_memory(
@@ -64,14 +71,15 @@ def _pooled_covariance(groups: list[Tensor]) -> Tensor | None:
     return torch.linalg.qr(residuals, mode="r").R / (len(residuals) - len(groups)) ** 0.5
 
 
-def _clusters(rows: Tensor, most: int, seed: int) -> list[Tensor]:
+def _clusters(rows: Tensor, most: int, seed: int, emphasis: Tensor | float) -> list[Tensor]:
     count = min(most, len(rows))
     if count == 1:
         return [rows]
+    points = (rows * emphasis).numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Repeated rows only give fewer groups.
         kmeans = KMeans(count, n_init=3, random_state=seed % 2**32).fit(
-            rows[:: 1 + len(rows) // _MOST_ROWS].numpy()
+            points[:: 1 + len(rows) // _MOST_ROWS]
         )
-    owner = torch.from_numpy(kmeans.predict(rows.numpy()))
+    owner = torch.from_numpy(kmeans.predict(points))
     return [rows[owner == k] for k in owner.unique()]

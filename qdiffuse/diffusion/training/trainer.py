@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from qdiffuse.base.checks import positive_number, require_memory, share_below_on
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import fingerprint, spelt, uninterrupted
 from qdiffuse.diffusion.checkpoint import WEIGHTS, read_checkpoint, write_checkpoint
+
+REVISION = 2
+"""How data is prepared for training. In revision 1, columns have no rules and copies are not looked for."""
 
 _MOST_DRAWS, _LEAST_DRAWS = 4096, 512
 _VALUES = 2**19  # Large items average over many values each, and need fewer draws.
@@ -37,14 +41,31 @@ class EncodedRows:
         return EncodedRows(self.x[rows], self.classes[rows])
 
 
-def hold_out(rows: EncodedRows, share: float, seed: int) -> tuple[EncodedRows, EncodedRows]:
-    """Split off a share of each class for validation. If that is no rows, validate on the training rows."""
-    rows = rows[torch.randperm(len(rows), generator=torch_generator(seed))]
+def hold_out(
+    rows: EncodedRows, share: float, seed: int, originals: Callable[[Tensor, Tensor], Tensor] | None
+) -> tuple[EncodedRows, EncodedRows]:
+    """Split off a share of each class for validation. If that is no rows, validate on the training rows.
+
+    Args:
+        originals: Takes rows and their classes, and gives the index of the row that each is a copy of. The
+            share is one of the originals, and copies go where their original goes.
+    """
+    rows, own = rows[torch.randperm(len(rows), generator=torch_generator(seed))], torch.arange(len(rows))
+    source = own if originals is None or share == 0 else originals(rows.x, rows.classes)
+    classes, order = rows.classes[source == own].sort(stable=True)
+    counts = classes.bincount()
+    ranks = torch.arange(len(classes)) - (counts.cumsum(0) - counts)[classes]
     held = torch.zeros(len(rows), dtype=torch.bool)
-    for c in rows.classes.unique():
-        members = (rows.classes == c).nonzero()[:, 0]
-        held[members[: int(share * len(members))]] = True
+    held[own[source == own][order]] = ranks < (share * counts.double()).long()[classes]
+    held = held[source]
     return rows[~held], rows[held] if held.any() else rows
+
+
+def saved_revision(folder: Path | None) -> int:
+    """The :data:`REVISION` that the training in the folder began with, or else the present one."""
+    if folder is None or not (folder / WEIGHTS).exists():
+        return REVISION
+    return read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
 
 
 @torch.no_grad()
@@ -85,6 +106,7 @@ class Trainer:
     Args:
         model: A module with the ``encoded_loss`` and the ``history`` of a :class:`DiffusionModel`.
         described: What the model is. Saved work is known again by it, the rows, the recipe and the seed.
+        revision: How the rows were prepared, which is saved with the work.
     """
 
     def __init__(
@@ -95,9 +117,10 @@ class Trainer:
         recipe: TrainingSettings,
         seed: int,
         described: tuple[object, ...],
+        revision: int = REVISION,
     ) -> None:
         self.model, self.training, self.validation = model, training, validation
-        self.recipe, self.seed = recipe, seed
+        self.recipe, self.seed, self.revision = recipe, seed, revision
         values = recipe.batch_size * training.x.shape[1]
         require_memory(f"batch_size={recipe.batch_size:,}", 64 * values, "use a smaller one")
         self.live, self.average = copy.deepcopy(model), copy.deepcopy(model)
@@ -171,7 +194,9 @@ class Trainer:
             tensors.update({f"adam.{place}.{name}": value for name, value in moments.items()})
         state = {"work": self.work, "done": self.done, "recent": self.recent, "history": self.model.history}
         with uninterrupted():
-            write_checkpoint(folder, {"training": state}, tensors, overwrite=True)
+            write_checkpoint(
+                folder, {"training": {**state, "revision": self.revision}}, tensors, overwrite=True
+            )
 
     def _restore(self, folder: Path) -> None:
         config, tensors = read_checkpoint(folder)

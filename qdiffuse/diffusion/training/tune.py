@@ -24,6 +24,7 @@ _BATCH_VALUES = 2**14
 _NEVER_CUT = 1e6  # A reach beyond any hop. JSON has no infinity.
 
 
+@torch.inference_mode(False)
 def tune(
     model: DiffusionModel,
     steps: int = 6,
@@ -70,6 +71,7 @@ def tune(
     tuning = Tuning(steps, _small_chain(sites, chain), shape).to(model.space.shift.device)
     trainable = [weight for weight in model.parameters() if weight.requires_grad]
     model.requires_grad_(False)
+    rules, model.space.rules = model.space.rules, {}  # Rounding would hide the differences to be undone.
 
     optimizer = torch.optim.Adam(tuning.parameters(), learning_rate, betas=(0.9, 0.99))
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, iterations)
@@ -100,7 +102,7 @@ def tune(
         )
     for weight in trainable:
         weight.requires_grad_()
-    best.losses, model.tuning = (first, least), best
+    best.losses, model.tuning, model.space.rules = (first, least), best, rules
     return model
 
 

@@ -1,0 +1,106 @@
+"""What a model remembers of one column of a table: the values that can occur in it, and its warp.
+
+A score and a circuit work on real numbers of about one size. A *warp* brings a column with outliers, distant
+groups or a long tail to one size, and *settling* takes a real number to a value that can occur.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_ERROR_POINTS = 64
+
+
+@dataclass(frozen=True)
+class ColumnRule:
+    """The rule of one column. The defaults change nothing. Methods take that column's values, in any shape.
+
+    Attributes:
+        low: The least value that can occur.
+        high: The greatest.
+        whole: Whether only whole numbers can occur.
+        levels: For a coded column, all values that can occur, in rising order.
+        cuts: A value between each two levels, at which samples pass from one to the next.
+        texts: For a column of texts, the text that each of the values 0, 1, 2, … stands for.
+        knots: Rising values of the data. The warp is linear between them, and beyond the outer ones.
+        warped: Where the warp takes each knot.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    whole: bool = False
+    levels: tuple[float, ...] = ()
+    cuts: tuple[float, ...] = ()
+    texts: tuple[str, ...] = ()
+    knots: tuple[float, ...] = ()
+    warped: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        lists = (self.levels, self.cuts, self.knots, self.warped)
+        if not (
+            self.low <= self.high
+            and len(self.cuts) == max(len(self.levels) - 1, 0)
+            and len(self.knots) == len(self.warped) != 1
+            and all(math.isfinite(value) for values in lists for value in values)
+            and all(a <= b for values in lists for a, b in pairwise(values))
+            and (not self.texts or (self.levels and set(self.levels) <= set(range(len(self.texts)))))
+        ):
+            raise ValueError("a column's range, levels, cuts, texts and knots do not fit together")
+
+    @property
+    def rounds(self) -> bool:
+        return self.whole or bool(self.levels)
+
+    def warp(self, values: Tensor) -> Tensor:
+        return _interpolate(values, self.knots, self.warped)
+
+    def unwarp(self, values: Tensor) -> Tensor:
+        return _interpolate(values, self.warped, self.knots)
+
+    def settle(self, values: Tensor) -> Tensor:
+        """Take each value to one that can occur. A gradient passes the rounding as if it were not there."""
+        held = values.clamp(self.low, self.high)
+        if self.levels:
+            places = torch.bucketize(held.detach().contiguous(), held.new_tensor(self.cuts))
+            return held.new_tensor(self.levels)[places] + (held - held.detach())
+        return held.detach().round() + (held - held.detach()) if self.whole else held
+
+    def errors(self, errors: Tensor, centres: Tensor) -> Tensor:
+        """The standard errors in the data's units, for normal ``errors`` of the warped ``centres``.
+
+        Each is the root mean square of the change that the error makes. Rounding may raise it, where a value
+        lies near the edge between two, and never lowers it.
+        """
+        normal = torch.special.ndtri((torch.arange(_ERROR_POINTS).to(centres) + 0.5) / _ERROR_POINTS)
+        shaken = self.unwarp(centres + errors * (normal / normal.square().mean().sqrt())[:, None])
+        values = self.unwarp(centres)
+        changes = torch.stack([shaken - values, self.settle(shaken) - self.settle(values)])
+        return changes.square().mean(1).amax(0).sqrt()
+
+    def config(self) -> dict[str, Any]:
+        """The attributes that are not at their default."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in given.items() if value != getattr(ColumnRule, name)}
+
+    @classmethod
+    def of(cls, config: "ColumnRule | dict[str, Any]") -> "ColumnRule":
+        if isinstance(config, ColumnRule):
+            return config
+        given: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in config.items()
+        }
+        return cls(**given)
+
+
+def _interpolate(values: Tensor, start: tuple[float, ...], end: tuple[float, ...]) -> Tensor:
+    """The broken line through the points (start, end), with its outer pieces carried on."""
+    if not start:
+        return values
+    x, y = values.new_tensor(start), values.new_tensor(end)
+    piece = torch.bucketize(values.detach().contiguous(), x[1:-1], right=True)
+    slopes = torch.where(x.diff() > 0, y.diff() / x.diff(), 0)
+    return y[piece] + slopes[piece] * (values - x[piece])

@@ -1,0 +1,64 @@
+"""Finding copies among the rows. A model that is validated on copies learns its rows by heart."""
+
+from itertools import accumulate
+from operator import mul
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from sklearn.neighbors import radius_neighbors_graph
+from torch import Tensor
+
+_COMMON = 0.025  # A row with this share of the data is a value in its own right, which training must see.
+_PROBES, _NEIGHBOURS = 32, 64
+_APART = 30.0
+
+
+def originals(x: Tensor, classes: Tensor, discrete: bool = False) -> Tensor:
+    """For each row of ``x``, the index of the first row that it is a copy of, or else its own.
+
+    Args:
+        x: Standardised rows in random order, ``(n, size)``.
+        classes: Their class indices. A copy has the class of its original.
+        discrete: Whether all columns are whole or coded, so that rows may be equal by chance.
+    """
+    own = torch.arange(len(x))
+    # Equal rows have equal sums. Unequal ones all but never do, and it would do no harm.
+    weights = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0), dtype=x.dtype)
+    sums = torch.cat([(part * weights).sum(1) for part in x.split(1 + 2**20 // x.shape[1])])
+    groups = sums.unique(return_inverse=True)[1]
+    distinct = _firsts(groups)
+    if discrete and _are_few(x, len(distinct)):
+        return own
+    rows = x if len(distinct) == len(x) else x[distinct.sort().values]
+    if not discrete and (radius := _jitter(rows)) > 0:
+        near = connected_components(radius_neighbors_graph(rows.numpy(), radius), directed=False)[1]
+        groups = torch.from_numpy(near).long()[distinct.argsort().argsort()[groups]]
+    groups = (groups * len(x) + classes).unique(return_inverse=True)[1]
+    return torch.where(groups.bincount()[groups] < _COMMON * len(x), _firsts(groups)[groups], own)
+
+
+def _firsts(groups: Tensor) -> Tensor:
+    """Where each of the numbers 0, 1, 2, … first occurs."""
+    places = torch.full((int(groups.max()) + 1,), len(groups))
+    return places.scatter_reduce(0, groups, torch.arange(len(groups)), "amin")
+
+
+def _are_few(x: Tensor, distinct: int) -> bool:
+    """Whether so few rows are possible that some of ``distinct`` independent ones would be equal."""
+    possible = accumulate((len(column.unique()) for column in x.T), mul)
+    return all(count <= distinct**2 / 4 for count in possible)
+
+
+def _jitter(rows: Tensor) -> float:
+    """The distance within which rows are near copies, or 0 if most rows have none.
+
+    A row has near copies if its first few neighbours are far nearer than the next.
+    """
+    if len(rows) <= _NEIGHBOURS:
+        return 0.0
+    distances = torch.cdist(rows[:_PROBES], rows, compute_mode="donot_use_mm_for_euclid_dist")
+    nearest = distances.topk(_NEIGHBOURS, largest=False).values[:, 1:].clamp(min=1e-7)
+    leaps, places = (nearest[:, 1:] / nearest[:, :-1]).max(1)
+    if leaps.median() < _APART:
+        return 0.0
+    return float((nearest.gather(1, places[:, None])[:, 0] * leaps.sqrt())[leaps >= _APART].median())

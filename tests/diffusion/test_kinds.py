@@ -1,0 +1,169 @@
+"""Whole-number, yes/no and coded columns come back as values that can occur."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import qdiffuse as qd
+
+N = 400
+RNG = np.random.default_rng(0)
+TRIPS = pd.DataFrame(
+    {
+        "stops": RNG.poisson(0.8, N),
+        "late": RNG.random(N) < 0.15,
+        "zone": pd.Categorical(RNG.choice([10, 20, 50], N, p=[0.45, 0.1, 0.45])),
+        "line": pd.Categorical(RNG.choice(["red", "blue"], N), ["red", "closed", "blue"]),
+        "riders": 1 + RNG.geometric(0.05, N),
+        "wait": RNG.exponential(3, N),
+        "delay": RNG.normal(0, 2, N),
+    }
+)
+QUICK = {"components": 1, "iterations": 0}
+
+
+def draw(model, n=200, **options):
+    return qd.sample(model, n, 4, dilation="compact", **options)
+
+
+def assert_possible(samples):
+    stops, late, zone, line, riders, wait, delay = samples.detach().numpy().T
+    assert set(stops) <= set(TRIPS.stops)
+    assert (set(late), set(zone), set(line)) == ({0, 1}, {10, 20, 50}, {0, 2})
+    assert (riders == riders.round()).all()
+    assert riders.min() >= 1
+    assert wait.min() >= 0 > delay.min()
+    assert (delay != delay.round()).all()
+
+
+@pytest.fixture(scope="module")
+def trips():
+    return qd.fit(TRIPS, **QUICK)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        QUICK,
+        {"score": "mlp", "width": 8, "depth": 1, "iterations": 2},
+        {"latent": 6, "width": 4, "components": 1, "iterations": 80, "learning_rate": 0.02},
+    ],
+)
+def test_every_kind_of_model_gives_possible_rows_and_remembers_how(settings, tmp_path):
+    model = qd.fit(TRIPS, **settings)
+    model.save(tmp_path)
+    loaded = qd.load(tmp_path)
+    assert_possible(draw(loaded).samples)
+    assert loaded.space.rules == model.space.rules
+    assert loaded.space.categories == {"late": ("False", "True"), "line": ("red", "closed", "blue")}
+    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 2
+
+
+def test_an_array_shows_its_kinds_by_its_values():
+    array = TRIPS.assign(line=TRIPS.line.cat.codes).to_numpy(float)
+    assert_possible(draw(qd.fit(array, **QUICK)).samples)
+
+
+def test_levels_are_as_frequent_as_in_the_data(trips):
+    """One Gaussian cut half way would put a third of the samples in the middle zone."""
+    _, late, zone, *_ = draw(trips, 3000).samples.numpy().T
+    assert (zone == 20).mean() == pytest.approx((TRIPS.zone == 20).mean(), abs=0.05)
+    assert late.mean() == pytest.approx(TRIPS.late.mean(), abs=0.04)
+
+
+def test_pictures_and_plain_real_tables_have_no_rules():
+    assert qd.fit(RNG.integers(0, 3, (20, 4, 4)), **QUICK).space.rules == {}
+    assert qd.fit(RNG.normal(size=(500, 6)), **QUICK).space.rules == {}
+
+
+def test_kinds_and_ranges_can_be_given():
+    ranges = {"delay": None, "riders": (4.5, 30.5), "wait": (None, 5), "zone": (15, None)}
+    model = qd.fit(TRIPS, kinds={"stops": "raw", 6: "whole"}, ranges=ranges, **QUICK)
+    stops, _, zone, _, riders, wait, delay = draw(model, 1000).samples.numpy().T
+    assert stops.min() < 0
+    assert set(zone) == {20, 50}
+    assert (riders.min(), riders.max(), wait.max()) == (5, 30, 5)
+    assert set(delay) <= set(range(int(TRIPS.delay.min()), int(TRIPS.delay.max()) + 1))
+
+
+def test_the_command_sets_kinds_and_ranges(cli):
+    pd.DataFrame({"a": RNG.random(N), "b": RNG.random(N), "c": TRIPS.stops}).to_csv("x.csv", index=False)
+    flags = "--keep-ranges", "--keep-range", "2=0.25:0.5", "--kind", "c=real"
+    status, out, _ = cli("train", "x.csv", *flags, "--components", 1, "--iterations", 0, "--out", "m")
+    assert status == 0
+    assert "kept to a range  'a', 'b', 'c'" in out
+    a, b, c = draw(qd.load("m")).samples.T
+    assert 0 < a.min() < a.max() < 1
+    assert (b.min(), b.max()) == (0.25, 0.5)
+    assert (c != c.round()).any()
+    assert "age=0:120" in cli("train", "x.csv", "--keep-range", "a=1", "--out", "n")[2]
+
+
+@pytest.mark.parametrize(
+    "data, settings, message",
+    [
+        (TRIPS, {"kinds": {"stop": "whole"}}, "names the column 'stop', but the columns are 'stops'"),
+        (TRIPS, {"kinds": "integer"}, "must be one of 'real', 'whole'"),
+        (TRIPS, {"kinds": ["whole"]}, "one kind, or a dict"),
+        (TRIPS, {"kinds": {"line": "real"}}, "holds texts"),
+        (TRIPS, {"ranges": {"wait": 3}}, r"must be \(low, high\)"),
+        (TRIPS, {"ranges": {"wait": (9, 1)}}, "holds none of its values"),
+        (np.zeros((9, 4, 4)), {"ranges": True}, "sample with clip"),
+        (qd.Dataset([[0], [5]], columns=("a",), categories={"a": ("x", "y")}), {}, "only their indices"),
+        (
+            pd.DataFrame({"a": [1, None], "b": ["x", "y"], "c": ["u", None]}),
+            {},
+            r"\{'a': 1, 'c': 1\}.*dropna.*astype\(\{'b': 'category', 'c': 'category'\}\)",
+        ),
+    ],
+)
+def test_bad_kinds_and_ranges_are_named(data, settings, message):
+    with pytest.raises(ValueError, match=message):
+        qd.fit(data, **settings)
+
+
+def test_a_path_is_rounded_only_at_its_end(trips):
+    result = draw(trips, 5, keep_path=True)
+    assert torch.equal(result.path[-1], result.samples)
+    assert (result.path[:-1, :, 0] % 1 != 0).all()
+
+
+@pytest.mark.parametrize("stops", [2, 25.5])
+def test_inpainting_keeps_what_is_given_even_if_the_column_never_had_it(trips, stops):
+    samples = draw(trips, 20, image=[stops, 1, 20, 2, 7, 1.5, 0], mask=[0, 0, 0, 1, 1, 0, 1]).samples
+    np.testing.assert_allclose(samples[:, [0, 5]], [[stops, 1.5]] * 20, rtol=1e-12)
+    assert (samples[:, 1:3] == torch.tensor([1, 20])).all()
+    assert (samples[:, 4] % 1 == 0).all()
+
+
+def test_gradients_pass_the_rounding_with_a_warning(trips):
+    latents = torch.zeros(1, 7, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(UserWarning, match="straight-through"):
+        samples = draw(trips, 1, latents=latents, device="qdiffuse.torch").samples
+    (slope,) = torch.autograd.grad(samples[0, 2], trips.score.means)
+    assert samples[0, 2].item() in (10, 20, 50)
+    assert slope[0, 2] > 0
+
+
+def test_tuning_sees_through_the_rounding_and_keeps_it():
+    model = qd.fit(TRIPS[["late"]], **QUICK)
+    tuned = qd.tune(model, steps=2, iterations=10, batch_size=16)
+    assert tuned.tuning.losses[1] < tuned.tuning.losses[0]
+    assert set(qd.sample(tuned, 50).samples.flatten().tolist()) == {0, 1}
+
+
+def test_error_bars_cover_the_chance_of_another_value():
+    model = qd.fit(np.stack([TRIPS.zone, np.exp(3 * TRIPS.delay)], 1), **QUICK)
+    exact, shots = (qd.sample(model, 60, 1, dilation="compact", shots=count) for count in (None, 300))
+    wrong, errors = (shots.samples - exact.samples).abs(), shots.standard_errors
+    assert wrong[:, 0].max() >= 10
+    assert (wrong < 4 * errors).double().mean() > 0.95
+    assert 0.3 < (wrong / errors)[:, 1].median() < 1.2
+
+
+def test_evaluate_takes_the_frames_that_fit_takes(trips):
+    figures = qd.evaluate(draw(trips).samples, TRIPS[:200], train=TRIPS[200:])
+    assert figures.two_sample_accuracy == pytest.approx(0.5, abs=0.12)

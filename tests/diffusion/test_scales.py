@@ -1,0 +1,121 @@
+"""Outliers, distant groups, copies and a cast to a smaller type leave a model's samples as they should be."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+import qdiffuse as qd
+from qdiffuse.diffusion.training.copies import originals
+from qdiffuse.diffusion.training.warps import find_warp
+
+N = 600
+RNG = np.random.default_rng(1)
+NORMAL, SIDE = RNG.normal(size=N), np.arange(N) % 2
+COLUMNS = {
+    "outlier": np.append(NORMAL[1:] * 3 + 20, 8e6),
+    "huge outliers": np.append(NORMAL[3:], [-1e30, 1e9, 1e12]),
+    "stand-in for missing": np.where(np.arange(N) < 100, -9999, NORMAL),
+    "two groups": NORMAL + 1e7 * SIDE,
+    "groups of two sizes": np.where(SIDE, 1e-4 * NORMAL, 500 + 20 * NORMAL),
+    "eight groups": NORMAL + 1e4 * (np.arange(N) % 8),
+    "long tail": np.exp(4 * NORMAL),
+}
+TABLE = np.stack(list(COLUMNS.values()), 1)
+
+
+def draw(model, n, **options):
+    return qd.sample(model, n, dilation="compact", **options).samples.numpy()
+
+
+def largest_gap(samples, column):
+    """The Kolmogorov–Smirnov distance, which no change of scale affects."""
+    points = np.unique(column[column != -9999])
+    return np.abs((samples[:, None] < points).mean(0) - (column[:, None] < points).mean(0)).max()
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+def test_a_mixture_resolves_the_whole_column(name):
+    model = qd.fit(COLUMNS[name], components=2, iterations=0)
+    assert largest_gap(draw(model, 2000, steps=2), COLUMNS[name]) < 0.06
+
+
+def test_a_network_resolves_the_whole_column():
+    table = np.stack([COLUMNS["outlier"], COLUMNS["two groups"]], 1)
+    samples = draw(qd.fit(table, score="mlp", width=16, depth=1, iterations=150), 800)
+    np.testing.assert_allclose(np.quantile(samples[:, 0], [0.1, 0.9]), [16.2, 23.8], atol=0.8)
+    assert (samples[:, 1] - 1e7 * (samples[:, 1] > 5e6)).std() == pytest.approx(1, abs=0.2)
+
+
+def test_groups_stay_together_across_columns():
+    samples = draw(qd.fit(TABLE[:, 3:5] + [0, 1] * RNG.normal(0, 1e-4, (N, 1)), iterations=0), 500, steps=2)
+    assert ((samples[:, 0] > 5e6) == (samples[:, 1] < 250)).all()
+
+
+def test_a_warp_can_be_undone():
+    space = qd.fit(TABLE, components=1, iterations=0).space
+    np.testing.assert_allclose(space.decode(space.encode(torch.tensor(TABLE))), TABLE, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [5, 30, 2000])
+def test_ordinary_columns_are_hardly_ever_warped(rows):
+    columns = np.sort(np.concatenate([RNG.normal(size=(100, rows)), RNG.random((100, rows))]))
+    assert sum(bool(find_warp(column)[0]) for column in columns) <= 1
+
+
+def test_an_outlier_does_not_blind_evaluate():
+    real = np.stack([COLUMNS["outlier"], RNG.normal(size=N)], 1)
+    blurred = RNG.normal([20, 0], [30, 1], (N, 2))
+    assert qd.evaluate(blurred, real).two_sample_accuracy > 0.75
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-4])
+def test_copies_do_not_make_a_mixture_learn_its_rows(jitter):
+    rows, fresh = RNG.normal(size=(120, 4)), RNG.normal(size=(300, 4))
+    data = np.tile(rows, (7, 1)) + jitter * RNG.normal(size=(840, 4))
+    model = qd.fit(data, iterations=0)
+    assert len(model.score.means) <= 12
+    assert qd.evaluate(draw(model, 300, steps=2), fresh, train=rows).copy_ratio > 0.85
+
+
+def test_rows_that_are_equal_by_nature_are_no_copies():
+    own, classes = torch.arange(N), torch.zeros(N, dtype=torch.long)
+    answers = torch.tensor(RNG.integers(0, 2, (N, 7))).double()
+    assert torch.equal(originals(answers, classes, discrete=True), own)
+    mostly_zero = torch.tensor(NORMAL * SIDE)[:, None]
+    assert torch.equal(originals(mostly_zero, classes), own)
+
+
+def test_a_copy_under_another_label_leaves_that_label_its_row():
+    rows = RNG.normal(size=(50, 2))
+    model = qd.fit(np.tile(rows, (2, 1)), [0] * 50 + list(range(1, 51)), components=1, iterations=0)
+    assert len(model.classes) == len(model.score.means) == 51
+
+
+def test_too_many_labels_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("qdiffuse.diffusion.training.fit.hold_out", None)
+    with pytest.raises(ValueError, match="1,048,577 distinct labels, and the limit is 1,048,576"):
+        qd.fit(np.zeros(2**20 + 1), np.arange(2**20 + 1))
+
+
+@pytest.mark.parametrize(
+    "shape, settings",
+    [
+        ((3,), {"components": 2}),
+        ((3,), {"score": "mlp", "width": 8, "depth": 1}),
+        ((4, 4), {"score": "unet", "width": 2, "depth": 1}),
+        ((3,), {"latent": 2, "width": 2, "components": 1}),
+    ],
+)
+def test_a_cast_keeps_the_units(shape, settings, tmp_path):
+    data = RNG.normal(3e7, 2, (60, *shape))
+    model = qd.fit(data, SIDE[:60], iterations=1, **settings)
+    expected = draw(model, 4, steps=3)
+    for dtype, tolerance in ((torch.float32, 1e-4), (torch.float16, 0.05), (torch.bfloat16, 0.3)):
+        cast = copy.deepcopy(model).to(dtype)
+        assert {weights.dtype for weights in cast.parameters()} == {dtype}
+        np.testing.assert_allclose(draw(cast, 4, steps=3), expected, rtol=0, atol=tolerance)
+        assert cast.loss(data, seed=0).item() == pytest.approx(model.loss(data, seed=0).item(), rel=0.1)
+        cast.save(tmp_path, overwrite=True)
+        np.testing.assert_allclose(draw(qd.load(tmp_path), 4, steps=3), expected, rtol=0, atol=tolerance)
