@@ -112,6 +112,21 @@ def interaction_unitary(generators: Tensor) -> Tensor:
     return torch.linalg.matrix_exp((lower - lower.mH).contiguous())
 
 
+def ancilla_maps(generators: Tensor) -> Tensor:
+    """Return ⟨a|U|0⟩ for each ancilla level a of :func:`interaction_unitary`, as ``(..., levels, d, d)``.
+
+    A weak step applies the sum of these, weighted by the presampled state |m⟩.
+    """
+    size = generators.shape[-1]
+    if generators.requires_grad:  # Eigenvectors have no gradient where eigenvalues are equal.
+        return interaction_unitary(generators)[..., :size].unflatten(-2, (-1, size))
+    # U turns |0⟩ towards the other levels by the angles whose squares are the eigenvalues of Σ G†G.
+    squares, axes = torch.linalg.eigh((generators.mH @ generators).sum(-3))
+    angles = squares.clamp(min=0).sqrt().unsqueeze(-2)
+    stays, leaves = (axes * part @ axes.mH for part in (angles.cos(), (angles / math.pi).sinc()))
+    return torch.cat([stays.unsqueeze(-3), generators @ leaves.unsqueeze(-3)], -3)
+
+
 def basis_from(vector: Tensor) -> Tensor:
     """Return a unitary whose first column is ``vector`` normalised, or one for each in a batch."""
     unit = vector / torch.linalg.vector_norm(vector, dim=-1, keepdim=True)

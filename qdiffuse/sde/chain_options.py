@@ -11,13 +11,13 @@ import torch
 from pennylane import QueuingManager
 from torch import Tensor
 
-from qdiffuse.base.checks import one_of, positive_number
+from qdiffuse.base.checks import one_of
+from qdiffuse.circuits.choice import choose_dilation
 from qdiffuse.circuits.refresh import Refresh
 from qdiffuse.dilation.chain import (
     DEFAULT_TOLERANCE,
     Chain,
     chain_for_run,
-    choose_chain,
     run_error,
     warn_outside_light_cone,
 )
@@ -33,10 +33,11 @@ class RunReport:
         ts: The requested times.
         log_success: The natural log of the probability that every postselection up to the last time
             succeeds: ``(paths,)``, or one number for a second moment.
-        chain: The :class:`Chain` that applied the drift's growth and decay.
+        chain: The :class:`Chain` that applied the drift's growth and decay, or None if the circuit has none.
         qubits: The width of the circuit.
         steps: The number of time steps.
         segments: The number of segments, which are the stretches between two refreshes of the chain.
+            Without a chain, each hop counts as one.
         k_max: The largest ‖K‖ over the run, with K from :func:`split_drift` and its spectrum centred on zero.
         light_cone_ratio: :meth:`Chain.light_cone_ratio` for the longest segment. It should be below 1.
         error_estimate: The chain's relative error, summed over the segments. That of the time steps comes
@@ -50,7 +51,7 @@ class RunReport:
 
     ts: Tensor
     log_success: Tensor
-    chain: Chain
+    chain: Chain | None
     qubits: int
     steps: int
     segments: int
@@ -64,22 +65,28 @@ class RunReport:
 
 @dataclass(frozen=True)
 class ChainOptions:
-    """The caller's choices for the chain; see :func:`qdiffuse.solve`."""
+    """The caller's choices of the dilation and its chain; see :func:`qdiffuse.solve`."""
 
     chain: Chain | None = None
     tolerance: float | None = None
     refresh: str | None = "mode"
     readout: str = "window"
+    dilation: str = field(default="paper", repr=False)  # The repr is part of every stream's fingerprint.
 
     def __post_init__(self) -> None:
         one_of("refresh", self.refresh, ("mode", "window", None))
         one_of("readout", self.readout, ("window", "site"))
-        if self.chain is not None:
-            choose_chain(self.chain, self.tolerance)
-        elif self.refresh is None:
+        if choose_dilation(self.dilation, self.chain, self.tolerance).chain is None:
+            self.refuse_without_chain(refresh=self.refresh != "mode", readout=self.readout != "window")
+        elif self.chain is None and self.refresh is None:
             raise ValueError("refresh=None needs a chain of your own, long enough for the whole run")
-        elif self.tolerance is not None:
-            positive_number("tolerance", self.tolerance)
+
+    def refuse_without_chain(self, **given: bool) -> None:
+        for name in (name for name, is_given in given.items() if is_given):
+            raise ValueError(
+                f"{name} does not apply to dilation={self.dilation!r}, which has no chain to refresh: leave "
+                "it out, or use dilation='paper'"
+            )
 
     @property
     def closing(self) -> str | None:
@@ -112,8 +119,10 @@ class ChainOptions:
             return torch.as_tensor(chain.kept(kind)), chain.overlap(kind)
         return torch.as_tensor(chain.r), 1.0
 
-    def review(self, chain: Chain, lengths: Sequence[float], factors: int = 1) -> dict[str, Any]:
+    def review(self, chain: Chain | None, lengths: Sequence[float], factors: int = 1) -> dict[str, Any]:
         """Return the chain's fields of a :class:`RunReport`, and warn if it is unfit for these segments."""
+        if chain is None:
+            return {"chain": None, "segments": len(lengths), "light_cone_ratio": 0.0, "error_estimate": 0.0}
         if self.chain is not None:
             warn_outside_light_cone(chain, max(lengths))
         error = run_error(chain, lengths, self._least_accurate)

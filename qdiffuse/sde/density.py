@@ -23,7 +23,7 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.devices import execute, gets_matrices, open_device
 from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.sde.chain_options import ChainOptions, refresh_matrix
-from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.matrix_steps import PaperSplitting
 
 _Layer = tuple[Hop, list[Tensor]]
 
@@ -85,7 +85,7 @@ class DensityCircuit:
     """One circuit a segment. Such devices refuse postselection in mid-circuit, so each circuit ends in its
     density matrix, and the next one starts from the postselected part of it."""
 
-    def __init__(self, device: Any, plan: Splitting) -> None:
+    def __init__(self, device: Any, plan: PaperSplitting) -> None:
         self.device, self.plan, self.chain = open_device(device), plan, plan.chain
         self.name, self.count = self.device.name, plan.hops
         if self.name != "default.mixed":
@@ -115,7 +115,7 @@ class DensityCircuit:
         for stage in self.plan.stages():
             for place, piece in enumerate(stage.hop.cut(1), 1):
                 last = place == stage.hop.pieces
-                layers.append((piece, stage.generators if last else []))
+                layers.append((piece, stage.noise if last else []))
                 saved = stage.saved and last
                 if stage.refresh is not None or saved:
                     shift = torch.stack([hop.shift for hop, _ in layers]).sum()

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +15,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qdiffuse.base.checks import finite_array, require_memory
+from qdiffuse.base.files import fingerprint
 from qdiffuse.dilation.linalg import centre, split_drift
+from qdiffuse.sde.system import System
 from qdiffuse.sde.variation import Floats, chunks, landmarks
 
 _PROBES = 17
@@ -238,7 +240,7 @@ class SplitTerms(NamedTuple):
     K: Tensor
 
 
-class HomogeneousSDE:
+class HomogeneousSDE(System):
     """An SDE rewritten without D and C, as dY = AY dt + Σ B_j Y dW_j, since a circuit is linear in its state.
 
     Y is X/scale, followed if need be by a constant u, the unit. D/u and C_j/u become the last columns of A
@@ -251,12 +253,6 @@ class HomogeneousSDE:
             zero, so a row of zeros brings in the constant too.
         first: The first time.
         last: The last time.
-
-    Attributes:
-        values: N.
-        size: The length of Y.
-        unit: u, or None.
-        requires_grad: Whether a coefficient or a start requires a gradient.
     """
 
     def __init__(self, sde: LinearSDE, starts: Tensor, first: float, last: float) -> None:
@@ -271,7 +267,6 @@ class HomogeneousSDE:
         self.device = next((term.device for term in terms if not term.is_cpu), starts.device)
         self.scale = (torch.ones(len(A)) if sde.scale is None else sde.scale).to(self.device, torch.float64)
 
-        self.unit: float | None = None
         if D is not None or C is not None or not starts.any(-1).all():
             sizes = [self._largest(starts)]
             sizes += [self._largest(one.D) * (last - first) for one in probes if one.D is not None]
@@ -347,24 +342,17 @@ class HomogeneousSDE:
         return whole
 
     def spectrum(self, t: float) -> tuple[float, float]:
-        """The centre of K's spectrum at time ``t``, and ‖K‖ once that is taken out."""
         _, shift, norm = centre(self.at(t).K, diagonal=False)
         return shift.item(), norm.item()
 
+    def identity(self, times: Floats) -> Iterator[object]:
+        yield self.scale
+        yield from (fingerprint(*self.sde.at(t)) for t in times)
+
     def encode(self, x: Tensor) -> Tensor:
-        """Convert X, ``(..., N)``, to Y."""
-        y = x.to(self.device, self.dtype) / self.scale
+        y = super().encode(x) / self.scale
         return y if self.unit is None else pad(y, (0, 1), value=self.unit)
 
     def decode(self, y: Tensor) -> Tensor:
-        """Convert Y to X, ignoring any padding at its end."""
         x = y[..., : self.values] * self.scale
         return x if self.dtype.is_complex else x.real
-
-    @property
-    def qubits(self) -> int:
-        return max(1, (self.size - 1).bit_length())
-
-    def padded(self, array: Tensor, axes: int) -> Tensor:
-        """Pad the last ``axes`` axes with zeros, to fill the system's qubits."""
-        return pad(array, (0, 2**self.qubits - self.size) * axes)

@@ -16,7 +16,7 @@ from qdiffuse.sde.density import DensityCircuit, run_segments
 from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, value_count
 from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.lindblad import LindbladIntegrator
-from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.matrix_steps import PaperSplitting
 from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
@@ -34,6 +34,7 @@ class MomentSolution(RunReport):
             the matrix that the circuit holds (the paper's g_m). That includes the constant entry for D and C.
     """
 
+    chain: Chain
     moments: Tensor
     means: Tensor | None
     growth_factors: Tensor
@@ -125,7 +126,9 @@ def second_moment(
     elif step_tolerance is not None:
         raise ValueError("step_tolerance belongs to the integrator: a circuit's accuracy follows from dt")
     else:
-        engine = DensityCircuit(device, Splitting(system, ts, dt, order, options, segment=None, factors=2))
+        engine = DensityCircuit(
+            device, PaperSplitting(system, ts, dt, order, options, segment=None, factors=2)
+        )
 
     start = _lifted_start(system, second, mean)
     checked: dict[str, Any] = {}

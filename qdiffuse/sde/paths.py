@@ -10,7 +10,6 @@ from tqdm.auto import tqdm
 
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Step
-from qdiffuse.circuits.paper import Interaction, PaperStep
 from qdiffuse.dilation.linalg import ancilla_states
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.readout import Reading
@@ -103,14 +102,13 @@ class PathInputs:
         increments: list[Tensor] = []
         hops, most = 0, plan.circuit_hops
         for stage in plan.stages():
-            interactions = []
-            if stage.generators:
+            states = torch.empty(0, 0, 1, 0)
+            if stage.noise:
                 given = None if self.increments is None else self.increments[stage.index]
                 states, increment = step_noise(plan, self.law, self.draws, stage.index, given)
-                interactions = list(map(Interaction, stage.generators, states))
                 increments.append(increment)
-            steps.append(PaperStep(stage.hop, interactions, stage.refresh))
-            hops += stage.hop.pieces
+            steps.append(plan.step(stage, states))
+            hops += stage.pieces
             if stage.saved or (hops >= most and (stage.refresh or not measured)):
                 yield PathCircuit(steps, hops, increments, stage.saved)
                 steps, increments, hops = [], [], 0
@@ -142,7 +140,7 @@ class PathJob:
 
     def _run(self, paths: PathInputs, bar: tqdm) -> dict[str, Tensor]:
         plan, system, measured = self.plan, self.plan.system, self.backend.form != "projector"
-        bra, overlap = plan.options.bra(plan.chain)
+        bra, overlap = (torch.ones(1), 1.0) if plan.chain is None else plan.options.bra(plan.chain)
         state, log_scale = paths.initial(plan)
         so_far, done = Reading(state, torch.zeros_like(log_scale), log_scale), 0
         ys, errors = [paths.starts.to(system.device, system.dtype)], []

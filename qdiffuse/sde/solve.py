@@ -18,6 +18,7 @@ from qdiffuse.execution.batching import Batching
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, is_qobj, value_count
 from qdiffuse.sde.grid import checked_times
+from qdiffuse.sde.matrix_steps import CompactSplitting, PaperSplitting
 from qdiffuse.sde.paths import BY_TIME, LAWS, PathInputs, PathJob
 from qdiffuse.sde.splitting import Splitting
 from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
@@ -62,6 +63,7 @@ def solve(
     shots: int | None = None,
     *,
     increments: Any = None,
+    dilation: str | None = None,
     check_dt: bool = True,
     tolerance: float | None = None,
     chain: Chain | None = None,
@@ -92,6 +94,8 @@ def solve(
         device: A PennyLane device, or the name of one.
         shots: The shots for each circuit. None reads exact amplitudes or probabilities.
         increments: ``(steps, paths, J)``, Wiener increments of your own.
+        dilation: ``"paper"``, which None stands for, or ``"compact"``. That gives the same paths without a
+            chain, and succeeds far more often. It takes none of the five options of the chain, below.
         check_dt: Estimate the time steps' error, as ``step_error``. Above 3%, warn with a ``dt`` that does.
         tolerance: The relative error that the chain may add over the whole run; 1e-4 by default.
         chain: A chain of your own, in place of a tolerance.
@@ -113,7 +117,8 @@ def solve(
     torch.Size([3, 4, 2])
     """
     started = time.perf_counter()
-    ts, options = checked_times(ts), ChainOptions(chain, tolerance, refresh, readout)
+    ts = checked_times(ts)
+    options = ChainOptions(chain, tolerance, refresh, readout, "paper" if dilation is None else dilation)
     backend = Backend(device, form, shots)
     plan, work = describe_paths(sde, x0, ts, dt, paths, order, law, seed, increments, options, segment)
     system, own = plan.system, work.increments
@@ -127,7 +132,8 @@ def solve(
     value_bytes = system.dtype.itemsize + 8 * (backend.shots is not None)
     row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
     if batch_size is None:
-        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), max(1, _BATCH_BYTES // row_bytes))
+        fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
+        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), fitting)
     report = plan.report() | {"qubits": qubits}
     if check_dt:
         start = Moments.of(system.encode(work.distinct_starts()))
@@ -188,7 +194,10 @@ def describe_paths(
         )
 
     system = HomogeneousSDE(sde, x0.reshape(-1, size), ts[0].item(), ts[-1].item())
-    plan = Splitting(system, ts, dt, order, options, segment)
+    if options.dilation == "compact":
+        options.refuse_without_chain(segment=segment != 1)
+    kind = PaperSplitting if options.dilation == "paper" else CompactSplitting
+    plan = kind(system, ts, dt, order, options, segment)
     if increments is not None:
         shape = (plan.steps, paths, system.channels)
         if increments.shape != shape:

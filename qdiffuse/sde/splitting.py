@@ -1,49 +1,58 @@
-"""Cutting a run into steps of drift and noise: all that its paths share."""
+"""Cutting a run into steps of drift and noise: all that its paths share, in any dilation."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import one_of, require_memory, whole_number
+from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.files import fingerprint
-from qdiffuse.circuits.paper import Hop, PaperDilation
+from qdiffuse.circuits.circuit import Dilation, Step
+from qdiffuse.dilation.chain import Chain
 from qdiffuse.dilation.linalg import weak_generators
-from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.equation import HomogeneousSDE
+from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.grid import channel_order, step_grid
+from qdiffuse.sde.system import System
 
-MOST_PIECES = 64  # A piece changes an amplitude by about e^0.5 at most, so this many cannot overflow.
+MOST_PIECES = 64  # A piece changes an amplitude by a factor of e at most, so this many cannot overflow.
+CIRCUIT_BYTES = 2**26
 _MOST_KEPT = 16
-_CIRCUIT_BYTES = 2**26
 _MOST_WEAK_STEPS = 128
+
+Equation = TypeVar("Equation", bound=System)
+Drift = TypeVar("Drift")
 
 
 @dataclass(frozen=True)
-class PlannedStep:
-    """A :class:`PaperStep` that still lacks its ancilla states.
+class PlannedStep(Generic[Drift]):
+    """A step that still lacks its ancilla states.
 
     Attributes:
-        generators: Those of each weak step, in order. A hop that closes an interval has none.
+        hop: Its drift, which counts as so many ``pieces``.
+        noise: What each of its weak steps needs, in order. A hop that closes an interval has none.
         index: The time step that the weak steps belong to.
         saved: Whether it ends at a requested time.
     """
 
-    hop: Hop
-    generators: list[Tensor]
+    hop: Drift
+    pieces: int
+    noise: list[Any]
     refresh: str | None
     index: int
     saved: bool
 
 
-class Splitting:
+class Splitting(ABC, Generic[Equation, Drift]):
     """The symmetric splitting. Half hops open and close each interval of ``ts``, whole hops lie between the
     midpoints of its steps, and the noise acts at those midpoints.
 
-    Stages are built as they are asked for, and once only where the coefficients are constant.
+    Stages are built as they are asked for, and once only where the coefficients are constant. A subclass says
+    which operations apply a hop and a weak step.
 
     Args:
         segment: The most steps between two refreshes, or None for as many as the chain holds.
@@ -52,12 +61,12 @@ class Splitting:
     Attributes:
         times: The ends of the steps.
         channels: The channel of each weak step of one time step.
-        hops: The number of hopping layers.
+        hops: The number of pieces of all hops.
     """
 
     def __init__(
         self,
-        system: HomogeneousSDE,
+        system: Equation,
         ts: Tensor,
         dt: float,
         order: int,
@@ -72,19 +81,44 @@ class Splitting:
         self.channels = channel_order(system.channels, order)
 
         self._check_memory(16)
-        if system.sde.is_constant:
+        if system.is_constant:
             norms = np.full(self.steps + len(self._counts), system.spectrum(self.times[0])[1])
         else:
             norms = np.array([system.spectrum(centre)[1] for centre, *_ in self._spans()])
         self.k_max = float(norms.max())
         lengths = norms * [duration for _, duration, *_ in self._spans()]
-        self.chain = options.choose(float(lengths.sum()), factors)
-        self.dilation = PaperDilation(self.chain, order)
-        self._check_memory(2**self.chain.qubits)
+        self.dilation = self._dilation(float(lengths.sum()))
+        self._check_memory(len(self.dilation.rest))
         self._refreshed, self._lengths = self._place_refreshes(lengths.tolist())
-        self.hops = sum(map(self.chain.cuts, lengths))
-        self._hops: dict[float, Hop] = {}
-        self._generators: dict[float, list[Tensor]] = {}
+        self.hops = sum(map(self.pieces, lengths))
+        if self.chain is None and self.hops > 2 * MOST_HOPS:
+            raise ValueError(f"A and B stretch X too fast to follow: ∫‖K‖dt is {lengths.sum():.3g}")
+        self._kept_hops: dict[float, list[tuple[Drift, int]]] = {}
+        self._kept_noise: dict[float, list[Any]] = {}
+
+    @abstractmethod
+    def _dilation(self, length: float) -> Dilation:
+        """The extra wires of a run with ∫‖K‖dt = ``length``."""
+
+    @abstractmethod
+    def _hops(self, centre: float, duration: float) -> list[tuple[Drift, int]]:
+        """A hop as parts of at most ``MOST_PIECES`` pieces, each with that number. Refreshes lie between."""
+
+    @abstractmethod
+    def _weak_steps(self, times: list[float]) -> list[Any]:
+        """What the weak step of each channel needs, for the step with this start, middle and end."""
+
+    @abstractmethod
+    def step(self, stage: PlannedStep[Drift], states: Tensor) -> Step:
+        """Complete a stage with the ancilla states of its weak steps, ``(weak steps, rows, 1, levels)``."""
+
+    @abstractmethod
+    def _check_memory(self, modes: int) -> None:
+        """Refuse steps whose gates the machine cannot hold, on a chain with so many modes."""
+
+    @property
+    def chain(self) -> Chain | None:
+        return self.dilation.chain
 
     @property
     def steps(self) -> int:
@@ -97,12 +131,16 @@ class Splitting:
     @property
     def circuit_hops(self) -> int:
         """The number of hops after which a path's circuit ends and the next one resumes."""
-        by_memory = _CIRCUIT_BYTES // self.stage_bytes(2**self.chain.qubits)
-        return max(1, min(MOST_PIECES, by_memory, _MOST_WEAK_STEPS // max(1, len(self.channels))))
+        return max(1, min(MOST_PIECES, _MOST_WEAK_STEPS // max(1, len(self.channels))))
 
-    def stage_bytes(self, modes: int) -> int:
-        """The memory that the gates of one stage take on a chain with so many modes."""
-        return 32 * 4**self.system.qubits * (modes + 4**self.order * self.system.channels)
+    @property
+    def path_bytes(self) -> int:
+        """The memory of the gates that each path of a circuit has for itself, if they are large."""
+        return 0
+
+    def pieces(self, length: float) -> int:
+        """As how many pieces a hop with ‖K‖Δt = ``length`` counts."""
+        return max(1, math.ceil(length)) if self.chain is None else self.chain.cuts(length)
 
     def report(self) -> dict[str, Any]:
         """The plan's part of a :class:`RunReport`."""
@@ -111,31 +149,25 @@ class Splitting:
 
     def identity(self) -> str:
         """A fingerprint of all that decides the stages. A function of time is known by its values."""
-        sde, times = self.system.sde, self.times[:1]
-        if not sde.is_constant:
+        system, times = self.system, self.times[:1]
+        if not system.is_constant:
             middles = (self.times[:-1] + self.times[1:]) / 2
             times = np.concatenate([self.times, middles, [centre for centre, *_ in self._spans()]])
-        choices = (self.order, self.options, self._segment, self._counts, self.system.unit)
-        coefficients = (fingerprint(*sde.at(t)) for t in times)
-        return fingerprint(choices, torch.as_tensor(self.times), self.system.scale, *coefficients)
+        choices = (self.order, self.options, self._segment, self._counts, system.unit)
+        dilation = () if self.options.dilation == "paper" else (self.options.dilation,)
+        return fingerprint(choices, torch.as_tensor(self.times), *system.identity(times), *dilation)
 
-    def stages(self) -> Iterator[PlannedStep]:
+    def stages(self) -> Iterator[PlannedStep[Drift]]:
+        refresh = self.options.refresh
         for (centre, duration, index, saved), refreshed in zip(self._spans(), self._refreshed, strict=True):
-            *early, hop = self._hop(centre, duration).cut(MOST_PIECES)
-            yield from (PlannedStep(part, [], self.options.refresh, index, False) for part in early)
+            *early, last = self._kept_hops.get(_key(duration)) or self._hops(centre, duration)
+            if self.system.is_constant and len(self._kept_hops) < _MOST_KEPT:
+                self._kept_hops[_key(duration)] = [*early, last]
+            yield from (PlannedStep(*part, [], refresh, index, False) for part in early)
             if saved:
-                yield PlannedStep(hop, [], self.options.closing, index, True)
+                yield PlannedStep(*last, [], self.options.closing, index, True)
             else:
-                yield PlannedStep(
-                    hop, self._noise(index), self.options.refresh if refreshed else None, index, False
-                )
-
-    def _check_memory(self, modes: int) -> None:
-        require_memory(
-            f"a step of {self.system.values:,} values and {self.system.channels:,} channels",
-            4 * self.stage_bytes(modes),
-            "use fewer values or channels",
-        )
+                yield PlannedStep(*last, self._noise(index), refresh if refreshed else None, index, False)
 
     def _spans(self) -> Iterator[tuple[float, float, int, bool]]:
         """Each hop's centre and duration, the step that follows it, and whether it closes an interval."""
@@ -151,48 +183,39 @@ class Splitting:
 
     def _place_refreshes(self, lengths: list[float]) -> tuple[list[bool], list[float]]:
         """Return whether a refresh follows each hop, and the ∫‖K‖dt of each segment."""
+        if self.chain is None:
+            return [True] * len(lengths), lengths
         if self.options.refresh is None:
             return [False] * len(lengths), [sum(lengths)]
         refreshed, segments, held, count = [], [], 0.0, 0
         for (*_, saved), length, following in zip(self._spans(), lengths, [*lengths[1:], 0.0], strict=True):
             held, count = held + length, count + 1
-            refreshed.append(saved or count == self._segment or self.chain.cuts(held + following) > 1)
+            refreshed.append(saved or count == self._segment or self.pieces(held + following) > 1)
             if refreshed[-1]:
-                pieces = self.chain.cuts(held)
+                pieces = self.pieces(held)
                 segments += [held / pieces] * pieces
                 held, count = 0.0, 0
         return refreshed, segments
 
-    def _hop(self, centre: float, duration: float) -> Hop:
-        if _key(duration) in self._hops:
-            return self._hops[_key(duration)]
-        _, _, H, K = self.system.at(centre)
-        # Padding comes after centring, so that the idle states do not widen K's spectrum.
-        hop = Hop.build(self.chain, K * duration, H * duration)
-        hop = replace(
-            hop, K=self.system.padded(hop.K, 2), H=self.system.padded(H * (duration / hop.pieces), 2)
-        )
-        if self.system.sde.is_constant and len(self._hops) < _MOST_KEPT:
-            self._hops[_key(duration)] = hop
-        return hop
-
-    def _noise(self, index: int) -> list[Tensor]:
+    def _noise(self, index: int) -> list[Any]:
         if not self.channels:
             return []
         start, stop = self.times[index : index + 2].tolist()
-        dt, constant = stop - start, self.system.sde.has_constant_noise
-        if _key(dt) in self._generators:
-            return self._generators[_key(dt)]
-        rate = None
-        if self.order == 2 and not constant:
-            rate = (self.system.at(stop).B - self.system.at(start).B) / dt
-        share = dt * self.system.channels / len(self.channels)
-        stacked = weak_generators(self.system.at(start + dt / 2).B, share, self.order, rate)
-        distinct = self.system.padded(stacked, 2).unbind()
-        generators = [distinct[channel] for channel in self.channels]
-        if constant and len(self._generators) < _MOST_KEPT:
-            self._generators[_key(dt)] = generators
-        return generators
+        if _key(stop - start) in self._kept_noise:
+            return self._kept_noise[_key(stop - start)]
+        distinct = self._weak_steps([start, start + (stop - start) / 2, stop])
+        noise = [distinct[channel] for channel in self.channels]
+        if self.system.has_constant_noise and len(self._kept_noise) < _MOST_KEPT:
+            self._kept_noise[_key(stop - start)] = noise
+        return noise
+
+    def _generators(self, times: list[float], noise: Callable[[float], Tensor]) -> Tensor:
+        """:func:`weak_generators` for the step with this start, middle and end, from B as a function."""
+        (start, middle, stop), rate = times, None
+        if self.order == 2 and not self.system.has_constant_noise:
+            rate = (noise(stop) - noise(start)) / (stop - start)
+        share = (stop - start) * self.system.channels / len(self.channels)
+        return weak_generators(noise(middle), share, self.order, rate)
 
 
 def _key(duration: float) -> float:

@@ -16,7 +16,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qdiffuse.dilation.linalg import weak_generators
+from qdiffuse.dilation.linalg import ancilla_maps, weak_generators
 from qdiffuse.sde.grid import channel_order, step_grid
 from qdiffuse.sde.variation import Floats, chunks, subdivided
 
@@ -213,16 +213,7 @@ class StepProbe:
         if order == 2 and not self.system.has_constant_noise:
             ends = np.append(times - spans / 2, times[-1] + spans[-1] / 2).clip(*self._saved[[0, -1]])
             rate = self.system.over(ends)[1].diff(dim=0) / lengths * shares**1.5
-        generators = weak_generators(B * shares.sqrt(), 1.0, order, rate)
-        # U turns |0⟩ towards the other levels by the angles whose squares are the eigenvalues of Σ G†G.
-        squares, axes = torch.linalg.eigh((generators.mH @ generators).sum(-3))
-        angles = squares.clamp(min=0).sqrt().unsqueeze(-2)
-        stays, leaves = ((axes * part @ axes.mH).unsqueeze(-3) for part in (angles.cos(), _sinc(angles)))
-        return torch.cat([stays, generators @ leaves], -3)
-
-
-def _sinc(angles: Tensor) -> Tensor:
-    return (angles / math.pi).sinc()
+        return ancilla_maps(weak_generators(B * shares.sqrt(), 1.0, order, rate))
 
 
 def _whole_error(found: Moments, wanted: Moments) -> float:

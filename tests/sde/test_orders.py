@@ -14,6 +14,7 @@ from qdiffuse.execution.backend import Backend
 from qdiffuse.sde import splitting
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import HomogeneousSDE
+from qdiffuse.sde.matrix_steps import PaperSplitting
 from qdiffuse.sde.paths import DISCRETE_STATES
 from tests.reference import paper
 from tests.reference.sde import moment_equation
@@ -38,15 +39,13 @@ def device_maps(plan, step, count):
 def summed_moment(A, channels, steps, order, power):
     """E[X ⊗ … ⊗ X] at T = 1 from (1, 1, 1), under the discrete law."""
     system = HomogeneousSDE(qd.LinearSDE(A, channels), torch.ones(1, 3), 0, 1)
-    plan = splitting.Splitting(system, torch.tensor([0.0, 1.0]), 1 / steps, order, ChainOptions(), 1)
+    plan = PaperSplitting(system, torch.tensor([0.0, 1.0]), 1 / steps, order, ChainOptions(), 1)
     states, weights = DISCRETE_STATES[order].unique(dim=0, return_counts=True)
     rows, rest = states.repeat_interleave(3, 0)[:, None], Hop.build(plan.chain, torch.zeros(4, 4).double())
     moment, known = np.ones(3**power), {}
     for stage in list(plan.stages()):
         parts = [(stage.hop, PaperStep(stage.hop), [1])]
-        parts += [
-            (one, PaperStep(rest, [Interaction(one, rows)]), weights.numpy()) for one in stage.generators
-        ]
+        parts += [(one, PaperStep(rest, [Interaction(one, rows)]), weights.numpy()) for one in stage.noise]
         for key, step, shares in parts:
             if id(key) not in known:
                 powers = [reduce(np.kron, [one] * power) for one in device_maps(plan, step, len(shares))]
