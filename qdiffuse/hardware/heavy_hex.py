@@ -11,6 +11,11 @@ the compact dilation turns a wire that is still in |0⟩, so all of them can be 
 A multiplexer must show its target every parity of its controls, one after the other. A neighbour of the hub
 changes that parity with one CZ. A qubit further out is first added along its arm with CNOTs, so the Gray code
 is ordered to use those least.
+
+The index qubits only ever act as controls, so the parity of an arm never changes, unless one of them flips by
+mistake. That would mix two values up, and a qubit that waits through many measurements is prone to it. So one
+more qubit at the end of each arm, its *guard*, takes the arm's parity after the start, and again at the
+end. It is then postselected on 0 like any other.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,18 +38,22 @@ def fits_heavy_hex(operations: Sequence[Operator]) -> bool:
     return all(type(op) in _COMPACT and op.resource_params.get("real", True) for op in operations)
 
 
-def on_heavy_hex(operations: Sequence[Operator], system: Wires) -> tuple[list[Operator], Wires]:
-    """Return gates between neighbours that do what the operations do, and the places of the system's wires.
+def on_heavy_hex(operations: Sequence[Operator], system: Wires) -> tuple[list[Operator], Wires, Wires]:
+    """Return the operations as gates between neighbours, and the places of the system's wires and the guards.
 
     An index qubit that is prepared earlier lies further out, so that the way to its place is still empty.
     """
     places = [FLAG, *range(len(system), FLAG, -1)]
     moves = {wire: HUB for op in operations for wire in op.wires} | dict(zip(system, places, strict=True))
+    guards = [place + 2 for place in places[1:3]]
+    parities = [gate for guard in guards for gate in _added(_way_in(guard)[:0:-1], qp.CNOT, guard)]
     gates: list[Operator] = []
-    for gate in _measured_early([gate for op in operations for gate in op.decomposition()]):
-        gate = gate.map_wires(moves)
-        gates += _from_zero(gate) if isinstance(gate, MultiplexedRotation) else [gate]
-    return gates, Wires(places)
+    for part in (operations[:1], operations[1:]):
+        for gate in _measured_early([gate for op in part for gate in op.decomposition()]):
+            gate = gate.map_wires(moves)
+            gates += _from_zero(gate) if isinstance(gate, MultiplexedRotation) else [gate]
+        gates += parities
+    return gates, Wires(places), Wires(guards)
 
 
 def _measured_early(gates: Sequence[Operator]) -> list[Operator]:
@@ -75,13 +84,17 @@ def _from_zero(gate: MultiplexedRotation) -> Iterator[Operator]:
     first, *later = walsh_turns(gate.data[0])[parities[::-1]]
     yield qp.RY(first, HUB)
     for arm, turn in zip(flips, later, strict=True):
-        yield from map(qp.CNOT, pairwise(arm))
-        yield qp.CZ([arm[-1], HUB])
-        yield from map(qp.CNOT, reversed(list(pairwise(arm))))
+        yield from _added(arm, qp.CZ, HUB)
         yield qp.RY(turn, HUB)
     if target != HUB:
         for near, far in pairwise([HUB, *reversed(_way_in(target))]):
             yield from (qp.CNOT([near, far]), qp.CNOT([far, near]))
+
+
+def _added(line: Sequence[int], gate: type[Operator], target: int) -> list[Operator]:
+    """A CNOT or CZ on the target, under the control of the parity of a line of qubits that ends beside it."""
+    ladder = [qp.CNOT(pair) for pair in pairwise(line)]
+    return [*ladder, gate(wires=[line[-1], target]), *reversed(ladder)]
 
 
 def _way_in(place: int) -> list[int]:

@@ -50,17 +50,19 @@ class Program:
         """Expand any operations. A ``layout`` of None is heavy-hex where they allow it."""
         fits = form == "measure" and fits_heavy_hex(operations)
         layout = layout or ("heavy-hex" if fits else "plain")
+        zeros = Wires([])
         if layout == "heavy-hex":
             if not fits:
                 raise ValueError(
                     "layout='heavy-hex' needs a mixture in the compact dilation and the measure form: use "
                     "layout='plain', and leave the routing to the device's compiler"
                 )
-            operations, system = on_heavy_hex(operations, system)
+            operations, system, zeros = on_heavy_hex(operations, system)
         gate_set = {*_QASM_NAMES, MEASURE, "GlobalPhase"}
         (tape,), _ = qp.decompose(qp.tape.QuantumScript(operations), gate_set=gate_set)
         gates = [gate for gate in tape.operations if gate.name != "GlobalPhase"]
-        gates, zeros = deferred(gates, system) if form == "deferred" else (gates, Wires([]))
+        if form == "deferred":
+            gates, zeros = deferred(gates, system)
         return cls(gates, system, zeros, layout)
 
     @cached_property

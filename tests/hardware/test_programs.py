@@ -70,7 +70,14 @@ def test_the_lattice_takes_the_programs_without_a_swap(size):
     assert plain.two_qubit_gates == qd.resources(model, dilation="compact").two_qubit_gates
     lattice = {"coupling_map": CouplingMap.from_heavy_hex(5), "basis_gates": ["cz", "rz", "sx", "x"]}
     routed = transpile(parsed(job.qasm[0]), optimization_level=3, seed_transpiler=0, **lattice)
-    assert routed.count_ops()["cz"] <= job.two_qubit_gates <= 1.4 * plain.two_qubit_gates
+    assert routed.count_ops()["cz"] <= job.two_qubit_gates <= 1.5 * plain.two_qubit_gates
+
+
+@pytest.mark.parametrize("place", range(2, 6))
+def test_a_guard_rejects_every_shot_in_which_an_index_qubit_flipped(place):
+    text = qd.export(mixture(16), 1).qasm[0]
+    flipped = text.replace("c[6] = measure", f"x q[{place}];\nc[6] = measure")
+    assert accepted_shares(flipped, 5)[0].sum() < 1e-20
 
 
 def test_only_the_start_of_a_program_depends_on_the_latents():

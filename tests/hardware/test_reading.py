@@ -73,16 +73,16 @@ def test_the_values_come_from_the_counts(job):
         (lambda counts: "counts.json", "must be a list.*got str"),
         (lambda counts: [list(one) for one in counts], "must be a dict from bit strings"),
         (lambda counts: {"00000000-0-0Z": counts[0]}, "for another job: they name '00000000-0-0Z'"),
-        (lambda counts: rekeyed(counts, lambda key: key[1:]), "wrong width: its register has 8 bits.*has 7"),
+        (lambda counts: rekeyed(counts, lambda key: key[1:]), "wrong width: its register has 10 bits.*has 9"),
         (lambda counts: rekeyed(counts, lambda key: "0" + key), "wrong width"),
-        (lambda counts: [{"0x100": 5}] * 4, "wrong width"),
+        (lambda counts: [{"0x400": 5}] * 4, "wrong width"),
         (lambda counts: [{"0000200": 5}] * 4, "not a bit string"),
         (lambda counts: [{"0xg": 5}] * 4, "not a bit string"),
         *(
-            (lambda _, x=x: [{"0" * 8: x}] * 4, "whole numbers")
+            (lambda _, x=x: [{"0" * 10: x}] * 4, "whole numbers")
             for x in (0.5, -1, np.nan, "7", True, 10**400)
         ),
-        (lambda counts: [*counts[:3], {"1" * 8: 900}], "-1-1X has no accepted shot: none of its 900 shots"),
+        (lambda counts: [*counts[:3], {"1" * 10: 900}], "-1-1X has no accepted shot: none of its 900 shots"),
         (lambda counts: rekeyed(counts, lambda key: key[::-1]), "wrong order"),
         (lambda counts: counts[2:] + counts[:2], "another job, or they .* out of order"),
         (lambda counts: [counts[1], counts[0], *counts[2:]], "another job, or they .* out of order"),
