@@ -1,4 +1,4 @@
-"""Train a small diffusers U-Net on 8×8 zeros, save it as a pipeline, and sample it on lightning.qubit."""
+"""Train a small diffusers U-Net on 8×8 zeros, and see what a circuit's shots do to its pictures."""
 
 import torch
 from diffusers import DDPMPipeline, DDPMScheduler, DPMSolverMultistepScheduler, UNet2DModel
@@ -26,5 +26,23 @@ result = qd.sample(model, 16, steps=15)
 qd.plot_samples(model, result, "zeros.png")
 print(f"{len(result.samples)} samples from {result.device}, on {result.qubits} qubits, are in zeros.png")
 
-DDPMPipeline(unet, scheduler).save_pretrained("zeros-pipeline")
+pipeline = DDPMPipeline(unet, scheduler)
+pipeline.save_pretrained("zeros-pipeline")
 print("The command `qdiffuse sample zeros-pipeline` opens the saved pipeline.")
+
+
+# In any pipeline, one line moves the steps into circuits. The network stays classical.
+def draw(**settings):
+    pipeline.scheduler = qd.CircuitScheduler.from_config(scheduler.config, **settings)
+    return pipeline(2, torch.Generator().manual_seed(0), num_inference_steps=8, output_type="np").images
+
+
+pipeline.set_progress_bar_config(disable=True)
+exact = draw()
+print("Each step's success probability:", pipeline.scheduler.success_probabilities[:, 0].numpy().round(2))
+for shots in (3_000, 30_000):
+    change = ((draw(shots=shots) - exact) ** 2).mean() ** 0.5
+    error = pipeline.scheduler.reports[0].error.mean()
+    print(
+        f"{shots:,} shots: an error of {error:.2f} in the first step, and {change:.3f} in pixels from 0 to 1"
+    )

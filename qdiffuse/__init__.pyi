@@ -8,6 +8,7 @@ from .circuits.xy import XYHoppingLayer as XYHoppingLayer
 from .circuits.xy import xy_form as xy_form
 from .costs.resources import Resources as Resources
 from .costs.resources import resources as resources
+from .diffusion.adapters.circuit_scheduler import CircuitScheduler as CircuitScheduler
 from .diffusion.adapters.denoiser import from_denoiser as from_denoiser
 from .diffusion.adapters.diffusers import from_diffusers as from_diffusers
 from .diffusion.loading import load as load
@@ -18,6 +19,7 @@ from .diffusion.sampling.sample import SamplerLayer as SamplerLayer
 from .diffusion.sampling.sample import sample as sample
 from .diffusion.schedules import CosineSchedule as CosineSchedule
 from .diffusion.schedules import DiscreteSchedule as DiscreteSchedule
+from .diffusion.schedules import FlowSchedule as FlowSchedule
 from .diffusion.schedules import LinearSchedule as LinearSchedule
 from .diffusion.schedules import VESchedule as VESchedule
 from .diffusion.scores.mixture import MixtureScore as MixtureScore

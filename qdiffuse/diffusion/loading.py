@@ -13,7 +13,8 @@ from qdiffuse.base.checks import import_extra, one_of, whole_number
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
-from qdiffuse.diffusion.adapters.diffusers import PIPELINE_INDEX, DiffusersScore, open_pipeline
+from qdiffuse.diffusion.adapters.diffusers import DiffusersScore
+from qdiffuse.diffusion.adapters.folders import PIPELINE_INDEX, open_pipeline
 from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
 from qdiffuse.diffusion.autoencoder import Autoencoder, autoencoder_weights
 from qdiffuse.diffusion.checkpoint import CONFIG, WEIGHTS, read_checkpoint
@@ -62,7 +63,9 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
         raise FileNotFoundError(
             f"{str(model)!r} is neither a folder nor a bundled model ({', '.join(bundled)})"
         )
-    if (folder / PIPELINE_INDEX).is_file() and not (folder / CONFIG).exists():
+    if (folder / PIPELINE_INDEX).is_file() and not (folder / WEIGHTS).exists():
+        if net is not None:
+            raise ValueError(f"net is for models made by from_denoiser, but {folder} brings its own U-Net")
         return open_pipeline(folder)
     if (folder.parent / PIPELINE_INDEX).is_file() and not (folder / WEIGHTS).exists():
         raise ValueError(f"{folder} is one part of a diffusers pipeline: open the folder above it")

@@ -26,7 +26,7 @@ def _rates(schedule: Schedule, s: float) -> tuple[float, float, float, float]:
         (slope,) = torch.autograd.grad(ratio**2, t)
     alpha, sigma = (level.item() for level in schedule.split(ratio))
     power = alpha**2 * slope.item()
-    return alpha, sigma, -power / 2 if schedule.preserves_variance else 0.0, power
+    return alpha, sigma, -power * schedule.fading(sigma), power
 
 
 class ReverseSDE(LinearSDE):

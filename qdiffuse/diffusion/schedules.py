@@ -7,7 +7,7 @@ At a time t from 0 (data) to 1 (noise), an item x₀ has become α(t)·x₀ + σ
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -53,6 +53,7 @@ class StepPlan:
         heun: Extrapolate to the step's weighted mean level, and not to its midpoint.
         limit: Clips or thresholds the estimate of x₀, ``(n, size)``.
         ddim: Follow DDIM: η is a factor on the SDE's noise, and ``limit`` leaves the estimate of ε alone.
+        start_size: The size of the noise that a run starts from. None is the first level's √(α² + σ²).
     """
 
     legs: Sequence[LevelStep]
@@ -60,6 +61,7 @@ class StepPlan:
     heun: bool = False
     limit: Callable[[Tensor], Tensor] | None = None
     ddim: bool = False
+    start_size: float | None = None
 
 
 def legs_through(alpha: Tensor, sigma: Tensor, times: Tensor) -> list[LevelStep]:
@@ -70,7 +72,7 @@ def legs_through(alpha: Tensor, sigma: Tensor, times: Tensor) -> list[LevelStep]
 
 @dataclass(frozen=True)
 class Schedule(ABC):
-    """A noise schedule, defined by its ratio σ/α over time and by whether α² + σ² = 1 or α = 1."""
+    """A noise schedule, defined by its ratio σ/α over time, and by how that splits into α and σ."""
 
     kind: ClassVar[str]
     preserves_variance: ClassVar[bool] = True
@@ -105,6 +107,10 @@ class Schedule(ABC):
         """α and σ at a given σ/α."""
         alpha = (1 + ratio**2).rsqrt() if self.preserves_variance else torch.ones_like(ratio)
         return alpha, alpha * ratio
+
+    def fading(self, sigma: float) -> float:
+        """How fast log α falls at this level, for each unit of variance that the noising process adds."""
+        return 0.5 if self.preserves_variance else 0.0
 
     def levels(self, steps: int) -> tuple[Tensor, Tensor]:
         """α and σ at the ``steps + 1`` levels that sampling visits: evenly spaced in log σ/α, then σ = 0."""
@@ -196,6 +202,42 @@ class CosineSchedule(Schedule):
 
 
 @dataclass(frozen=True)
+class FlowSchedule(Schedule):
+    """Flow matching: a straight line from the data to the noise, with α = 1 − σ. A network's time is σ.
+
+    Sampling visits levels whose σ are evenly spaced from ``1 - margin`` to 0. ``shift`` then multiplies each
+    level's σ/α, so that one above 1 spends more steps at high noise.
+    """
+
+    kind = "flow"
+    preserves_variance = False
+    shift: float = 1.0
+    margin: float = 1e-3
+
+    def ratio(self, t: Tensor) -> Tensor:
+        return self._shifted(self.margin + (1 - 2 * self.margin) * t)
+
+    def time(self, ratio: Tensor) -> Tensor:
+        return self.split(ratio)[1]
+
+    def split(self, ratio: Tensor) -> tuple[Tensor, Tensor]:
+        return 1 / (1 + ratio), ratio / (1 + ratio)
+
+    def fading(self, sigma: float) -> float:
+        return 0.5 / sigma
+
+    def levels(self, steps: int) -> tuple[Tensor, Tensor]:
+        return self.split(self._shifted(torch.linspace(1 - self.margin, 0, steps + 1, dtype=torch.float64)))
+
+    def plan(self, steps: int) -> StepPlan:
+        """Flow models are sampled by their ODE, from standard normal noise."""
+        return replace(super().plan(steps), eta=0.0, start_size=1.0)
+
+    def _shifted(self, sigma: Tensor) -> Tensor:
+        return self.shift * sigma / (1 - sigma)
+
+
+@dataclass(frozen=True)
 class DiscreteSchedule(Schedule):
     """Variance preserving, from a table: timestep k scales by √(1 − β_k) and adds noise of variance β_k.
 
@@ -239,7 +281,14 @@ class DiscreteSchedule(Schedule):
 
 SCHEDULES: dict[str, type[Schedule]] = {
     schedule.kind: schedule
-    for schedule in (VESchedule, LinearSchedule, CosineSchedule, DiscreteSchedule, FewStepSchedule)
+    for schedule in (
+        VESchedule,
+        LinearSchedule,
+        CosineSchedule,
+        DiscreteSchedule,
+        FlowSchedule,
+        FewStepSchedule,
+    )
 }
 
 

@@ -1,10 +1,13 @@
 """Against the schedulers of diffusers themselves, on the same latents and noise."""
 
+import re
+
 import diffusers
 import numpy as np
 import pytest
 import torch
 from diffusers import DDIMScheduler, DDPMScheduler, DPMSolverMultistepScheduler, UNet2DModel
+from safetensors.torch import load_file, save_file
 
 import qdiffuse as qd
 
@@ -157,3 +160,181 @@ def test_a_saved_pipeline_and_a_saved_model_sample_the_same(cli):
         assert cli("sample", folder, "-n", 2, "--steps", 3, "--out", "x.npy", "--plot", "x.png")[0] == 0
         np.testing.assert_array_equal(np.load("x.npy"), expected)
     assert "open the folder above it" in cli("sample", "pipeline/unet")[2]
+
+
+def assign(**values):
+    """An edit of a scheduler. ``config__key`` is in its config, and a function gets the old value."""
+
+    def edit(scheduler):
+        for path, value in values.items():
+            owner, _, key = path.rpartition("__")
+            target = scheduler.config if owner else scheduler
+            setattr(target, key, value(getattr(target, key)) if callable(value) else value)
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    "make, edit",
+    [
+        (DDPMScheduler, assign(config__clip_sample=False)),
+        (DDPMScheduler, assign(config__variance_type="fixed_large")),
+        (DDPMScheduler, assign(config__beta_end=0.005)),  # Too late: the tables are made.
+        (DDPMScheduler, assign(timesteps=lambda old: old[1:5])),
+        (DDPMScheduler, lambda scheduler: scheduler.register_to_config(beta_schedule="scaled_linear")),
+        (DDIMScheduler, lambda scheduler: scheduler.config.__setitem__("clip_sample", False)),  # Never read.
+        (DDIMScheduler, assign(config__clip_sample_range=0.2, config__prediction_type="sample")),
+        (DDIMScheduler, assign(alphas_cumprod=lambda old: old**0.5)),
+        (DDIMScheduler, assign(final_alpha_cumprod=torch.tensor(0.99992))),
+        (DDIMScheduler, assign(timesteps=lambda old: old[2:])),
+        (DDIMScheduler, assign(timesteps=lambda old: old[::2])),
+        (DDIMScheduler, assign(timesteps=torch.tensor([800, 310, 20]), num_inference_steps=3)),
+        (sde, assign(config__algorithm_type="dpmsolver++", config__solver_type="heun")),
+        (sde, assign(config__timestep_spacing="trailing")),  # Too late for this run.
+        (sde, assign(sigmas=lambda old: old / 2)),
+        (sde, assign(timesteps=lambda old: old[:4])),
+        (sde, assign(timesteps=lambda old: old[2:], sigmas=lambda old: old[2:])),
+    ],
+)
+def test_what_was_assigned_to_a_scheduler_is_followed_and_saved(make, edit, tmp_path):
+    scheduler, unet = make(**V), make_unet(1)
+    scheduler.set_timesteps(6)
+    edit(scheduler)
+    model = qd.from_diffusers(unet, scheduler)
+    assert model.steps == len(scheduler.timesteps)
+    torch.testing.assert_close(*both(unet, scheduler, model.steps), atol=1e-3, rtol=0)
+    model.save(tmp_path)
+    assert qd.load(tmp_path).schedule.plan(model.steps).legs == model.schedule.plan(model.steps).legs
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: DDIMScheduler(**V, trained_betas=torch.linspace(0.01, 0.3, 50), num_train_timesteps=50),
+        lambda: sde(**V, beta_end=np.float32(0.01), num_train_timesteps=np.int64(500)),
+        lambda: type("Mine", (DDPMScheduler,), {"describe": lambda self: "mine"})(**V),
+        lambda: DPMSolverMultistepScheduler.from_config(
+            diffusers.EulerDiscreteScheduler(**V, use_karras_sigmas=True, sigma_max=5.0).config
+        ),
+        lambda: sde(use_flow_sigmas=True, prediction_type="flow_prediction", flow_shift=3.0),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:To copy construct")
+def test_schedulers_made_in_other_ways_are_followed(make, tmp_path):
+    qd.from_diffusers(make_unet(1), make()).save(tmp_path)
+    torch.testing.assert_close(*both(make_unet(1), make(), 5), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "make, edit, message",
+    [
+        (sde, assign(config__solver_order=3), "solver_order=3"),
+        (sde, assign(init_noise_sigma=2.0), "init_noise_sigma=2"),
+        (sde, lambda scheduler: scheduler.set_begin_index(2), "begin_index=2"),
+        (sde, assign(sigmas=lambda old: old.flip(0)), "must lower the noise"),
+        (sde, assign(sigmas=lambda old: old[2:]), "needs 7 sigmas"),
+        (DDPMScheduler, assign(variance_type="fixed_small_log"), "variance_type='fixed_small_log'"),
+        (DDIMScheduler, assign(step=lambda old: lambda *args: old(*args)), "a step of its own"),
+        (DDIMScheduler, assign(timesteps=lambda old: old + 500), "from 0 to 999"),
+        (DDIMScheduler, assign(timesteps=lambda old: old[:0]), "timesteps is empty"),
+        (DDIMScheduler, assign(alphas_cumprod=lambda old: old * 2), "alphas_cumprod"),
+        (type("DDIMScheduler", (DDIMScheduler,), {"_get_variance": print}), assign(), "_get_variance"),
+    ],
+)
+def test_a_state_that_cannot_be_followed_is_refused_by_name(make, edit, message):
+    scheduler = make()
+    scheduler.set_timesteps(6)
+    edit(scheduler)
+    with pytest.raises(ValueError, match=message):
+        qd.from_diffusers(make_unet(), scheduler)
+
+
+@pytest.mark.parametrize(
+    "name, settings, keeps",
+    [
+        ("PNDMScheduler", {"beta_schedule": "scaled_linear"}, True),
+        ("EulerDiscreteScheduler", {}, True),
+        ("EulerDiscreteScheduler", {"timestep_type": "continuous"}, False),
+        ("HeunDiscreteScheduler", {}, False),  # from_config drops its defaults, which are not the usual ones.
+        ("ScoreSdeVeScheduler", {}, False),
+        ("EDMEulerScheduler", {}, False),
+        ("CMStochasticIterativeScheduler", {}, False),
+        ("CogVideoXDDIMScheduler", {"beta_start": 1e-3, "beta_end": 0.01, "beta_schedule": "linear"}, False),
+        ("FlowMatchEulerDiscreteScheduler", {}, False),
+    ],
+)
+def test_from_config_is_advised_only_where_it_keeps_the_noise_levels(name, settings, keeps):
+    with pytest.raises(ValueError, match=f"{name} is not supported") as refusal:
+        qd.from_diffusers(make_unet(), getattr(diffusers, name)(**settings))
+    assert ("DPMSolverMultistepScheduler.from_config" in str(refusal.value)) == keeps
+
+
+@pytest.mark.parametrize("kind", [DDIMScheduler, DDPMScheduler])
+@pytest.mark.parametrize("variances", ["learned_range", "fixed_small"])
+def test_the_advice_for_learnt_variances_works(kind, variances):
+    unet, scheduler = (
+        make_unet(out_channels=6),
+        kind.from_config(DDPMScheduler(variance_type=variances).config),
+    )
+    with pytest.raises(ValueError, match="learnt variances") as refusal:
+        qd.from_diffusers(unet, scheduler)
+    assert ("variance_type" in str(refusal.value)) == (variances == "fixed_small")
+    advised = eval(re.search(r"DPMSolver\S+\(.*\)", str(refusal.value))[0])
+    ours, theirs = both(unet, advised, 3)
+    assert (ours - theirs).abs().max() < 1e-3 * theirs.abs().max()
+
+
+def test_a_wrapped_network_is_unwrapped():
+    unet = make_unet()
+    for wrapped in (torch.nn.DataParallel(unet), torch.compile(torch.nn.DataParallel(unet), backend="eager")):
+        assert qd.from_diffusers(wrapped, sde()).score.net is unet
+
+
+@pytest.fixture
+def folder(tmp_path):
+    diffusers.DDPMPipeline(make_unet(), DDPMScheduler()).save_pretrained(tmp_path)
+    return tmp_path
+
+
+def drawn(model):
+    return qd.sample(model, 1, 3).samples
+
+
+def test_a_folder_without_subfolders_opens(folder):
+    expected = drawn(qd.load(folder))
+    for part in ("unet", "scheduler"):
+        for file in (folder / part).iterdir():
+            file.rename(folder / file.name)
+        (folder / part).rmdir()
+    assert torch.equal(drawn(qd.load(folder)), expected)
+
+
+@pytest.mark.parametrize("saving", [{"variant": "fp16"}, {"variant": "ema", "max_shard_size": "8KB"}])
+def test_a_folder_with_one_variant_of_the_weights_opens(saving, tmp_path):
+    unet = make_unet().half()
+    diffusers.DDPMPipeline(unet, DDPMScheduler()).save_pretrained(tmp_path, **saving)
+    assert torch.equal(drawn(qd.load(tmp_path)), drawn(qd.from_diffusers(unet.float(), DDPMScheduler())))
+
+
+def test_a_ddim_pipeline_runs_ddim_whichever_scheduler_it_lists(folder):
+    index = folder / "model_index.json"
+    index.write_text(index.read_text().replace("DDPMPipeline", "DDIMPipeline"))
+    pipeline = diffusers.DiffusionPipeline.from_pretrained(folder, low_cpu_mem_usage=False)
+    assert type(pipeline.scheduler) is DDIMScheduler
+    assert torch.equal(drawn(qd.load(folder)), drawn(qd.from_diffusers(pipeline.unet, pipeline.scheduler)))
+
+
+def test_a_folder_that_cannot_be_opened_whole_is_refused(folder):
+    with pytest.raises(ValueError, match="net is for models made by from_denoiser"):
+        qd.load(folder, net=make_unet())
+    weights = folder / "unet/diffusion_pytorch_model.safetensors"
+    save_file({k: v.clone() for k, v in load_file(weights).items() if k != "conv_in.bias"}, weights)
+    with pytest.raises(ValueError, match=r"conv_in\.bias"):
+        qd.load(folder)
+    weights.write_bytes(weights.read_bytes()[:100])
+    with pytest.raises(ValueError, match="cannot be read"):
+        qd.load(folder)
+    weights.rename(weights.with_suffix(".ema.safetensors"))
+    weights.with_suffix(".non_ema.safetensors").touch()
+    with pytest.raises(ValueError, match=r"several variants \(ema, non_ema\)"):
+        qd.load(folder)

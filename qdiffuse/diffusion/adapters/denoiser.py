@@ -1,6 +1,7 @@
 """Wrapping any trained torch denoising network as a score."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from itertools import chain
 from typing import Any
 
@@ -8,17 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import one_of, whole_number
+from qdiffuse.diffusion.adapters.randomness import watched
 from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.schedules import DiscreteSchedule, Schedule, make_schedule
+from qdiffuse.diffusion.schedules import DiscreteSchedule, FlowSchedule, Schedule, make_schedule
 from qdiffuse.diffusion.scores.base import NetworkScore
 from qdiffuse.diffusion.space import DataSpace, Label, ordered_classes
 
-_TO_SAMPLE: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
+TO_SAMPLE: dict[str, Callable[[Tensor, Tensor, Any, Any], Tensor]] = {
     "epsilon": lambda out, x, alpha, sigma: (x - sigma * out) / alpha,
     "sample": lambda out, x, alpha, sigma: out,
     "v_prediction": lambda out, x, alpha, sigma: (alpha * x - sigma * out) / (alpha**2 + sigma**2),
     "score": lambda out, x, alpha, sigma: (x + sigma**2 * out) / alpha,
+    "flow_prediction": lambda out, x, alpha, sigma: (x - sigma * out) / (alpha + sigma),
 }
+"""For each kind of prediction, the estimate of x₀ from the network's output at x and the level (α, σ)."""
 
 
 class ExternalScore(NetworkScore):
@@ -38,7 +42,7 @@ class ExternalScore(NetworkScore):
     ) -> None:
         if not callable(net):
             raise ValueError(f"net must be a torch module or a function, got {type(net).__name__}")
-        one_of("prediction", prediction, _TO_SAMPLE)
+        one_of("prediction", prediction, TO_SAMPLE)
         one_of("time", time, ("schedule", "sigma"))
         if schedule.ends_without_signal and prediction in ("epsilon", "score"):
             raise ValueError(
@@ -78,13 +82,14 @@ class ExternalScore(NetworkScore):
         ]
         if self.classes is not None:
             inputs.append(self._labels(classes, len(x)).to(like.device))
-        out = self.predict(*inputs)
+        with nullcontext() if self.training else watched(self.net):
+            out = self.predict(*inputs)
         if not isinstance(out, Tensor) or out.shape != inputs[0].shape:
             found = f"shape {tuple(out.shape)}" if isinstance(out, Tensor) else type(out).__name__
             raise ValueError(
                 f"the network must return a tensor of shape {tuple(inputs[0].shape)}, got {found}"
             )
-        return _TO_SAMPLE[self.prediction](out.reshape(x.shape).to(x), x, alpha[:, None], sigma[:, None])
+        return TO_SAMPLE[self.prediction](out.reshape(x.shape).to(x), x, alpha[:, None], sigma[:, None])
 
     def predict(self, *inputs: Tensor) -> Any:
         """Call the network. An output object with a ``sample`` field gives that field."""
@@ -131,9 +136,10 @@ def from_denoiser(
             ``(n, *shape)``, and the others are ``(n,)``.
         shape: The shape of one sample.
         prediction: What ``net`` estimates: ``"epsilon"`` (ε), ``"sample"`` (x₀), ``"v_prediction"`` (α·ε −
-            σ·x₀) or ``"score"`` (∇ log p at x).
+            σ·x₀), ``"score"`` (∇ log p at x) or ``"flow_prediction"`` (the velocity ε − x₀).
         schedule: The one that it was trained with: ``"ddpm"``, ``DiscreteSchedule(betas)``, or a continuous
-            one such as ``"ve"``, ``"linear"`` or ``"cosine"``.
+            one such as ``"ve"``, ``"linear"``, ``"cosine"`` or ``"flow"``. For ``"flow_prediction"``, the
+            default stands for ``"flow"``.
         time: ``"schedule"`` makes t the whole-number timestep of a discrete schedule, or the time in [0, 1]
             of a continuous one. ``"sigma"`` makes it σ/α.
         classes: The number of classes, or their names in the order of the network's indices.
@@ -143,7 +149,14 @@ def from_denoiser(
     >>> from_denoiser(lambda x, t: torch.zeros_like(x), (3,), "sample").shape
     (3,)
     """
-    schedule = make_schedule(schedule)
+    flows = prediction == "flow_prediction"
+    schedule = make_schedule(
+        "flow" if flows and isinstance(schedule, str) and schedule == "ddpm" else schedule
+    )
+    if flows and not isinstance(schedule, FlowSchedule):
+        raise ValueError(
+            f"prediction='flow_prediction' needs schedule='flow' or a FlowSchedule, got {schedule.kind!r}"
+        )
     names = None if classes is None else ordered_classes(classes)
     space = DataSpace((shape,) if isinstance(shape, int) else shape, names)
     score = ExternalScore(

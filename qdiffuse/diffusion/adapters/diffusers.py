@@ -1,19 +1,17 @@
-"""A diffusers ``UNet2DModel`` with its scheduler, in memory or as a saved pipeline."""
+"""A diffusers ``UNet2DModel`` with its scheduler, as a model."""
 
-import json
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from qdiffuse.base.checks import import_extra, whole_number
 from qdiffuse.diffusion.adapters.denoiser import ExternalScore
-from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule, scheduler_class
+from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule, supported_name
+from qdiffuse.diffusion.adapters.settings import DPM, LEARNT_VARIANCES, live_config
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.space import DataSpace
-
-PIPELINE_INDEX = "model_index.json"
 
 
 class DiffusersScore(ExternalScore):
@@ -26,7 +24,7 @@ class DiffusersScore(ExternalScore):
         return cls(import_extra("diffusers", "diffusers").UNet2DModel.from_config(unet), **settings)
 
     def config(self) -> dict[str, Any]:
-        unet = {key: value for key, value in json.loads(self.net.to_json_string()).items() if key[0] != "_"}
+        unet = {key: value for key, value in sorted(live_config(self.net.config).items()) if key[0] != "_"}
         return {**super().config(), "unet": unet}
 
     def predict(self, *inputs: Tensor) -> Tensor:
@@ -39,28 +37,31 @@ def from_diffusers(
     """Wrap a diffusers ``UNet2DModel`` as a model for :func:`sample`. Samples are in its units, [−1, 1].
 
     The scheduler gives the noise levels, the prediction type and the solver. An unsupported setting raises
-    an error that names it. If ``set_timesteps`` was called, that sets the default number of steps.
+    an error that names it. If ``set_timesteps`` was called, that sets the default number of steps. The
+    scheduler is read as it is at this call, with any timesteps, tables or settings that you assigned to it.
 
     Args:
-        unet: The network.
+        unet: The network. It is taken out of ``torch.compile`` and ``DataParallel``.
         scheduler: A ``DPMSolverMultistepScheduler``, ``DDPMScheduler`` or ``DDIMScheduler``.
         shape: ``(channels, height, width)``, in place of the network's ``sample_size``.
         null_label: The class embedding that stands for "no label", which guidance needs.
     """
+    unet = _unwrapped(unet)
     if not isinstance(unet, import_extra("diffusers", "diffusers").UNet2DModel):
         raise ValueError(
-            f"unet must be a diffusers UNet2DModel, got {type(unet).__name__}: try from_denoiser"
+            f"unet must be a diffusers UNet2DModel, got {type(unet).__name__}: try from_denoiser, or give "
+            "its pipeline a qd.CircuitScheduler"
         )
+    _check_channels(unet.config, scheduler)
     schedule, config = DiffusersSchedule.of(scheduler), unet.config
+    if shots := getattr(scheduler.config, "shots", None):
+        warnings.warn(
+            f"a model takes only the steps from its scheduler: pass shots={shots} and the device to sample",
+            stacklevel=2,
+        )
     if config.class_embed_type is not None:
         raise ValueError(
             f"the network's class_embed_type={config.class_embed_type!r} is not supported: try from_denoiser"
-        )
-    learnt = schedule.settings.get("variance_type") in ("learned", "learned_range")
-    if config.out_channels not in (config.in_channels, config.in_channels * (1 + learnt)):
-        raise ValueError(
-            f"the network's out_channels={config.out_channels} must equal its "
-            f"in_channels={config.in_channels}, or be twice that if the scheduler's variance_type is learned"
         )
     if shape is None:
         if config.sample_size is None:
@@ -77,7 +78,7 @@ def from_diffusers(
         unet,
         schedule,
         space.shape,
-        scheduler.config.prediction_type,
+        schedule.settings["prediction_type"],
         classes=len(labels) if labels else None,
         null_label=null_label,
     )
@@ -85,26 +86,24 @@ def from_diffusers(
     return DiffusionModel(score, schedule, space, len(scheduler.timesteps) if was_set else 20)
 
 
-def open_pipeline(folder: Path) -> DiffusionModel:
-    """Open a pipeline of a U-Net and a scheduler that ``save_pretrained`` wrote. Pickle is never read."""
-    diffusers = import_extra("diffusers", "diffusers")
-    try:
-        index = json.loads((folder / PIPELINE_INDEX).read_bytes())
-        parts = {name: entry[1] for name, entry in index.items() if isinstance(entry, list) and entry[1]}
-    except (ValueError, AttributeError, IndexError) as error:
-        raise ValueError(f"{folder / PIPELINE_INDEX} is cut short or corrupt: {error}") from error
-    if parts.keys() != {"unet", "scheduler"} or parts["unet"] != "UNet2DModel":
-        found = ", ".join(f"{name} ({kind})" for name, kind in parts.items())
+def _unwrapped(net: Any) -> Any:
+    if isinstance(net, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return _unwrapped(net.module)
+    return _unwrapped(net._orig_mod) if hasattr(net, "_orig_mod") else net
+
+
+def _check_channels(config: Any, scheduler: Any) -> None:
+    """A network that learnt its variances has twice the channels. Only the multistep scheduler drops them."""
+    if config.out_channels == config.in_channels:
+        return
+    sizes = f"the network has out_channels={config.out_channels} and in_channels={config.in_channels}"
+    if config.out_channels != 2 * config.in_channels:
+        raise ValueError(f"{sizes}: they must be equal, or the first twice the second for learnt variances")
+    name = supported_name(scheduler)
+    declared = getattr(scheduler.config, "variance_type", None) in LEARNT_VARIANCES
+    if name != DPM or not declared:
+        setting = "" if declared else ", variance_type='learned_range'"
         raise ValueError(
-            f"the pipeline in {folder} must be a UNet2DModel and a scheduler alone, but has {found}"
+            f"{sizes}, so it predicts learnt variances, which are not supported with this {name}: "
+            f"{DPM}.from_config(scheduler.config{setting}) samples it without them"
         )
-    if not any((folder / "unet").glob("*.safetensors")):
-        raise ValueError(
-            f"{folder / 'unet'} has no safetensors weights: save it with safe_serialization=True"
-        )
-    local = {"local_files_only": True}
-    scheduler = scheduler_class(parts["scheduler"]).from_pretrained(folder / "scheduler", **local)
-    unet = diffusers.UNet2DModel.from_pretrained(
-        folder / "unet", use_safetensors=True, low_cpu_mem_usage=False, **local
-    )
-    return from_diffusers(unet, scheduler)

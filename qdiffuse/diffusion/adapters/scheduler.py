@@ -1,41 +1,35 @@
-"""A diffusers scheduler as a schedule. The noise levels come from its own tables and ``set_timesteps``."""
+"""A diffusers scheduler as a schedule: a record of the object, from which an equal one can be built."""
 
-import inspect
-import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import import_extra
-from qdiffuse.diffusion.schedules import MOST_RATIO, DiscreteSchedule, LevelStep, StepPlan, legs_through
+from qdiffuse.base.checks import finite_array
+from qdiffuse.diffusion.adapters.plans import first_order_plan, multistep_plan, noise_ratios
+from qdiffuse.diffusion.adapters.settings import (
+    DDIM,
+    DDPM,
+    DPM,
+    SIGMA_LIMITS,
+    check_settings,
+    own_settings,
+    plain,
+    refusal,
+    scheduler_class,
+    unknown_choices,
+    unsupported,
+)
+from qdiffuse.diffusion.schedules import DiscreteSchedule, FlowSchedule, StepPlan
 
-_DPM, _DDPM, _DDIM = "DPMSolverMultistepScheduler", "DDPMScheduler", "DDIMScheduler"
-# Settings that are honoured at any value. Any other must be in _CHOICES, or keep its default.
-_HONOURED = {
-    *(
-        "num_train_timesteps",
-        "beta_start",
-        "beta_end",
-        "beta_schedule",
-        "trained_betas",
-        "rescale_betas_zero_snr",
-    ),
-    *("timestep_spacing", "steps_offset", "lambda_min_clipped", "final_sigmas_type", "set_alpha_to_one"),
-    *("use_karras_sigmas", "use_exponential_sigmas", "use_beta_sigmas", "use_lu_lambdas"),
-    *("thresholding", "dynamic_thresholding_ratio", "sample_max_value", "clip_sample", "clip_sample_range"),
-    *("solver_type", "lower_order_final", "euler_at_final"),
-}
-_FIXED_VARIANCES = ("fixed_small", "fixed_small_log", "fixed_large")
-_CHOICES: dict[str, tuple[Any, ...]] = {
-    "prediction_type": ("epsilon", "sample", "v_prediction"),
-    "algorithm_type": ("sde-dpmsolver++", "dpmsolver++"),
-    "solver_order": (1, 2),
-    "variance_type": _FIXED_VARIANCES,
-}
+# The attributes that a step reads, beside the config: those that the constructor sets, and set_timesteps.
+_TABLES = ("alphas_cumprod", "final_alpha_cumprod", "lambda_t")
+_RUN = ("num_inference_steps", "custom_timesteps", "sigmas")
+_PLAIN_VARIANCES = {"fixed_small", "fixed_large"}
 
 
 @dataclass(frozen=True)
@@ -46,123 +40,159 @@ class DiffusersSchedule(DiscreteSchedule):
         name: The scheduler's class.
         settings: Its constructor's arguments.
         timesteps: Custom timesteps that were set on it, used for runs of that many steps; or None.
+        edits: Its attributes that differ from those which the settings and the timesteps would give it.
     """
 
     kind = "diffusers"
-    name: str = _DPM
+    name: str = DPM
     settings: dict[str, Any] = field(default_factory=dict)
     timesteps: Sequence[int] | None = None
+    edits: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, scheduler: Any) -> "DiffusersSchedule":
-        name = type(scheduler).__name__
-        known = inspect.signature(scheduler_class(name).__init__).parameters
-        settings = {
-            key: value for key, value in json.loads(scheduler.to_json_string()).items() if key in known
-        }
-        schedule = cls(name=name, settings=settings)
-        if scheduler.num_inference_steps or getattr(scheduler, "custom_timesteps", False):
-            own = scheduler.timesteps.tolist()
-            if own != schedule._scheduler(len(own)).timesteps.tolist():
-                return replace(schedule, timesteps=own)
+        """Record the scheduler as it is at present, with all that was assigned to it since it was made."""
+        name = supported_name(scheduler)
+        _check_state(scheduler, name)
+        schedule = cls(name=name, settings=own_settings(name, scheduler.config))
+        unused = schedule._scheduler()
+        schedule = replace(schedule, edits=_differences(scheduler, unused, _TABLES))
+        if scheduler.num_inference_steps or _differences(scheduler, unused, ["timesteps"]):
+            return schedule._with_run_of(scheduler)
         return schedule
 
+    def _with_run_of(self, scheduler: Any) -> "DiffusersSchedule":
+        """Add the scheduler's present run, in the shortest form that gives that run again."""
+        timesteps = plain(scheduler.timesteps)
+        finite_array("the scheduler's timesteps", timesteps)
+        if not scheduler.num_inference_steps and self.name != DDPM:
+            raise ValueError("the scheduler's timesteps were assigned before its set_timesteps was called")
+        legs = self._plan_of(scheduler).legs
+        for schedule in (self, replace(self, timesteps=timesteps)):
+            with suppress(ValueError, TypeError):  # Not every scheduler takes custom timesteps.
+                if schedule.plan(len(timesteps)).legs == legs:
+                    return schedule
+        run = {key: plain(getattr(scheduler, key)) for key in _RUN if hasattr(scheduler, key)}
+        return replace(self, timesteps=timesteps, edits=self.edits | run)
+
     def __post_init__(self) -> None:
-        defaults = inspect.signature(scheduler_class(self.name).__init__).parameters
-        for key, value in self.settings.items():
-            if key in _HONOURED or (key == "variance_type" and self.name == _DPM):
-                continue
-            allowed = _CHOICES.get(key) or (defaults[key].default,)
-            if value not in allowed:
-                raise ValueError(
-                    f"the scheduler's setting {key}={value!r} is not supported: "
-                    f"it must be {' or '.join(map(repr, allowed))}"
-                )
-        object.__setattr__(self, "betas", tuple(self._scheduler().betas.tolist()))
+        check_settings(self.name, self.settings)
+        scheduler = self._scheduler()
+        betas = scheduler.betas
+        if "alphas_cumprod" in self.edits:
+            signal = finite_array("the scheduler's alphas_cumprod", self.edits["alphas_cumprod"])
+            if signal.ndim != 1 or signal.min() < 0 or signal.max() > 1:
+                raise ValueError("the scheduler's alphas_cumprod must be a flat list of numbers from 0 to 1")
+            betas = (1 - signal / torch.cat([signal.new_ones(1), signal[:-1]])).nan_to_num(1)
+        object.__setattr__(self, "betas", tuple(betas.tolist()))
 
     @cached_property
     def ratios(self) -> Tensor:
-        return _ratios(self._scheduler().alphas_cumprod)
+        if not self.settings.get("use_flow_sigmas"):
+            return noise_ratios(self._scheduler().alphas_cumprod)
+        sigma = (torch.arange(len(self.betas), dtype=torch.float64) + 0.5) / len(self.betas)
+        return sigma / (1 - sigma)
+
+    def split(self, ratio: Tensor) -> tuple[Tensor, Tensor]:
+        return FlowSchedule().split(ratio) if self.settings.get("use_flow_sigmas") else super().split(ratio)
 
     def config(self) -> dict[str, Any]:
-        return {"kind": self.kind, "name": self.name, "settings": self.settings, "timesteps": self.timesteps}
+        config = {"kind": self.kind, "name": self.name, "settings": self.settings}
+        return config | {"timesteps": self.timesteps} | ({"edits": self.edits} if self.edits else {})
 
     def plan(self, steps: int) -> StepPlan:
         scheduler = self._scheduler(steps)
-        config = scheduler.config
-        limit = None
-        if config.thresholding:
-            limit = partial(
-                _threshold, quantile=config.dynamic_thresholding_ratio, most=config.sample_max_value
-            )
-        elif self.name != _DPM and config.clip_sample:
-            limit = partial(torch.clamp, min=-config.clip_sample_range, max=config.clip_sample_range)
-        if self.name == _DPM:
-            eta = float(config.algorithm_type == "sde-dpmsolver++")
-            plan = StepPlan(self._multistep_legs(scheduler), eta, config.solver_type == "heun", limit)
-        else:
-            ancestral = self.name == _DDPM
-            plan = StepPlan(
-                self._first_order_legs(scheduler), float(ancestral), limit=limit, ddim=not ancestral
-            )
-        if len(plan.legs) != steps:
+        if (made := len(scheduler.timesteps)) != steps:
             raise ValueError(
-                f"this scheduler makes {len(plan.legs)} timesteps when asked for {steps}: choose other steps"
+                f"this scheduler makes {made} timesteps when asked for {steps}: choose other steps"
             )
-        return plan
+        return self._plan_of(scheduler)
+
+    def _plan_of(self, scheduler: Any) -> StepPlan:
+        if self.name == DPM:
+            return multistep_plan(scheduler)
+        return first_order_plan(scheduler, ancestral=self.name == DDPM)
 
     def _scheduler(self, steps: int | None = None) -> Any:
         """A scheduler of our own, so that the user's is never changed."""
-        scheduler = scheduler_class(self.name)(**self.settings)
-        if self.timesteps is not None and steps == len(self.timesteps):
+        arguments = {key: value for key, value in self.settings.items() if key not in SIGMA_LIMITS}
+        with unknown_choices(arguments):
+            scheduler = scheduler_class(self.name)(**arguments)
+        scheduler.register_to_config(**self.settings)
+        _assign(scheduler, self.edits, _TABLES)
+        if self.timesteps is None or steps != len(self.timesteps):
+            if steps is not None:
+                scheduler.set_timesteps(steps)
+        elif self.edits.keys() & _RUN:
+            scheduler.timesteps = torch.tensor(self.timesteps)
+            _assign(scheduler, self.edits, _RUN)
+        else:
             scheduler.set_timesteps(timesteps=list(self.timesteps))
-        elif steps is not None:
-            scheduler.set_timesteps(steps)
         return scheduler
 
-    def _multistep_legs(self, scheduler: Any) -> list[LevelStep]:
-        config, ratios = scheduler.config, scheduler.sigmas.double().nan_to_num(MOST_RATIO, MOST_RATIO)
-        legs = [
-            replace(leg, order=config.solver_order)
-            for leg in legs_through(*self.split(ratios), scheduler.timesteps)
-        ]
-        if config.euler_at_final or (config.lower_order_final and len(legs) < 15):
-            legs[-1] = replace(legs[-1], order=1)
-        return legs
 
-    def _first_order_legs(self, scheduler: Any) -> list[LevelStep]:
-        config, times, legs = scheduler.config, scheduler.timesteps.tolist(), []
-        last = _ratios(getattr(scheduler, "final_alpha_cumprod", torch.tensor(1.0)))
-        for time in times:
-            # DDIM steps to time − stride, even where that is not the next of its timesteps.
-            stride = config.num_train_timesteps // len(times)
-            ahead = int(scheduler.previous_timestep(time)) if self.name == _DDPM else time - stride
-            ratios = torch.stack([self.ratios[time], self.ratios[ahead] if ahead >= 0 else last])
-            (leg,) = legs_through(*self.split(ratios), torch.tensor([time]))
-            large = self.name == _DDPM and config.variance_type == "fixed_large" and time > 0
-            legs.append(
-                replace(
-                    leg, order=1, spread=(1 - (leg.alpha / leg.next_alpha) ** 2) ** 0.5 if large else None
+def supported_name(scheduler: Any) -> str:
+    """Which of the three supported classes the scheduler is. A subclass may add methods, but replace none."""
+    kind = type(scheduler)
+    name = next((name for name in (DPM, DDPM, DDIM) if isinstance(scheduler, scheduler_class(name))), None)
+    if name is None:
+        raise ValueError(f"{unsupported(kind.__name__)}. {_replacement(scheduler)}")
+    base = scheduler_class(name)
+    subclasses = [one for one in kind.__mro__ if one not in base.__mro__ and one.__module__ != "qdiffuse"]
+    for owner in (scheduler, *subclasses):
+        for key in vars(owner):
+            if not key.startswith("__") and callable(vars(base).get(key)):
+                raise ValueError(
+                    f"this {kind.__name__} has a {key} of its own, which is not supported: the circuit takes "
+                    f"the steps of a plain {name}"
                 )
-            )
-        return legs
+    return name
 
 
-def scheduler_class(name: str) -> Any:
-    diffusers = import_extra("diffusers", "diffusers")
-    if name not in (_DPM, _DDPM, _DDIM):
-        raise ValueError(
-            f"the scheduler {name} is not supported: use {_DPM}, {_DDPM} or {_DDIM}. "
-            f"{_DPM}.from_config(scheduler.config) makes one with the same noise levels"
-        )
-    return getattr(diffusers, name)
+def _replacement(scheduler: Any) -> str:
+    """How to get a supported scheduler with the same noise levels. The advice is tried before it is given."""
+    if not hasattr(scheduler, "config"):
+        return "This is no diffusers scheduler"
+    if type(scheduler).__name__ == "FlowMatchEulerDiscreteScheduler":
+        return "For a flow model, give qd.CircuitScheduler.from_config(scheduler.config)"
+    with suppress(ValueError, NotImplementedError, AttributeError, RuntimeError):
+        made = scheduler_class(DPM).from_config(_known_to_multistep(scheduler.config))
+        same = torch.allclose(made.alphas_cumprod, scheduler.alphas_cumprod.float().cpu(), rtol=1e-3)
+        if same and getattr(scheduler.config, "timestep_type", "discrete") == "discrete":
+            return f"{DPM}.from_config(scheduler.config) makes one with the same noise levels"
+    return (
+        "Its config would give those other noise levels than the network was trained on. Wrap the network "
+        "with from_denoiser, and give that its schedule"
+    )
 
 
-def _ratios(alphas_cumprod: Tensor) -> Tensor:
-    return (1 / alphas_cumprod.double() - 1).sqrt().nan_to_num(MOST_RATIO, MOST_RATIO)
+def _known_to_multistep(config: Any) -> dict[str, Any]:
+    """The entries that ``from_config`` would use. It logs a warning about any other."""
+    return {key: config[key] for key in (*own_settings(DPM, config), "_use_default_values") if key in config}
 
 
-def _threshold(x: Tensor, quantile: float, most: float) -> Tensor:
-    """Dynamic thresholding: clip each sample at a quantile of its absolute values, then divide by that."""
-    edge = x.abs().quantile(quantile, dim=1, keepdim=True).clamp(1, most)
-    return x.clamp(-edge, edge) / edge
+def _check_state(scheduler: Any, name: str) -> None:
+    """Refuse attributes that change what the scheduler does, and that a schedule cannot follow."""
+    if scheduler.init_noise_sigma != 1:
+        cause = "it must be 1. To start from other noise, give latents"
+        raise refusal("init_noise_sigma", plain(scheduler.init_noise_sigma), cause)
+    if getattr(scheduler, "begin_index", None):
+        cause = "call its set_timesteps to clear it. To start in mid-schedule, sample with image and strength"
+        raise refusal("begin_index", scheduler.begin_index, cause)
+    if name == DDPM:  # Its step reads both of these. Only between the plain kinds does the config decide.
+        own, configured = scheduler.variance_type, scheduler.config.variance_type
+        if own != configured and {own, configured} != _PLAIN_VARIANCES:
+            raise refusal("variance_type", own, f"its config has {configured!r}. Make it anew with one value")
+
+
+def _differences(scheduler: Any, other: Any, keys: Sequence[str]) -> dict[str, Any]:
+    """The scheduler's values for those of the attributes in which it differs from the other."""
+    own = {key: plain(getattr(scheduler, key)) for key in keys if hasattr(other, key)}
+    return {key: value for key, value in own.items() if value != plain(getattr(other, key))}
+
+
+def _assign(scheduler: Any, edits: dict[str, Any], keys: Sequence[str]) -> None:
+    for key in edits.keys() & keys:
+        value = edits[key]
+        is_table = isinstance(value, list | float)
+        setattr(scheduler, key, torch.tensor(value, dtype=torch.float64) if is_table else value)

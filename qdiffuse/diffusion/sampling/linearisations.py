@@ -109,7 +109,7 @@ class FrozenRule:
         denoised = raw if plan.limit is None else plan.limit(raw)
         _, weight, spread = self.coefficients(k)
         drift = weight * raw + leg.next_alpha * (denoised - raw) if plan.ddim else weight * denoised
-        if before is not None and leg.order == 2 and 0 < leg.shrink < 1 and plan.legs[k - 1].shrink < 1:
+        if before is not None and leg.order == 2 and 0 < leg.shrink < 1 and 0 < plan.legs[k - 1].shrink < 1:
             h, last_h = -math.log(leg.shrink), -math.log(plan.legs[k - 1].shrink)
             span = (1 + self.eta) * h
             lever = leg.next_alpha * (1 + math.expm1(-span) / span) if plan.heun else weight / 2

@@ -61,6 +61,7 @@ class NetworkSampler(Sampler[NetworkState]):
     Args:
         denoiser: Makes the denoiser of a batch.
         first: The step at which a run from a noised image joins, or None to run all steps from pure noise.
+        shadows: How many each sample has with shots. Without any, the denoiser sees the samples alone.
     """
 
     def __init__(
@@ -72,9 +73,10 @@ class NetworkSampler(Sampler[NetworkState]):
         first: int | None = None,
         tuning: Tuning | None = None,
         device: torch.device | None = None,
+        shadows: int = _SHADOWS,
     ) -> None:
         self.denoiser, self.size, self.rule, self.dilation = denoiser, size, rule, dilation.for_steps(1)
-        self.from_image = first is not None
+        self.from_image, self.shadows = first is not None, shadows
         self.name, self.tuning, self.device = rule.name, tuning, device
         self.steps, self.qubits = range(first or 0, len(rule.plan.legs)), dilation.qubits(2 * size)
         self.planned = {
@@ -84,14 +86,14 @@ class NetworkSampler(Sampler[NetworkState]):
 
     def start(self, batch: SampleBatch) -> NetworkState:
         level = self.rule.plan.legs[self.steps.start]
-        x = batch.latents() * math.hypot(level.alpha, level.sigma)
+        x = batch.latents() * (self.rule.plan.start_size or math.hypot(level.alpha, level.sigma))
         if self.from_image and batch.image is not None:
             x = level.alpha * batch.image + level.sigma * batch.latents()
         return NetworkState(x, Reading(x, x.new_zeros(len(x))), batch.draws, self.denoiser(batch))
 
     def step(self, k: int, state: NetworkState, noise: Tensor, backend: Backend) -> NetworkState:
         if backend.states_errors and state.copies == 1:
-            state = replace(state, x=state.x.repeat(1 + _SHADOWS, 1))
+            state = replace(state, x=state.x.repeat(1 + self.shadows, 1))
         linear = self.rule(k, state.x, state.denoiser, noise.repeat(state.copies, 1), state.denoised)
         if not (linear.denoised.isfinite().all() and linear.drift.isfinite().all()):
             steps = self.steps.stop
@@ -170,7 +172,8 @@ class NetworkSampler(Sampler[NetworkState]):
             mapped = (
                 self._extreme_gains(k)[0] if linear.log_gain is None else linear.log_gain
             ).exp() * x + kick
-            shaken = state.draws.normal("shadows", k, (_SHADOWS, self.size)).transpose(0, 1) * reading.errors
+            normal = state.draws.normal("shadows", k, (self.shadows, self.size))
+            shaken = normal.transpose(0, 1) * reading.errors
             after = torch.cat([after, mapped[n:] + (after - mapped[:n] + shaken).flatten(0, 1)])
         return after if basis is None else torch.einsum("nia,na->ni", basis, after), reading
 
