@@ -48,12 +48,12 @@ def calibrate(model: DiffusionModel, items: Tensor, seed: int) -> None:
 
 
 def _moved_cuts(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
-    """A cut moves as far as it takes to bring the share below it within a standard error of the data's."""
+    """Each cut goes where the share below it is the data's, unless that gains less than a standard error."""
     levels, shares = np.array(rule.levels), np.searchsorted(real, rule.cuts) / len(real)
-    slack = np.sqrt(shares * (1 - shares) / min(len(real), len(drawn)))
-    least, most = np.quantile(drawn, np.clip([shares - slack, shares + slack], 0, 1))
     room = _CLEARANCE * np.diff(levels)
-    cuts = np.clip(rule.cuts, least, most).clip(levels[:-1] + room, levels[1:] - room)
+    best = np.quantile(drawn, shares).clip(levels[:-1] + room, levels[1:] - room)
+    gain = np.abs(np.searchsorted(drawn, best) - np.searchsorted(drawn, rule.cuts)) / len(drawn)
+    cuts = np.where(gain**2 > shares * (1 - shares) / min(len(real), len(drawn)), best, rule.cuts)
     return replace(rule, cuts=tuple(cuts.tolist()))
 
 
