@@ -20,6 +20,13 @@ from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
 from qdiffuse.circuits.refresh import unit_state
+from qdiffuse.execution.derivatives import (
+    NEEDS_BACKPROP,
+    StepMatrix,
+    guarded,
+    is_traced_outside_torch,
+    step_parameters,
+)
 
 Tapes = tuple[list[qp.tape.QuantumScript], Callable[[Sequence[Any]], Any]]
 Gate: TypeAlias = BlockGate | qp.operation.Operator
@@ -35,24 +42,42 @@ def projector_form(tape: qp.tape.QuantumScript) -> Tapes:
 
     The state is not renormalised, so ``qp.state()`` returns the branch in which every postselection
     succeeds, and its squared norm is the probability of that. This needs a state-vector simulator.
+
+    A step's own parameters are differentiated by backpropagation in torch. Those of other gates can also take
+    the shift rule or finite differences. The adjoint method needs unitary gates, and is refused.
     """
+    if any(map(is_traced_outside_torch, step_parameters(tape))):
+        raise ValueError(NEEDS_BACKPROP)
     tapes, combine = qp.transforms.broadcast_expand(tape)
-    # PennyLane cannot apply a sparse matrix to a torch state.
-    dense = any(
-        isinstance(value, torch.Tensor) and value.requires_grad for value in tape.get_parameters(False)
-    )
     with qp.QueuingManager.stop_recording():
-        lowered = [[_lower(gate, dense) for gate in fused_gates(one.operations)] for one in tapes]
-    return [one.copy(operations=gates) for one, gates in zip(tapes, lowered, strict=True)], combine
+        lowered, restores = zip(*map(_lowered, tapes), strict=True)
+
+    def restored(results: Sequence[Any]) -> Any:
+        return combine(tuple(restore(result) for restore, result in zip(restores, results, strict=True)))
+
+    return list(lowered), restored
 
 
-def _lower(gate: Gate, dense: bool) -> qp.operation.Operator:
+def _lowered(tape: qp.tape.QuantumScript) -> tuple[qp.tape.QuantumScript, Callable[[Any], Any]]:
+    gates = fused_gates(tape.operations)
+    lowered = tape.copy(operations=list(map(_lower, gates)))
+    postselects = any(isinstance(gate, BlockGate) and not _is_unitary(gate) for gate in gates)
+    return guarded(lowered) if postselects else (lowered, lambda result: result)
+
+
+def _is_unitary(gate: BlockGate) -> bool:
+    blocks = gate.blocks.detach()
+    return torch.allclose(blocks.mH @ blocks, torch.eye(blocks.shape[-1]).to(blocks), rtol=0, atol=1e-10)
+
+
+def _lower(gate: Gate) -> qp.operation.Operator:
     if isinstance(gate, StartOperation):
         unit_state(gate)
         state = gate.amplitudes()[0]
-        return qp.StatePrep(state if dense else state.numpy(), gate.wires)
+        return qp.StatePrep(state if state.requires_grad else state.numpy(force=True), gate.wires)
     if isinstance(gate, BlockGate):
-        return dense_gate(gate) if dense else fast_gate(gate, Wires([]))
+        plain = dense_gate(gate) if gate.blocks.requires_grad else fast_gate(gate, _NO_WIRES)
+        return StepMatrix(*plain.data, plain.wires)
     return gate
 
 

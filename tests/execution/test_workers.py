@@ -132,7 +132,7 @@ def test_a_dask_cluster_gives_the_same(client, call):
 
 @pytest.mark.parametrize("place", ["workers", "dask"])
 def test_aer_reaches_a_worker(client, place):
-    call = functools.partial(sample_pair, 2, steps=1, dilation="compact", chain=None, shots=2000)
+    call = functools.partial(sample_pair, steps=1, dilation="compact", chain=None, shots=2000)
     spread = {"workers": 2} if place == "workers" else {"executor": client}
     assert_identical(call(device="qiskit.aer", **spread), call(device="qiskit.aer"))
 
