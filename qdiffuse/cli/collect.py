@@ -31,10 +31,10 @@ def collect(
     in the order of their names, or an object by name. With no output named, the results go to samples.npy and
     samples.png.
     """
-    from dataclasses import replace
+    import numpy as np
 
     import qdiffuse as qd
-    from qdiffuse.base.files import expanded
+    from qdiffuse.base.files import expanded, replacing
     from qdiffuse.io.content import read_json
     from qdiffuse.io.plots import check_picture
     from qdiffuse.io.writing import check_output
@@ -53,7 +53,8 @@ def collect(
     if out is not None:
         qd.write_samples(job.model, result, out)
     if errors is not None and result.standard_errors is not None:
-        qd.write_samples(job.model, replace(result, samples=result.standard_errors), errors)
+        with replacing(expanded(errors)) as scratch, scratch.open("wb") as file:
+            np.save(file, result.standard_errors.numpy())
     if plot is not None:
         qd.plot_samples(job.model, result, plot, per_row)
     rows = sample_rows(result, job.model.tuning is not None)

@@ -8,8 +8,10 @@ from typing import NoReturn
 
 import click
 
+from qdiffuse.cli.collect import collect
 from qdiffuse.cli.draw import draw
 from qdiffuse.cli.evaluate import evaluate
+from qdiffuse.cli.export import export
 from qdiffuse.cli.resources import resources
 from qdiffuse.cli.sample import sample
 from qdiffuse.cli.train import train
@@ -24,7 +26,7 @@ _NO_MEMORY = re.compile(
 
 
 @click.group(
-    commands=[sample, train, tune, evaluate, draw, resources],
+    commands=[sample, train, tune, evaluate, draw, resources, export, collect],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="qdiffuse")
