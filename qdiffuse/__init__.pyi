@@ -14,6 +14,7 @@ from .diffusion.adapters.diffusers import from_diffusers as from_diffusers
 from .diffusion.loading import load as load
 from .diffusion.model import DiffusionModel as DiffusionModel
 from .diffusion.model import from_moments as from_moments
+from .diffusion.sampling.field_state import FieldState as FieldState
 from .diffusion.sampling.sample import SampleResult as SampleResult
 from .diffusion.sampling.sample import SamplerLayer as SamplerLayer
 from .diffusion.sampling.sample import sample as sample
@@ -23,6 +24,7 @@ from .diffusion.schedules import FlowSchedule as FlowSchedule
 from .diffusion.schedules import LinearSchedule as LinearSchedule
 from .diffusion.schedules import VESchedule as VESchedule
 from .diffusion.scores.mixture import MixtureScore as MixtureScore
+from .diffusion.spectra import from_spectrum as from_spectrum
 from .diffusion.training.dataset import Dataset as Dataset
 from .diffusion.training.evaluation import Evaluation as Evaluation
 from .diffusion.training.evaluation import evaluate as evaluate

@@ -12,6 +12,7 @@ from qdiffuse.amplification.qsvt import AmplificationPlan, plan_run, run_operati
 from qdiffuse.amplification.simulation import check_device, simulate, simulator_gates
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Wiring
+from qdiffuse.circuits.field import FieldRun
 from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import is_plain, is_transformed
@@ -58,6 +59,9 @@ class AmplifiedBackend(Backend):
                     f"shots must be at least {need:,.0f} for this amplified run, got {self.shots:,}"
                 )
         return self
+
+    def fitted_to_field(self, run: FieldRun) -> Self:
+        raise ValueError("amplify does not apply to a field model: leave it out")
 
     def batch_size(self, qubits: int, hops: int) -> int:
         """Each run has phases of its own, so a batch would save nothing."""

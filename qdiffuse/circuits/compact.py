@@ -103,9 +103,17 @@ class CompactWeakStep(StepOperation):
     def recipe(index: int) -> Recipe:
         """The turn by φ takes two CNOTs. Its opening RY(π/2) joins the ancilla's preparation."""
         tilt = rotation("RY", [*range(2, index + 2), 0], lambda op: 2 * np.arctan(array(op, 1)) + math.pi / 2)
-        turns = rotation("RY", [0], lambda op: -array(op, 0)), rotation("RY", [1], lambda op: array(op, 0))
-        cnot = constant("CNOT", [0, 1])
-        return join(tilt, cnot, *turns, cnot, constant("RY", [0], -math.pi / 2), postselection([0]))
+        return join(tilt, turn_into_flag(0, 1))
+
+
+def turn_into_flag(ancilla: int, flag: int) -> Recipe:
+    """A weak step after the ancilla's opening RY(π/2). φ is the operation's first parameter."""
+    turns = (
+        rotation("RY", [ancilla], lambda op: -array(op, 0)),
+        rotation("RY", [flag], lambda op: array(op, 0)),
+    )
+    cnot = constant("CNOT", [ancilla, flag])
+    return join(cnot, *turns, cnot, constant("RY", [ancilla], -math.pi / 2), postselection([ancilla]))
 
 
 def _weak_blocks(angle: Tensor, tilts: Tensor) -> Tensor:
@@ -126,6 +134,10 @@ class CompactRefresh(StepOperation):
     def projector_gates(self) -> list[BlockGate]:
         """The hop before it has applied this projection already."""
         return []
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return {}
 
     @staticmethod
     def recipe() -> Recipe:

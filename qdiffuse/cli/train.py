@@ -16,7 +16,10 @@ _ALL = ""
 @click.argument("data")
 @click.option("--out", required=True, help="The folder for the model.")
 @click.option(
-    "--score", type=click.Choice(["mixture", "mlp", "unet"]), default="mixture", help="The kind of score."
+    "--score",
+    type=click.Choice(["mixture", "mlp", "unet", "field"]),
+    default="mixture",
+    help="The kind of score.",
 )
 @click.option(
     "--schedule", type=click.Choice(["ve", "linear", "cosine"]), default="ve", help="The noise schedule."

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import pennylane as qp
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -16,10 +17,12 @@ from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.costs import counting
 from qdiffuse.diffusion.model import DiffusionModel
+from qdiffuse.diffusion.sampling.field import FieldSampler
 from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, first_sample
 from qdiffuse.diffusion.sampling.options import SampleOptions
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.fields import shots_for_pixels
 from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
@@ -42,6 +45,7 @@ class Costs:
         measurements: The postselected measurements in one shot of every circuit.
         log_success: The natural log of the probability that all of those succeed.
         shots: The ``shots=`` that is forecast to meet the error, or None for an SDE. It may be ``math.inf``.
+        bases: The settings in which each circuit is read: 2, or 3 for a field.
     """
 
     circuits: int
@@ -52,6 +56,7 @@ class Costs:
     measurements: int
     log_success: float
     shots: float | None
+    bases: int = field(default=2, kw_only=True, repr=False)
 
     @property
     def success_probability(self) -> float:
@@ -60,8 +65,8 @@ class Costs:
 
     @property
     def total_shots(self) -> float | None:
-        """All shots of a sample. Each circuit is read in two settings."""
-        return None if self.shots is None else 2 * self.circuits * self.shots
+        """All shots of a sample."""
+        return None if self.shots is None else self.bases * self.circuits * self.shots
 
 
 @dataclass(frozen=True)
@@ -69,8 +74,8 @@ class Resources(Costs):
     """The :class:`Costs` of the form with mid-circuit postselection, those of the others, and the cost sums.
 
     Attributes:
-        stepwise: The costs with one circuit for each refresh, or None for an SDE.
-        amplified: The costs with linear amplification, or None for an SDE.
+        stepwise: The costs with one circuit for each refresh, or None for an SDE or a field.
+        amplified: The costs with linear amplification, or None for an SDE or a field.
         error: The root-mean-square error that ``shots`` aims at, in units of ``model.space.scale``.
         chain: The paper's chain, or None in the compact dilation.
         growth_factors: g_m = ‖M_m ψ‖²/‖ψ‖² for each segment of this sample or path.
@@ -121,6 +126,9 @@ def resources(
     Gates are counted exactly, without expanding the circuit. The success probability and the growth factors
     come from one run in the projector form, so the circuit must fit lightning.qubit. Shots are a forecast
     for that sample. With a score network, another seed may need many times as many.
+
+    A field of any size is costed without a simulation. Its figures are those of leaving it on the wires, as
+    means over the noise. Its shots are those of reading every pixel.
 
     Args:
         model: A model, or an SDE.
@@ -174,6 +182,8 @@ def _sample_resources(
     model: DiffusionModel, options: SampleOptions, error: float, settings: Settings, seed: int, progress: bool
 ) -> Resources:
     sampler, batch = options.sampler(model), first_sample(model, seed)
+    if isinstance(sampler, FieldSampler):
+        return _field_resources(sampler, error)
     runs = sampler.trace(batch)
     if not runs:
         raise ValueError(
@@ -211,6 +221,24 @@ def _sample_resources(
         chain=options.dilation.chain,
         growth_factors=growth_factors,
         gamma=None if spreads is None else float((-moment_growth(spreads) / 2).exp().sum()),
+    )
+
+
+@qp.QueuingManager.stop_recording()
+def _field_resources(sampler: FieldSampler, error: float) -> Resources:
+    run = sampler.describe(TYPICAL_SEED, 0)
+    successes = torch.from_numpy(run.plan.mean_successes())
+    return Resources(
+        **counting.count([counting.slots_of(run.operations(range(sampler.qubits)))]),
+        log_success=float(successes.log().sum()),
+        shots=shots_for_pixels(sampler.plan(readable=True), min(error, 1.0)),
+        bases=len(run.bases),
+        stepwise=None,
+        amplified=None,
+        error=error,
+        chain=None,
+        growth_factors=successes,
+        gamma=None,
     )
 
 

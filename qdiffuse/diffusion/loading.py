@@ -22,6 +22,7 @@ from qdiffuse.diffusion.model import DILATIONS, DiffusionModel, Tuning
 from qdiffuse.diffusion.sampling.options import MOST_STEPS
 from qdiffuse.diffusion.schedules import make_schedule
 from qdiffuse.diffusion.scores.base import Score
+from qdiffuse.diffusion.scores.field import FieldScore
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
 from qdiffuse.diffusion.space import DataSpace
@@ -99,7 +100,7 @@ def _build(config: dict[str, Any], net: Any, stored: int) -> DiffusionModel:
         DiffusersSchedule(**settings) if name == DiffusersSchedule.kind else make_schedule(name, **settings)
     )
     builders: dict[str, Callable[..., Score]] = {
-        **{score.kind: score for score in (MixtureScore, MLPScore, UNetScore)},
+        **{score.kind: score for score in (MixtureScore, MLPScore, UNetScore, FieldScore)},
         ExternalScore.kind: partial(ExternalScore, net, schedule),
         DiffusersScore.kind: partial(DiffusersScore.from_config, schedule=schedule),
     }
@@ -130,6 +131,8 @@ def _check_parts_agree(model: DiffusionModel) -> None:
         raise ValueError(f"the data has shape {model.shape}, and the score {sizes['shape']}")
     if sizes.get("size", model.space.code_size) != model.space.code_size:
         raise ValueError(f"a code has {model.space.code_size} values, and the score takes {sizes['size']}")
+    if model.space.stationary != isinstance(model.score, FieldScore):
+        raise ValueError("a field's score and stationary data go together, and it has only one of them")
     if len(model.classes or [None]) != classes:
         raise ValueError(f"it lists {len(model.classes or [])} labels for a score of {classes} classes")
 
@@ -169,7 +172,7 @@ def check_config(config: Mapping[str, Any], stored: int) -> None:
     tuning = config.get("tuning")
     asked = {
         "score": least_weights(config["score"]),
-        "data": _product(config["data"]["shape"]),
+        "data": 1 if config["data"].get("stationary") else _product(config["data"]["shape"]),
         "tuning": 0 if tuning is None else _product([tuning["steps"], *tuning["shape"]]),
     }
     for part, count in asked.items():

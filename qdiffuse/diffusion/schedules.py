@@ -159,6 +159,25 @@ class FewStepSchedule(VESchedule):
 
 
 @dataclass(frozen=True)
+class FieldSchedule(VESchedule):
+    """Variance exploding, with levels at which the start and each step add equally to the strongest mode.
+
+    A field's noise has one modulus, so a mode is the more nearly Gaussian the more evenly the steps add to
+    it. That matters most for the few modes that dominate the pixels. Training uses the range of σ as usual.
+
+    Attributes:
+        strongest: The standard deviation of the strongest mode.
+    """
+
+    kind = "field"
+    strongest: float = 1.0
+
+    def levels(self, steps: int) -> tuple[Tensor, Tensor]:
+        taken = torch.arange(steps + 1, dtype=torch.float64)
+        return self.split(self.strongest * ((steps - taken) / (taken + 1)).sqrt())
+
+
+@dataclass(frozen=True)
 class LinearSchedule(Schedule):
     """Variance preserving (α² + σ² = 1): the data fades as noise is added at a rate β that grows linearly.
 
@@ -288,6 +307,7 @@ SCHEDULES: dict[str, type[Schedule]] = {
         DiscreteSchedule,
         FlowSchedule,
         FewStepSchedule,
+        FieldSchedule,
     )
 }
 

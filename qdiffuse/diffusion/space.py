@@ -166,6 +166,7 @@ class DataSpace(FixedPrecision):
         columns: A name for each value, or None.
         label_column: The name of the labels' column, or None.
         rules: By the place of its column, each :class:`ColumnRule`, or its config.
+        stationary: Whether the items are fields, which hold one shift and one scale for all their values.
     """
 
     shift: Tensor
@@ -179,6 +180,7 @@ class DataSpace(FixedPrecision):
         columns: Sequence[str] | None = None,
         label_column: str | None = None,
         rules: Mapping[Any, Any] | None = None,
+        stationary: bool = False,
     ) -> None:
         super().__init__()
         self.shape = tuple(whole_number("each entry of shape", side) for side in shape)
@@ -192,8 +194,9 @@ class DataSpace(FixedPrecision):
             whole_number("a rule's column", int(place), 0, self.size - 1): ColumnRule.of(rule)
             for place, rule in (rules or {}).items()
         }
-        self.register_buffer("shift", torch.zeros(self.size, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
+        self.stationary = bool(stationary)
+        self.register_buffer("shift", torch.zeros(1 if stationary else self.size, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones_like(self.shift))
         self.coder = Coder(self.shape)
 
     @classmethod
@@ -296,7 +299,8 @@ class DataSpace(FixedPrecision):
         rules = {str(place): rule.config() for place, rule in self.rules.items()}
         extras = {"columns": self.columns, "label_column": self.label_column, "rules": rules or None}
         given = {key: value for key, value in extras.items() if value is not None}
-        return {"shape": self.shape, "classes": self.classes, "bounds": self.bounds, **given}
+        flags = {"stationary": True} if self.stationary else {}
+        return {"shape": self.shape, "classes": self.classes, "bounds": self.bounds, **given, **flags}
 
     def _by_rule(self, method: Callable[..., Tensor], flat: Tensor, *others: Tensor) -> Tensor:
         """``(..., size)``, with a method of each rule applied to its column, and to that of ``others``."""

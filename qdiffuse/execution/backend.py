@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pennylane as qp
 import torch
 
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, padded
+from qdiffuse.circuits.field import FieldRun
 from qdiffuse.circuits.flagged import AffineRun, FlaggedRun, ReferencedRun
+from qdiffuse.execution import fields
 from qdiffuse.execution.devices import (
     applies_projectors,
     gets_matrices,
@@ -22,7 +25,7 @@ from qdiffuse.execution.devices import (
     takes_gates,
 )
 from qdiffuse.execution.forecast import affordable_form, shot_budget
-from qdiffuse.execution.gate_by_gate import amplitudes_by_gates
+from qdiffuse.execution.gate_by_gate import amplitudes_by_gates, real_gates
 from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.projector import check_state_memory, final_amplitudes, state_batch_size
 from qdiffuse.execution.readout import Reading, Uncertainty, measure_run
@@ -120,6 +123,25 @@ class Backend:
         run.parts(FORMS[forms[-1]].stepwise)  # This refuses steps that cannot be read out.
         return backend._widened(qubits + 1, hops)._chosen(forms, [run] if self.shots else [])
 
+    def fitted_to_field(self, run: FieldRun) -> Self:
+        """:meth:`fitted` for a field's circuit, which runs in the projector form, or with shots as it is."""
+        if self.shots is None:
+            fields.check_field_memory(run)
+        backend = self._widened(len(run.at) if self.shots else fields.held_qubits(run.at, self.device), 0)
+        form = "measure" if self.shots else "projector"
+        if form not in backend._open_forms():
+            raise ValueError(
+                f"a field is one circuit, so it needs the {form} form {'with' if self.shots else 'without'} "
+                f"shots, which the device {self.device.name!r} with form={self.asked!r} does not give. Use "
+                "lightning.qubit, shots on a device that measures in mid-circuit, or export"
+            )
+        if self.shots and self.shots < (least := fields.shots_for_pixels(run.plan, 1.0)):
+            raise ValueError(
+                f"shots must be at least {least:,} for a field of shape {run.at.bands.shape}, got "
+                f"{self.shots:,}: with fewer, the errors are larger than the field"
+            )
+        return replace(backend, asked=form)
+
     def batch_size(self, qubits: int, hops: int) -> int:
         """How many runs to hand over at once."""
         return state_batch_size(self.device, qubits, hops) if self.form == "projector" else 1
@@ -150,6 +172,15 @@ class Backend:
             return self._measured(flagged, draws, step)
         end = self.run(flagged.circuit())
         return Reading(flagged.values_in(end.values.real), end.log_success)
+
+    def run_field(self, run: FieldRun, draws: Draws, step: int = 0) -> Reading:
+        """Run one sample of a field, and read its pixels. See :meth:`run_affine` for the arguments."""
+        if self.shots is None:
+            return fields.exact_pixels(self.device, run)
+        (meter,), wires = self._meters(draws, step), fields.field_wires(run.at, self.device)
+        with qp.QueuingManager.stop_recording():
+            shares = meter.count(real_gates(run.operations(wires)), run.system(wires), run.bases)
+        return fields.counted_pixels(run.plan, shares, self.shots)
 
     def _measured(
         self, run: FlaggedRun, draws: Draws, step: int, known: Uncertainty | None = None

@@ -50,14 +50,18 @@ class Meter:
             settings: A letter for each circuit to run: the basis, Z, X or Y, in which the flag is read.
         """
         wiring = circuit.wiring(self.device.wires)
-        gates, zeros = self._gates(circuit, wiring), Wires([])
+        return self.count(self._gates(circuit, wiring), wiring.system, settings)
+
+    def count(self, gates: Sequence[Operator], system: Wires, settings: str) -> Tensor:
+        """:meth:`frequencies` for gates that need no expanding. ``system`` begins with the flag."""
+        zeros = Wires([])
         if self.method is None:
             gates, zeros = measured_last(gates)
         rows = []
         with qp.QueuingManager.stop_recording():
             for setting in settings:
-                turned = [*gates, *(gate(wiring.system[:1]) for gate in _FLAG_GATES[setting])]
-                rows.append(self._shares(turned, zeros + wiring.system, 2 ** len(wiring.system)))
+                turned = [*gates, *(gate(system[:1]) for gate in _FLAG_GATES[setting])]
+                rows.append(self._shares(turned, zeros + system, 2 ** len(system)))
         return torch.as_tensor(np.stack(rows), dtype=torch.float64)
 
     def _gates(self, circuit: Circuit, wiring: Wiring) -> Sequence[Operator]:

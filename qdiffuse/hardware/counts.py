@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import listed
-from qdiffuse.circuits.flagged import FlaggedRun
 from qdiffuse.execution.readout import BlochVectors
 
 _MOST_SHOTS = 10**15
@@ -123,17 +122,16 @@ def _shots(name: str, key: Any, value: Any) -> int:
     return int(value)
 
 
-def check_belonging(vectors: BlochVectors, run: FlaggedRun, names: Sequence[str]) -> None:
-    """Refuse counts that are coherent, and yet far from anything that noise could make of this run.
+def check_belonging(vectors: BlochVectors, ratios: Tensor, names: Sequence[str]) -> None:
+    """Refuse counts that are coherent, and yet far from anything that noise could make of a run.
 
-    Let the run end with the Bloch vector v. If noise spares at least half of the accepted shots, the vector m
-    that is counted lies in the ball whose diameter runs from 0 to v, so m·(m − v) ≤ 0. Another job's counts
-    lie outside it. The classical forecast of v serves this test alone, and never changes a value.
+    Let a forecast ratio have the Bloch vector v. If noise spares at least half of the accepted shots, the
+    vector m that is counted lies in the ball whose diameter runs from 0 to v, so m·(m − v) ≤ 0. Another job's
+    counts lie outside it. The classical forecast serves this test alone, and never changes a value.
     """
     if not vectors.length > 0.5:  # Anyone's counts look alike under such noise.
         return
-    gain, offset = run.ratio_map()
-    ratios = (gain * run.ratios + offset)[0].cpu() + 0j
+    ratios = ratios.cpu() + 0j
     size = ratios.abs().square()
     expected = (torch.stack([size - 1, 2 * ratios.real, 2 * ratios.imag]) / (size + 1))[: len(names)]
     means, counts = vectors.means, vectors.counts.clamp(min=1)

@@ -4,26 +4,30 @@ import copy
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import pennylane as qp
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath, expanded
-from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
+from qdiffuse.circuits.field import FieldRun
+from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.sampling.inputs import SampleInputs
 from qdiffuse.diffusion.sampling.options import SampleOptions
 from qdiffuse.diffusion.sampling.sample import SampleJob, SampleResult, _fields
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import InMemory, collect
+from qdiffuse.execution.fields import counted_pixels, forecast_ratios
 from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.execution.readout import BlochVectors, Reading, read_ratios
 from qdiffuse.hardware.counts import Tally, check_belonging, in_order
@@ -52,7 +56,7 @@ class ExportedJob:
 
     @property
     def qasm(self) -> list[str]:
-        """The OpenQASM 3 programs. Each sample has one that reads the flag in Z, then one in X."""
+        """The OpenQASM 3 programs. A sample's read the flag in Z, then in X, and for a field in Y."""
         if isinstance(self._programs, Path):
             return [program_path(self._programs, name).read_text("utf-8") for name in self.names]
         return self._programs
@@ -137,15 +141,29 @@ class _Replay(Backend):
     def __post_init__(self) -> None:
         """There is no device to open."""
 
+    @property
+    def states_errors(self) -> bool:
+        return True
+
     def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
-        flagged, tallies = run.flagged(), self.tallies[draws.start]
+        flagged = run.flagged()
+        gain, offset = flagged.ratio_map()
+        read = partial(read_ratios, size=flagged.size, pooled=flagged.even_reference)
+        return self._read(draws, read, lambda: (gain * flagged.ratios + offset)[0]).times(flagged.last_unit)
+
+    def run_field(self, run: FieldRun, draws: Draws, step: int = 0) -> Reading:
+        return self._read(draws, partial(counted_pixels, run.plan), partial(forecast_ratios, run))
+
+    def _read(self, draws: Draws, read: Callable[..., Reading], forecast: Callable[[], Tensor]) -> Reading:
+        tallies = self.tallies[draws.start]
         shots = [tally.shots for tally in tallies]
         shares = torch.stack([tally.accepted / tally.shots for tally in tallies])
         names = [tally.name for tally in tallies]
         if self.check:
-            check_belonging(BlochVectors.of(shares, shots, flagged.size), flagged, names)
+            ratios = forecast()
+            check_belonging(BlochVectors.of(shares, shots, len(ratios)), ratios, names)
         try:
-            return read_ratios(shares, shots, flagged.size, flagged.even_reference).times(flagged.last_unit)
+            return read(shares, shots)
         except ValueError as error:
             raise ValueError(f"programs {' and '.join(names)}: {error}") from error
 
@@ -173,7 +191,7 @@ def export(
     so the counts read back to its samples.
 
     Args:
-        model: A model whose sample is one circuit, such as a mixture or a latent model.
+        model: A model whose sample is one circuit, such as a mixture, a latent model or a field.
         n: The number of samples.
         dilation: None is ``"compact"``, which a device can pass, unless the model is tuned to a chain.
         form: ``"measure"`` measures in mid-circuit, and needs no reset. ``"deferred"`` takes a fresh qubit
@@ -207,7 +225,7 @@ def export(
     records = []
     for row in tqdm(range(n), desc="exporting", unit="sample", disable=not progress):
         (run,) = sampler.trace(inputs.batch(model, Draws(seed, row, row + 1)))
-        program, record = _compiled(run.flagged(), form, layout)
+        program, record = _compiled(run, form, layout)
         qasm += map(program.qasm, record.bases)
         records.append(record)
         if row == 0:
@@ -226,13 +244,22 @@ def export(
 
 
 @qp.QueuingManager.stop_recording()
-def _compiled(run: FlaggedRun, form: str, layout: str | None) -> tuple[Program, SampleRecord]:
-    circuit = run.circuit()
-    wiring = circuit.wiring()
-    program = Program.of(circuit.operations(wiring), wiring.system, form, layout)
-    success = math.exp(shot_budget([run], stepwise=False).log_success)
+def _compiled(run: AffineRun | FieldRun, form: str, layout: str | None) -> tuple[Program, SampleRecord]:
+    if isinstance(run, FieldRun):
+        wires, bases = range(len(run.at)), run.bases
+        operations, system, success = (
+            run.operations(wires),
+            run.system(wires),
+            run.plan.mean_successes().prod(),
+        )
+    else:
+        flagged = run.flagged()
+        circuit, bases = flagged.circuit(), flagged.bases
+        operations, system = circuit.operations(circuit.wiring()), circuit.wiring().system
+        success = math.exp(shot_budget([flagged], stepwise=False).log_success)
+    program = Program.of(operations, system, form, layout)
     sizes = (program.qubits, program.bits, len(program.system), program.two_qubit_gates)
-    return program, SampleRecord(run.bases, *sizes, float(f"{success:.4g}"))
+    return program, SampleRecord(bases, *sizes, float(f"{success:.4g}"))
 
 
 def load_job(folder: StrPath) -> ExportedJob:

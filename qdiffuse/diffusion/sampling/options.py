@@ -13,11 +13,13 @@ from qdiffuse.circuits.compact import CompactDilation
 from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.diffusion.model import DILATIONS, DiffusionModel
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
+from qdiffuse.diffusion.sampling.field import FieldSampler
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
 from qdiffuse.diffusion.sampling.linearisations import FrozenRule, JacobianRule, SteeredDenoiser
 from qdiffuse.diffusion.sampling.network import NetworkSampler
 from qdiffuse.diffusion.sampling.sampler import Sampler
 from qdiffuse.diffusion.scores.base import Score
+from qdiffuse.diffusion.scores.field import FieldScore
 from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.dilation.chain import Chain, choose_chain
 
@@ -101,18 +103,28 @@ class SampleOptions:
     def chosen(self, model: DiffusionModel) -> str:
         """The linearisation: coherent where that is possible, and else the frozen denoiser."""
         obstacles = {
-            "a score network": not isinstance(model.score, MixtureScore),
+            "a score network": not isinstance(model.score, MixtureScore | FieldScore),
             "eta below 1": self.eta not in (None, 1),
             "guidance": self.guidance != 1,
             "an image": self.masked or self.strength < 1,
         }
         obstacle = next((name for name, present in obstacles.items() if present), None)
+        if isinstance(model.score, FieldScore):
+            if self.linearisation not in (None, "coherent") or self.dilation.name != "compact":
+                obstacle = "another linearisation or dilation"
+            if obstacle:
+                raise ValueError(
+                    f"a field model runs as one coherent circuit in the compact dilation, so it cannot take "
+                    f"{obstacle}"
+                )
         if self.linearisation == "coherent" and obstacle:
             raise ValueError(f"linearisation='coherent' cannot take {obstacle}: use 'frozen' or 'jacobian'")
         return self.linearisation or ("frozen" if obstacle else "coherent")
 
-    def sampler(self, model: DiffusionModel) -> Sampler[Any]:
+    def sampler(self, model: DiffusionModel) -> Sampler[Any] | FieldSampler:
         score, size, chosen = model.score, model.space.code_size, self.chosen(model)
+        if isinstance(score, FieldScore):
+            return FieldSampler(score, model.schedule, self.steps, self.dilation)
         tuned_for = "coherent" if isinstance(score, MixtureScore) else "frozen"
         if model.tuning is not None and chosen != tuned_for:
             raise ValueError(

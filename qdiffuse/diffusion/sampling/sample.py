@@ -16,11 +16,10 @@ from qdiffuse.amplification.polynomial import Settings
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
-from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, SampleBatch, SampleInputs
 from qdiffuse.diffusion.sampling.options import SampleOptions
-from qdiffuse.diffusion.sampling.sampler import Sampler
+from qdiffuse.diffusion.sampling.sampler import BaseSampler
 from qdiffuse.diffusion.space import DataSpace, Label, label_tensor
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
@@ -200,7 +199,7 @@ def sample(
 class SampleJob:
     """All that it takes to turn a batch of inputs into samples. It is what a worker is sent."""
 
-    sampler: Sampler[Any]
+    sampler: BaseSampler
     backend: Backend
     space: DataSpace
     keep_path: bool
@@ -231,12 +230,7 @@ class SampleJob:
             )
         with torch.set_grad_enabled(gradients):
             sampler = options.sampler(model)
-
-        @torch.no_grad()
-        def typical() -> list[AffineRun]:
-            return sampler.trace(inputs.batch(model, Draws(TYPICAL_SEED, 0, 1)))
-
-        backend = backend.fitted(sampler.qubits, sampler.refreshes, typical)
+        backend = sampler.fitted(backend, partial(inputs.batch, model, Draws(TYPICAL_SEED, 0, 1)))
         return cls(sampler, backend, model.space, keep_path, clip, gradients)
 
     @property
@@ -248,18 +242,16 @@ class SampleJob:
 
     def report(self, tuned: bool) -> dict[str, Any]:
         """The fields of a result that say what was chosen. It warns of choices that spoil the samples."""
-        sampler, steps = self.sampler, list(self.sampler.planned.values())
-        if not steps:
-            cause = "the only step ends without noise, so it is the network's output"
-            warnings.warn(f"no circuit runs: {cause}", stacklevel=3)
+        sampler = self.sampler
+        refreshes, error_estimate = sampler.review(warn=not tuned)
         return {
             "qubits": sampler.qubits + self.backend.extra_qubits,
             "steps": len(sampler.steps),
-            "refreshes": sum(step.refreshes for step in steps),
+            "refreshes": refreshes,
             "dilation": sampler.dilation.name,
             "unit": sampler.dilation.unit,
             "chain": sampler.dilation.chain,
-            "error_estimate": sampler.dilation.review(steps, warn=not tuned),
+            "error_estimate": error_estimate,
             "linearisation": sampler.name,
             "device": self.backend.device.name,
             "form": self.backend.form,

@@ -37,6 +37,7 @@ from qdiffuse.diffusion.training.autoencoding import fit_autoencoder
 from qdiffuse.diffusion.training.calibration import calibrate
 from qdiffuse.diffusion.training.copies import originals
 from qdiffuse.diffusion.training.dataset import Dataset, as_dataset
+from qdiffuse.diffusion.training.fields import fit_field
 from qdiffuse.diffusion.training.kinds import MOST_COLUMNS, find_rules, is_table
 from qdiffuse.diffusion.training.kmeans import kmeans_start
 from qdiffuse.diffusion.training.trainer import (
@@ -53,6 +54,7 @@ _RECIPES = {
     "mixture": TrainingSettings(iterations=1000, batch_size=256, learning_rate=3e-3, ema=0.0),
     "mlp": TrainingSettings(iterations=3000, batch_size=256, learning_rate=2e-3, ema=0.999),
     "unet": TrainingSettings(iterations=2000, batch_size=64, learning_rate=2e-3, ema=0.999),
+    "field": TrainingSettings(iterations=100, batch_size=256, learning_rate=1e-3, ema=0.0),
 }
 _AUTOENCODER_RECIPE = TrainingSettings(iterations=3000, batch_size=64, learning_rate=3e-3, ema=0.99)
 _NETWORK_STEPS = 20
@@ -91,7 +93,8 @@ def fit(
         data: ``(n, *shape)``, in any units: an array, a DataFrame, whose column names are kept, a torch
             ``Dataset`` of items or of (item, label) pairs, or what :func:`read_data` returns.
         labels: A whole number or a text for each item, the name of a DataFrame's column, or None.
-        score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, or a ``"unet"`` for images.
+        score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, a ``"unet"`` for images, or
+            a stationary Gaussian ``"field"``, whose sides are powers of two.
         seed: Fixes the initial weights, the validation split and all noise.
         schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
         kinds: The kind of a table's columns: one for all, or a dict by name or by place from 0. ``"whole"``
@@ -108,11 +111,12 @@ def fit(
         rank: The number of principal axes of each Gaussian. None takes 16, or all if there are fewer.
         width: An MLP's hidden units (128), or a U-Net's channels at full resolution (16).
         depth: An MLP's residual blocks (4), or a U-Net's at its lowest resolution (3).
-        iterations: Adam steps: 1,000 for a mixture, 3,000 for an MLP and 2,000 for a U-Net. 0 returns the
-            initial model, ready for a training loop of your own on ``model.loss``.
+        iterations: Adam steps: 1,000 for a mixture, 3,000 for an MLP, 2,000 for a U-Net and 100 for a
+            field. 0 returns the initial model, ready for a training loop of your own on ``model.loss``.
         batch_size: Items in each step: 256, or 64 for a U-Net.
-        learning_rate: Adam's largest step size: 0.003, or 0.002 for a network. It decays to zero.
-        ema: The decay of the weights' moving average: 0 for a mixture, and 0.999 for a network.
+        learning_rate: Adam's largest step size: 0.003, 0.002 for a network, or 0.001 for a field. It
+            decays to zero.
+        ema: The decay of the weights' moving average: 0 for a mixture or a field, and 0.999 for a network.
         validation: The share of items kept back for the validation loss. Copies of an item go with it.
         resume: A folder for the training state, which is saved every half minute and on Ctrl-C. The same
             call goes on from there, and ends with the model that an unbroken run gives.
@@ -125,6 +129,8 @@ def fit(
     foreign = {"components": components, "rank": rank, "latent": latent}
     if score == "mixture":
         foreign = {"width": width if latent is None else None, "depth": depth}
+    if score == "field":
+        foreign |= {"width": width, "depth": depth}
     for name in _given(**foreign):
         raise ValueError(f"{name} does not apply to score={score!r}")
     recipe = replace(
@@ -134,6 +140,11 @@ def fit(
     folder = None if resume is None else check_writable(resume, folder=True)
     dataset = as_dataset(data, labels)
     items, labels = _checked_items(dataset, score), dataset.labels
+    if score == "field":
+        for name in _given(labels=labels, kinds=kinds, ranges=ranges or None):
+            advice = ": leave them out (--no-labels), or fit a model for each" * (name == "labels")
+            raise ValueError(f"{name} do not apply to score='field'{advice}")
+        return fit_field(items, schedule, recipe, validation, seed, folder, progress)
     # Unfinished work goes on with the rows that it began with.
     revision = saved_revision(folder) if kinds is None and not ranges else REVISION
     shared = score == "unet" or (latent is not None and picture_shape(items.shape[1:]) is not None)

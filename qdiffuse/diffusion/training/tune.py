@@ -62,6 +62,8 @@ def tune(
     5
     """
     model, steps = copy.deepcopy(check_model(model)), whole_number("steps", steps, most=MOST_STEPS)
+    if model.space.stationary:
+        raise ValueError("a field model's circuit has no chain to shorten, so it cannot be tuned")
     whole_number("iterations", iterations)
     positive_number("learning_rate", learning_rate)
     if batch_size is None:
