@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_ERROR_POINTS = 64
+_ERROR_POINTS, _MOMENT_POINTS = 64, 4096
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,16 @@ class ColumnRule:
         Each is the root mean square of the change that the error makes. Rounding may raise it, where a value
         lies near the edge between two, and never lowers it.
         """
-        normal = torch.special.ndtri((torch.arange(_ERROR_POINTS).to(centres) + 0.5) / _ERROR_POINTS)
-        shaken = self.unwarp(centres + errors * (normal / normal.square().mean().sqrt())[:, None])
+        shaken = self.unwarp(_normal_points(centres, errors, _ERROR_POINTS))
         values = self.unwarp(centres)
         changes = torch.stack([shaken - values, self.settle(shaken) - self.settle(values)])
         return changes.square().mean(1).amax(0).sqrt()
+
+    def line(self, means: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor]:
+        """For normal warped values v, the a and b that give a + b·v the mean and spread of the unwarped."""
+        values = self.unwarp(_normal_points(means, spreads, _MOMENT_POINTS))
+        slopes = values.std(0, correction=0) / spreads
+        return values.mean(0) - slopes * means, slopes
 
     def config(self) -> dict[str, Any]:
         """The attributes that are not at their default."""
@@ -94,6 +99,12 @@ class ColumnRule:
             name: tuple(value) if isinstance(value, list) else value for name, value in config.items()
         }
         return cls(**given)
+
+
+def _normal_points(means: Tensor, spreads: Tensor, count: int) -> Tensor:
+    """``(count, n)`` equally likely values of n normal laws, with exactly their means and spreads."""
+    normal = torch.special.ndtri((torch.arange(count).to(means) + 0.5) / count)
+    return means + spreads * (normal / normal.std(correction=0))[:, None]
 
 
 def _interpolate(values: Tensor, start: tuple[float, ...], end: tuple[float, ...]) -> Tensor:

@@ -1,12 +1,13 @@
 """The reverse SDEs of a mixture model, which turn noise into data. Each Gaussian has its own, linear one."""
 
+import warnings
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import whole_number
+from qdiffuse.base.checks import listed, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.mixture import MixtureScore
@@ -89,7 +90,9 @@ class ReverseSDE(LinearSDE):
 def component_sde(score: MixtureScore, schedule: Schedule, space: DataSpace, component: int) -> ReverseSDE:
     """See :meth:`DiffusionModel.reverse_sde`."""
     k = whole_number("component", component, least=0, most=len(score.means) - 1)
-    return ReverseSDE(schedule, score.means[k], score.covariances()[k], space.shift.clone(), space.scale)
+    means, covariances = score.means.double(), score.covariances()
+    shifts, scales = _units(space, means, covariances)
+    return ReverseSDE(schedule, means[k], covariances[k], shifts[k], scales[k])
 
 
 @torch.no_grad()
@@ -99,10 +102,32 @@ def mixture_covariance(
     """See :meth:`DiffusionModel.covariance`."""
     classes = None if label is None else label_indices(label, space.classes, 1)
     weights, zero = score.log_weights(classes).exp().flatten(), torch.zeros_like(space.scale)
-    offsets = space.scale * (score.means - weights @ score.means)
+    means, covariances = score.means.double(), score.covariances()
+    shifts, scales = _units(space, means, covariances)
+    centres = shifts - space.shift + scales * means
+    offsets = centres - weights @ centres
     total = offsets.T @ (weights[:, None] * offsets)
-    for weight, covariance in zip(weights, score.covariances(), strict=True):
+    for weight, covariance, scale in zip(weights, covariances, scales, strict=True):
         if weight > 0:
-            sde = ReverseSDE(schedule, zero, covariance, zero, space.scale)
+            sde = ReverseSDE(schedule, zero, covariance, zero, scale)
             total += weight * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
     return total
+
+
+def _units(space: DataSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """A shift and a scale for each Gaussian, ``(components, size)``, that take it to the data's units."""
+    shifts, scales = space.shift.repeat(len(means), 1), space.scale.repeat(len(means), 1)
+    warped = {place: rule for place, rule in space.rules.items() if rule.knots}
+    for place, rule in warped.items():
+        shift, scale = space.shift[place], space.scale[place]
+        a, b = rule.line(shift + scale * means[:, place], scale * covariances[:, place, place].sqrt())
+        shifts[:, place], scales[:, place] = a + b * shift, b * scale
+    if warped:
+        names = space.header[0]
+        warnings.warn(
+            f"a warp is not linear, so in the columns {listed([names[place] for place in warped])} each "
+            "Gaussian keeps its mean and spread but not its shape, and its correlations are approximate: "
+            "fit with kinds='raw' for a model that is linear throughout",
+            stacklevel=5,
+        )
+    return shifts, scales

@@ -64,6 +64,21 @@ def test_ordinary_columns_are_hardly_ever_warped(rows):
     assert sum(bool(find_warp(column)[0]) for column in columns) <= 1
 
 
+def test_the_linear_sdes_of_a_warped_column_are_in_the_datas_units():
+    model = qd.fit(COLUMNS["groups of two sizes"], components=2, iterations=0)
+    with pytest.warns(UserWarning, match="a warp is not linear"):
+        laws = sorted([moment.item() for moment in model.reverse_sde(k).law(1)] for k in (0, 1))
+        variance = model.covariance(dt=0.1).item()
+    np.testing.assert_allclose(laws, [[0, 1e-8], [500, 400]], rtol=0.2, atol=2e-5)
+    assert laws[0][1] == pytest.approx(1e-8, rel=0.2)
+    assert variance == pytest.approx(COLUMNS["groups of two sizes"].var(), rel=0.03)
+
+
+def test_a_cast_mixture_keeps_its_reverse_sde():
+    mean, variance = qd.from_moments([1.0], [[7e5]], [[[4.0]]]).half().reverse_sde().law(1)
+    assert (mean.item(), variance.item()) == pytest.approx((7e5, 4), abs=0.01)
+
+
 def test_an_outlier_does_not_blind_evaluate():
     real = np.stack([COLUMNS["outlier"], RNG.normal(size=N)], 1)
     blurred = RNG.normal([20, 0], [30, 1], (N, 2))

@@ -1,5 +1,6 @@
 """Finding copies among the rows. A model that is validated on copies learns its rows by heart."""
 
+from functools import partial
 from itertools import accumulate
 from operator import mul
 
@@ -8,7 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.neighbors import radius_neighbors_graph
 from torch import Tensor
 
-_COMMON = 0.025  # A row with this share of the data is a value in its own right, which training must see.
+# A row with this share of the data is a value in its own right, and so many near copies are a tight cluster.
+# Training must see both.
+_COMMON, _CLUSTER = 0.05, 0.025
 _PROBES, _NEIGHBOURS = 32, 64
 _APART = 30.0
 
@@ -29,12 +32,12 @@ def originals(x: Tensor, classes: Tensor, discrete: bool = False) -> Tensor:
     distinct = _firsts(groups)
     if discrete and _are_few(x, len(distinct)):
         return own
-    rows = x if len(distinct) == len(x) else x[distinct.sort().values]
+    rows, most = x if len(distinct) == len(x) else x[distinct.sort().values], _COMMON
     if not discrete and (radius := _jitter(rows)) > 0:
         near = connected_components(radius_neighbors_graph(rows.numpy(), radius), directed=False)[1]
-        groups = torch.from_numpy(near).long()[distinct.argsort().argsort()[groups]]
+        groups, most = torch.from_numpy(near).long()[distinct.argsort().argsort()[groups]], _CLUSTER
     groups = (groups * len(x) + classes).unique(return_inverse=True)[1]
-    return torch.where(groups.bincount()[groups] < _COMMON * len(x), _firsts(groups)[groups], own)
+    return torch.where(groups.bincount()[groups] < most * len(x), _firsts(groups)[groups], own)
 
 
 def _firsts(groups: Tensor) -> Tensor:
@@ -56,8 +59,10 @@ def _jitter(rows: Tensor) -> float:
     """
     if len(rows) <= _NEIGHBOURS:
         return 0.0
-    distances = torch.cdist(rows[:_PROBES], rows, compute_mode="donot_use_mm_for_euclid_dist")
-    nearest = distances.topk(_NEIGHBOURS, largest=False).values[:, 1:].clamp(min=1e-7)
+    exact = partial(torch.cdist, x2=rows, compute_mode="donot_use_mm_for_euclid_dist")
+    probes = rows[:_PROBES].split(1)
+    nearest = torch.cat([exact(probe).topk(_NEIGHBOURS, largest=False).values[:, 1:] for probe in probes])
+    nearest = nearest.clamp(min=1e-7)
     leaps, places = (nearest[:, 1:] / nearest[:, :-1]).max(1)
     if leaps.median() < _APART:
         return 0.0

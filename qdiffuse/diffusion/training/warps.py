@@ -6,6 +6,7 @@ Only the distinct values count, so a value that is often repeated makes no diffe
 """
 
 import math
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -23,6 +24,7 @@ _KNOT_SPACING = 0.25
 _MARGIN, _LONE_MARGIN = 1.0, 0.5  # The room on each side of a group, in its own unit.
 _LEAP = 1e-6  # What is left of a gap. A sample that falls between two groups goes to the nearer one.
 _MOST_UNEVEN = 2.5
+_MOST_BLUR = 10.0
 
 
 def find_warp(distinct: NDArray) -> Knots:
@@ -48,6 +50,19 @@ def level_warp(levels: NDArray) -> Knots:
     if len(gaps) < 2 or gaps.max() <= _MOST_UNEVEN * gaps.min():
         return (), ()
     return tuple(levels.tolist()), tuple(map(float, range(len(levels))))
+
+
+def warn_of_outliers(values: NDArray) -> None:
+    """For values that get no warp, such as pixels: warn if a few of them set the scale of all."""
+    rest = np.sort(values[:: 1 + len(values) // 100_003])
+    rest = rest[(cut := math.ceil(len(rest) / 1000)) : -cut]
+    if len(rest) > 1 and 0 < _MOST_BLUR * rest.std() < values.std():
+        farthest = max(values.min(), values.max(), key=lambda value: abs(value - rest.mean()))
+        warnings.warn(
+            f"nearly all values lie between {rest[0]:g} and {rest[-1]:g}, but one is {farthest:g}, which "
+            "will blur the rest: clip it, or flatten the items to a table, whose columns are warped",
+            stacklevel=5,
+        )
 
 
 def leaps(places: NDArray) -> NDArray:
