@@ -1,17 +1,23 @@
 """``qdiffuse evaluate``."""
 
+import warnings
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qdiffuse.cli import options
+from qdiffuse.cli.data import DataCommand, data_options
 from qdiffuse.cli.report import print_rows
 
-_OF_ONE_FILE = ("ignore_rows", "labels")
+if TYPE_CHECKING:
+    from qdiffuse.diffusion.space import DataSpace
+    from qdiffuse.diffusion.training.dataset import Dataset
 
 
-@click.command()
+@click.command(cls=DataCommand)
 @click.argument("model")
 @click.argument("data")
 @click.option("--train", "train_source", help="The model's training data, to look for copies in.")
@@ -30,7 +36,7 @@ _OF_ONE_FILE = ("ignore_rows", "labels")
 @options.tolerance_option
 @options.workers_option
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
-@options.data_options
+@data_options
 @options.quiet_option
 def evaluate(
     model: str,
@@ -46,33 +52,26 @@ def evaluate(
 
     DATA holds items that the model was not trained on, in any form that train reads. A table's columns are
     matched to the model's by name. The names digits, mnist and moons stand for 500 held-out items, and bring
-    their training items with them. Samples take DATA's labels, if it has any.
+    their training items with them, as does an .npz file with x_train and x_test. Samples take DATA's labels,
+    if it has any.
     """
     import numpy as np
 
     import qdiffuse as qd
     from qdiffuse.base.checks import whole_number
-    from qdiffuse.io.datasets import NAMED
+    from qdiffuse.io.problems import settled
+    from qdiffuse.io.reading import has_held_out
 
     loaded = qd.load(model)
-    real = qd.read_data(data, model=loaded, held_out=True, **reading)
-    count = len(loaded.space.items(data, real.data))
-    if count < 2:
-        raise ValueError(f"{data} has one item, and evaluation needs at least 2")
-    train_source = train_source or (data if data in NAMED else None)
+    if train_source is None and has_held_out(data) and "array" not in reading:
+        train_source = data
     if train_rows and train_source is None:
         raise ValueError("--ignore-train-row needs --train")
-    train = None
-    if train_source is not None:
-        alike = Path(train_source).suffix.lower() == Path(data).suffix.lower() and train_source not in NAMED
-        shared = {name: value for name, value in reading.items() if alike and name not in _OF_ONE_FILE}
-        if train_rows:
-            shared["ignore_rows"] = train_rows
-        try:
-            train = qd.read_data(train_source, model=loaded, **shared)
-        except ValueError as error:
-            raise ValueError(str(error).replace("--ignore-row", "--ignore-train-row")) from error
-        loaded.space.items(train_source, train.data)
+    given = {name: list(one) if isinstance(one, tuple) else one for name, one in reading.items()}
+    real, train = settled(
+        partial(_read_both, loaded.space, data, train_source), given | {"train_rows": list(train_rows)}
+    )
+    count = len(real.data)
     n = whole_number("n", min(count, 1000) if n is None else n, least=2)
     wanted = None
     if real.labels is not None and loaded.classes is not None:
@@ -105,6 +104,49 @@ def evaluate(
             "two-sample accuracy": f"{figures.two_sample_accuracy:.3f} (nearest neighbour; 0.5 is ideal)",
         }
     )
+
+
+def _read_both(
+    space: "DataSpace", data: str, train: str | None, given: Mapping[str, Any]
+) -> "tuple[Dataset, Dataset | None]":
+    """Read the held-out items and any training items. The options are DATA's, and some suit both files."""
+    from qdiffuse.io.content import suffix_of
+    from qdiffuse.io.datasets import NAMED
+    from qdiffuse.io.problems import Problem, Suspicion, Unsettled
+    from qdiffuse.io.reading import read_source
+    from qdiffuse.io.tables.formats import TABLE_SUFFIXES
+
+    reading = dict(given)
+    rows = reading.pop("train_rows")
+    real = read_source(data, reading, space, held_out=True)
+    if len(space.items(data, real.data)) < 2:
+        raise ValueError(f"{data} has one item, and evaluation needs at least 2")
+    if train is None:
+        return real, None
+    suffix = suffix_of(Path(train))
+    if suffix == suffix_of(Path(data)) and train not in NAMED:
+        own = {"ignore_rows", "labels", *["label_column"] * ("labels" in reading)}
+        shared = reading.keys() - own - ({"array", "label_array"} if train == data else set())
+    else:
+        shared = reading.keys() & ({"drop_incomplete", "missing"} if suffix in TABLE_SUFFIXES else set())
+    try:
+        with warnings.catch_warnings(action="ignore", category=Suspicion):  # Training has warned of those.
+            found = read_source(
+                train, {name: reading[name] for name in shared} | {"ignore_rows": rows or None}, space, False
+            )
+    except Unsettled as error:
+        problems = [
+            Problem(
+                problem.message.replace("--ignore-row", "--ignore-train-row"),
+                {name.replace("ignore_rows", "train_rows"): one for name, one in problem.remedy.items()},
+            )
+            for problem in error.problems
+        ]
+        raise Unsettled(problems) from error
+    except ValueError as error:
+        raise ValueError(str(error).replace("--ignore-row", "--ignore-train-row")) from error
+    space.items(train, found.data)
+    return real, found
 
 
 def _beside_real(distance: float, real: float | None) -> str:

@@ -60,12 +60,13 @@ def sample(
     from qdiffuse.io.pictures.pixels import Shades
     from qdiffuse.io.plots import check_picture
     from qdiffuse.io.reading import read_item
-    from qdiffuse.io.writing import check_output
+    from qdiffuse.io.writing import check_apart, check_output
 
     if out is None and plot is None and plot_path is None:
         out, plot = "samples.npy", "samples.png"
     for picture in filter(None, (plot, plot_path)):
         check_picture(picture)
+    check_apart(out, plot, plot_path)
     loaded = qd.load(model)
     target = None if out is None else check_output(loaded, out)
     settings["labels"] = options.in_turn(labels, n)

@@ -6,6 +6,8 @@ import struct
 import tokenize
 import warnings
 import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -13,31 +15,127 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from qdiffuse.base.checks import listed
 from qdiffuse.diffusion.training.dataset import Dataset
-from qdiffuse.io.content import UNPACKING_ERRORS, ZIP_MARK
+from qdiffuse.io.content import UNPACKING_ERRORS, ZIP_MARK, suffix_of
+from qdiffuse.io.problems import refusal
+from qdiffuse.io.tables.cells import LABEL_NAMES
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+ARRAY_SUFFIXES = (".npy", ".npz")
+_OWN_NAMES = {"data", "labels", "columns", "categories"}
+_SPLITS = [
+    [(data.format(part), labels.format(part)) for part in ("train", "test")]
+    for data, labels in (("x_{}", "y_{}"), ("X_{}", "y_{}"), ("X_{}", "Y_{}"), ("{}_images", "{}_labels"))
+]
+"""The names of the data and of the labels, to train on and held out, as Keras and MedMNIST save them."""
 
 
-def read_arrays(path: Path, content: bytes) -> Dataset:
-    """An ``.npy`` file is the data. An ``.npz`` holds ``data``, and perhaps ``labels`` and ``columns``."""
-    try:
-        if not content.startswith(ZIP_MARK):
+def is_numpy(path: Path, content: bytes) -> bool:
+    return suffix_of(path) in ARRAY_SUFFIXES or content.startswith(npy.MAGIC_PREFIX)
+
+
+def has_test_part(path: Path) -> bool:
+    """Whether this is an ``.npz`` file with both items to train on and held-out ones."""
+    if suffix_of(path) != ".npz" or not zipfile.is_zipfile(path):
+        return False
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        return _parts({name.removesuffix(".npy") for name in archive.namelist()}) is not None
+
+
+def _parts(names: Collection[str]) -> list[tuple[str, str]] | None:
+    return next((parts for parts in _SPLITS if {*parts[0], *parts[1]} <= set(names)), None)
+
+
+def read_arrays(
+    path: Path,
+    content: bytes,
+    array: str | None = None,
+    label_array: str | None = None,
+    held_out: bool = False,
+) -> Dataset:
+    """Read an ``.npy`` file, or the data of an ``.npz`` file with its labels and names.
+
+    Args:
+        array: The name of the data in an ``.npz`` file, and ``label_array`` that of the labels.
+        held_out: In a file with a training part and a test part, read the second.
+    """
+    if not content.startswith(ZIP_MARK):
+        if array is not None or label_array is not None:
+            raise ValueError(f"--array and --label-array do not apply to {path}, which is one array")
+        with _reading(path):
             return Dataset(_read_array("data", io.BytesIO(content), len(content)))
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-            if "data" not in members or members.keys() - {"data", "labels", "columns"}:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        if array is None:
+            array, found = _likely_arrays(path, members, label_array, held_out)
+            label_array = label_array or found
+        elif array == "data" and "labels" in members:
+            label_array = label_array or "labels"
+        for option, name in (("--array", array), ("--label-array", label_array)):
+            if name is not None and name not in members:
                 raise ValueError(
-                    "it must hold the array 'data' and, optionally, 'labels' and 'columns'; "
-                    f"it holds {sorted(members)[:20]}"
+                    f"{path} has no array {name!r}: {option} takes one of {listed(sorted(members))}"
                 )
-            arrays = {
-                name: _read_array(name, archive.open(one), one.file_size) for name, one in members.items()
-            }
+
+        def read(name: str | None) -> NDArray | None:
+            if name is None or name not in members:
+                return None
+            with _reading(path):
+                return _read_array(name, archive.open(members[name]), members[name].file_size)
+
+        columns, pairs = (read(name) if array == "data" else None for name in ("columns", "categories"))
+        names = None if columns is None else tuple(map(str, columns.reshape(-1)))
+        return Dataset(read(array), read(label_array), names, categories=_categories(path, pairs))
+
+
+def _likely_arrays(
+    path: Path, members: dict[str, zipfile.ZipInfo], labels: str | None, held_out: bool
+) -> tuple[str, str | None]:
+    """The names of the data and the labels, where the file leaves no doubt."""
+    names = members.keys() - {labels}
+    if "data" in names and names <= _OWN_NAMES:
+        return "data", "labels" if "labels" in names else None
+    if len(names) == 1:
+        return next(iter(names)), None
+    if parts := _parts(members):
+        data, found = parts[held_out]
+        warnings.warn(
+            f"{path}: only {data!r} and {labels or found!r} are read, of {listed(sorted(members))} "
+            "(see --array and --label-array)",
+            stacklevel=2,
+        )
+        return data, found
+    by_size = sorted(names, key=lambda name: (name != "data", -members[name].file_size, name))
+    remedy = {"array": by_size[0]} if by_size else {}
+    likely = [
+        name for name in by_size[1:] if name.casefold() in LABEL_NAMES | {"targets", "y_train", "arr_1"}
+    ]
+    raise refusal(
+        f"cannot read {path}: it must hold the array 'data' and, optionally, 'labels' and 'columns'; "
+        f"it holds {sorted(members)[:20]}: pick with --array and --label-array",
+        **remedy,
+        **({"label_array": likely[0]} if likely and labels is None else {}),
+    )
+
+
+def _categories(path: Path, pairs: NDArray | None) -> dict[str, tuple[str, ...]] | None:
+    if pairs is None:
+        return None
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"cannot read {path}: 'categories' must hold rows of a column's name and a text")
+    texts: dict[str, list[str]] = {}
+    for column, text in pairs.tolist():
+        texts.setdefault(str(column), []).append(str(text))
+    return {column: tuple(found) for column, found in texts.items()}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (ValueError, RuntimeError, tokenize.TokenError, SyntaxError, *UNPACKING_ERRORS) as error:
         raise ValueError(f"cannot read {path}: {error}") from error
-    columns = tuple(map(str, arrays["columns"].reshape(-1))) if "columns" in arrays else None
-    return Dataset(arrays["data"], arrays.get("labels"), columns)
 
 
 def _read_array(name: str, stream: IO[bytes], size: int) -> NDArray:

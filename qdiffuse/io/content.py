@@ -12,7 +12,7 @@ from typing import Any
 from qdiffuse.base.checks import MOST_FILE_BYTES, MOST_UNPACKED_BYTES, require_memory, within_limit
 
 GZIP_MARK, ZIP_MARK = b"\x1f\x8b", b"PK\x03\x04"
-UNPACKING_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
+UNPACKING_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError)
 
 
 def read_content(path: Path) -> bytes:
@@ -50,6 +50,11 @@ def read_json(path: Path) -> Any:
         return json.loads(content, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is cut short or is not valid JSON: {error}") from error
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix that tells a file's format: in lower case, and before any ``.gz``."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _gunzip(path: Path, content: bytes) -> bytes:

@@ -169,6 +169,10 @@ def draw_panels(
         _draw(axes, state.reshape(len(state), -1), labels, colours)
         axes.set_xlabel(shortened(names[0], 60), parse_math=False)
     panels[0].set_ylabel(shortened(names[1], 60) if space.size > 1 else "samples", parse_math=False)
+    for axis, name in zip((panels[-1].xaxis, panels[-1].yaxis), names, strict=False):
+        if texts := space.categories.get(name):
+            ticks = range(0, len(texts), math.ceil(len(texts) / 8))
+            axis.set_ticks(ticks, [shortened(texts[tick], 10) for tick in ticks], parse_math=False)
     if colours:
         _add_key(figure, panels[-1], colours, shortened(label_name, 24))
     return panels

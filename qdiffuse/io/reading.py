@@ -3,33 +3,38 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.format import MAGIC_PREFIX
 from numpy.typing import NDArray
 
 from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.space import DataSpace, is_image, picture_shape
+from qdiffuse.diffusion.space import DataSpace, picture_shape
 from qdiffuse.diffusion.training.dataset import Dataset
-from qdiffuse.io.arrays import is_idx, labels_beside, read_arrays, read_idx
-from qdiffuse.io.content import ZIP_MARK, read_content
+from qdiffuse.io.arrays import (
+    ARRAY_SUFFIXES,
+    has_test_part,
+    is_idx,
+    is_numpy,
+    labels_beside,
+    read_arrays,
+    read_idx,
+)
+from qdiffuse.io.content import read_content
 from qdiffuse.io.datasets import NAMED
+from qdiffuse.io.labels import LABEL_OPTIONS, one_for_each, read_labels, warn_of_labels
+from qdiffuse.io.matching import arrays_for, pixels_for, reshaped, shape_of
 from qdiffuse.io.pictures.folders import read_folder
 from qdiffuse.io.pictures.pixels import Shades, read_picture, with_colours
-from qdiffuse.io.tables.delimited import text_grid
+from qdiffuse.io.problems import Options, flag, settled
+from qdiffuse.io.tables.formats import TABLE_SUFFIXES, table_format
 from qdiffuse.io.tables.values import read_table
-from qdiffuse.io.tables.workbooks import workbook_grid
 
-_TEXTS, _WORKBOOKS, _ARRAYS = (
-    (".csv", ".tsv", ".tab", ".txt", ".dat", ".data"),
-    (".xlsx", ".xlsm"),
-    (".npy", ".npz"),
-)
-_OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
-_TABLE_OPTIONS = ("label_column", "ignore_columns", "ignore_rows", "header", "decimal")
+_LISTS = ("ignore_columns", "category_columns", "ignore_rows", "missing")
+_TABLE_OPTIONS = (*_LISTS, "label_column", "drop_incomplete", "header", "decimal", "shape")
 
 
 def read_data(
@@ -48,11 +53,18 @@ def read_data(
     labels: StrPath | None = None,
     model: DiffusionModel | None = None,
     held_out: bool = False,
+    category_columns: Sequence[str | int] | None = None,
+    drop_incomplete: bool = False,
+    missing: Sequence[str | float] | None = None,
+    shape: str | Sequence[int] | None = None,
+    array: str | None = None,
+    label_array: str | None = None,
 ) -> Dataset:
     """Read a table, a folder of pictures, an IDX, ``.npy`` or ``.npz`` file, or a data set known by name.
 
-    An option left as None is detected from the file. Anything guessed or left out gives a warning, and
-    anything ambiguous an error. Messages spell an argument as the command line does: ``--label-column``.
+    An option left as None is detected from the file. Anything guessed, left out or unlike data gives a
+    warning. One error names all that keeps a file from being read, and ends with arguments that settle it.
+    Its other lines spell an argument as the command line does: ``--label-column``.
 
     Args:
         source: A path, or ``"digits"``, ``"mnist"`` or ``"moons"``. A file may be gzipped.
@@ -66,9 +78,18 @@ def read_data(
         sheet: The name of a workbook's sheet.
         size: A side, or a width and a height, to stretch every picture to.
         background: ``"white"`` or ``"black"``: the colour behind a picture's transparent parts.
-        labels: If ``source`` is an IDX (MNIST's format) or ``.npy`` file, another such file with its labels.
+        labels: A file with the labels: IDX (MNIST's format), ``.npy`` or a table, whose column
+            ``label_column`` picks. For a folder, a table that also has the pictures' names.
         model: A model to match: columns are found by its names, and pixels are converted to its units.
-        held_out: For a data set known by name, return its 500 held-out items and not its training items.
+        held_out: Return the held-out items of a data set known by name, or the test part of an ``.npz``
+            file such as Keras saves, and not the training items.
+        category_columns: Columns of texts or codes to learn as categories, by name or number. A column of
+            yes and no, or true and false, is one without being named.
+        drop_incomplete: Leave out a table's rows with a missing value or label, or with too many cells.
+        missing: Texts or numbers that stand for a missing value, beside usual ones such as NA and ?.
+        shape: The shape to give each row or item, such as ``(28, 28)`` or ``"3x32x32"``.
+        array: The name of the data in an ``.npz`` file.
+        label_array: The name of the labels there.
 
     >>> read_data("digits").data.shape
     (1297, 8, 8)
@@ -85,9 +106,38 @@ def read_data(
         "size": size,
         "background": background,
         "labels": labels,
+        "category_columns": category_columns,
+        "drop_incomplete": drop_incomplete or None,
+        "missing": missing,
+        "shape": shape,
+        "array": array,
+        "label_array": label_array,
     }
+    space = None if model is None else check_model(model).space
+    dataset = read_source(source, options, space, held_out)
+    if held_out and not (has_held_out(source) and array is None):
+        warnings.warn(f"held_out has no effect: {source} is read whole", stacklevel=2)
+    if space is not None and (found := dataset.data.shape[1:] or (1,)) != space.shape:
+        warnings.warn(
+            f"{source} does not fit the model: its items have shape {found}, and the model's {space.shape}",
+            stacklevel=2,
+        )
+    return dataset
+
+
+def has_held_out(source: StrPath) -> bool:
+    """Whether a source has both items to train on and held-out ones."""
+    return (isinstance(source, str) and source in NAMED) or has_test_part(expanded(source))
+
+
+def read_source(source: StrPath, options: Options, space: DataSpace | None, held_out: bool) -> Dataset:
+    """:func:`read_data` for a caller that checks the items' shape itself."""
     given = {name: value for name, value in options.items() if value is not None}
-    space, path = None if model is None else check_model(model).space, expanded(source)
+    for name in given.keys() & _LISTS:
+        given[name] = [given[name]] if np.isscalar(given[name]) else list(given[name])
+    if "shape" in given:
+        given["shape"] = shape_of(given["shape"])
+    path = expanded(source)
     if isinstance(source, str) and source in NAMED:
         if path.exists():
             warnings.warn(
@@ -100,106 +150,80 @@ def read_data(
             f"{str(source)!r} is neither a file nor a known data set ({', '.join(NAMED)})"
         )
     if path.is_dir():
-        dataset = read_folder(path, **_only(given, ("size", "background"), "a folder of pictures"))
-        return _pixels_for(space, path, dataset)
-    return _read_file(path, given, space)
+        return settled(partial(_read_folder, path, space), given)
+    return settled(partial(_read_file, path, read_content(path), space, held_out), given)
 
 
-def _only(given: dict[str, Any], allowed: Sequence[str], kind: str) -> dict[str, Any]:
+def _only(given: Options, allowed: Sequence[str], kind: str) -> None:
+    """Refuse options other than these. ``--labels`` brings those of its own file."""
     for name in given:
-        if name not in allowed:
-            option = name.removesuffix("s") if name.startswith("ignore") else name
-            raise ValueError(f"--{option.replace('_', '-')} does not apply to {kind}")
-    return given
+        if name not in allowed and not (name in LABEL_OPTIONS and "labels" in given):
+            raise ValueError(f"{flag(name)} does not apply to {kind}")
 
 
-def _read_file(path: Path, given: dict[str, Any], space: DataSpace | None) -> Dataset:
-    content, suffix = read_content(path), Path(path.name.lower().removesuffix(".gz")).suffix
+def _read_folder(path: Path, space: DataSpace | None, given: Options) -> Dataset:
+    _only(given, ("size", "background", "labels"), "a folder of pictures")
+    dataset, files = read_folder(path, given.get("size"), given.get("background"))
+    return pixels_for(space, path, _with_labels(path, dataset, given, files))
+
+
+def _read_file(
+    path: Path, content: bytes, space: DataSpace | None, held_out: bool, given: Options
+) -> Dataset:
     if is_idx(content):
-        labels = _only(given, ("labels",), "an IDX file").get("labels") or labels_beside(path)
+        _only(given, ("labels", "shape"), "an IDX file")
         if (data := read_idx(path, content)).ndim == 1:
             raise ValueError(f"{path} holds labels: give the file of images, and this one as --labels")
-        return _pixels_for(space, path, _with_labels(path, Dataset(data), labels))
-    if suffix in _ARRAYS or content.startswith(MAGIC_PREFIX):
-        labels = _only(given, ("labels",), "a NumPy file").get("labels")
-        return _columns_for(space, path, _with_labels(path, read_arrays(path, content), labels))
-    if content.startswith(_OLD_OFFICE_MARK):
-        raise ValueError(f"{path} is an xls workbook, or has a password: save it as xlsx or CSV, without one")
-    if suffix in _WORKBOOKS or (suffix in _TEXTS and content.startswith(ZIP_MARK)):
-        _only(given, (*_TABLE_OPTIONS, "sheet"), "a workbook")
-        grid = workbook_grid(path, content, given.pop("sheet", None))
-    elif suffix in _TEXTS:
-        _only(given, (*_TABLE_OPTIONS, "encoding", "separator"), "a text table")
-        grid = text_grid(
-            path, content, given.pop("encoding", None), given.pop("separator", None), given.get("decimal")
-        )
-    else:
+        given = {**given, "labels": given.get("labels") or labels_beside(path)}
+        return pixels_for(space, path, _completed(path, Dataset(data), given))
+    if is_numpy(path, content):
+        _only(given, ("labels", "shape", "array", "label_array"), "a NumPy file")
+        dataset = read_arrays(path, content, given.get("array"), given.get("label_array"), held_out)
+        return arrays_for(space, path, _completed(path, dataset, given))
+    if (form := table_format(path, content)) is None:
         raise ValueError(
             f"cannot read {path}: it is not an IDX file or a folder of pictures, "
-            f"and its name ends in none of {', '.join(_TEXTS + _WORKBOOKS + _ARRAYS)}"
+            f"and its name ends in none of {', '.join(TABLE_SUFFIXES + ARRAY_SUFFIXES)}"
         )
-    table = read_table(grid, space, **given)
-    if space is not None and table.data.shape[1] == space.size:
+    _only(given, (*_TABLE_OPTIONS, *form.options, "labels"), form.name)
+    own = {name: given[name] for name in _TABLE_OPTIONS if name in given}
+    if "labels" in given:
+        own.pop("label_column", None)
+        if own.keys() & {"ignore_rows", "drop_incomplete"}:
+            raise ValueError(
+                f"--labels go by their order, so no row of {path} can be left out: join the two files"
+            )
+    table = read_table(form.grid(path, content, given), space, **own)
+    table = _completed(path, table, {name: given[name] for name in given.keys() - form.options})
+    if space is not None and table.data.shape[1:] == (space.size,):
         return replace(table, data=table.data.reshape(-1, *space.shape))
     return table
 
 
-def _with_labels(path: Path, dataset: Dataset, source: StrPath | None) -> Dataset:
+def _completed(path: Path, dataset: Dataset, given: Options) -> Dataset:
+    """Apply ``--shape`` and ``--labels``."""
+    return _with_labels(path, reshaped(path, dataset, given["shape"]) if "shape" in given else dataset, given)
+
+
+def _with_labels(path: Path, dataset: Dataset, given: Options, files: Sequence[Path] = ()) -> Dataset:
+    labels, source, shape = dataset.labels, given.get("labels"), dataset.data.shape
     if source is not None:
-        if dataset.labels is not None:
+        if labels is not None:
             raise ValueError(f"--labels does not apply to {path}, which has its own")
-        other = expanded(source)
-        content = read_content(other)
-        labels = read_idx(other, content) if is_idx(content) else read_arrays(other, content).data
-        dataset = replace(dataset, labels=labels)
-    if dataset.labels is not None and dataset.labels.shape != dataset.data.shape[:1]:
-        raise ValueError(
-            f"{source or path} must have one label for each item, but the labels have shape "
-            f"{dataset.labels.shape} and the data {dataset.data.shape}"
-        )
-    return dataset
-
-
-def _columns_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Dataset:
-    """An ``.npz`` file's named columns in the model's order."""
-    if space is None or space.columns is None or dataset.columns is None:
+        own = {name: given[name] for name in LABEL_OPTIONS if name in given}
+        labels = read_labels(source, shape[0] if shape else 0, own, files)
+    if labels is None:
         return dataset
-    if sorted(dataset.columns) != sorted(space.columns) or dataset.data.shape[1:] != space.shape:
-        raise ValueError(
-            f"{path} must have the model's columns, {space.columns[:20]}; got {dataset.columns[:20]}"
-        )
-    places = {name: place for place, name in enumerate(dataset.columns)}
-    return replace(
-        dataset, data=dataset.data[:, [places[name] for name in space.columns]], columns=space.columns
-    )
-
-
-def _pixels_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Dataset:
-    """Check that pictures have the model's size, and convert them to its colours and units."""
-    data, wanted = dataset.data, None if space is None else picture_shape(space.shape)
-    if space is None or wanted is None or not is_image(data.shape[1:]) or data.dtype.kind != "u":
-        return dataset
-    (_, height, width), shades = wanted, Shades.of(space)
-    if data.shape[-2:] != (height, width):
-        raise ValueError(
-            f"{path} has {data.shape[-1]}×{data.shape[-2]} pixels, and the model {width}×{height}"
-            + (f": give --size {width}x{height}" if path.is_dir() else "")
-        )
-    if data[0].size > space.size:
-        warnings.warn(f"{path}: colour is read as grey, as the model has it", stacklevel=2)
-    if shades != Shades(0, white := np.iinfo(data.dtype).max):
-        warnings.warn(
-            f"{path}: pixels of 0 to {white} are scaled to the model's {shades.black:g} to {shades.white:g}",
-            stacklevel=2,
-        )
-    images = with_colours(data.reshape(len(data), -1, height, width), space.shape)
-    return replace(dataset, data=shades.to_values(images))
+    labels = one_for_each(source or path, labels, shape)
+    in_table = source is None and "label_column" in given
+    warn_of_labels(path, labels, ": leave their rows out with --missing and --drop-incomplete" * in_table)
+    return replace(dataset, labels=labels)
 
 
 def read_item(source: str, shape: tuple[int, ...], shades: Shades) -> NDArray:
     """Read an array as it stands, or a picture of the model's size."""
     path = expanded(source)
-    if path.suffix.lower() in (".npy", ".npz"):
+    if path.suffix.lower() in ARRAY_SUFFIXES:
         return read_arrays(path, read_content(path)).data
     if (wanted := picture_shape(shape)) is None:
         raise ValueError(f"cannot use {path}: this model's items are not pictures, so give an .npy file")

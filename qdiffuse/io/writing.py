@@ -1,7 +1,9 @@
 """Writing samples to files, with the units and column names of the training data."""
 
 import csv
+import warnings
 from collections.abc import Callable
+from itertools import chain, permutations
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from qdiffuse.diffusion.sampling.sample import SampleResult
 from qdiffuse.diffusion.space import DataSpace, Label, picture_shape
 from qdiffuse.io.pictures.folders import folder_names
 from qdiffuse.io.pictures.pixels import Shades, for_display
-from qdiffuse.io.tables.cells import protect
+from qdiffuse.io.tables.cells import protect, text_of
 
 Labels = list[Label] | None
 
@@ -25,8 +27,9 @@ def write_samples(model: DiffusionModel, result: SampleResult, path: StrPath) ->
     Args:
         model: The model that drew the samples, which knows their column names and pixel range.
         result: What :func:`sample` returned.
-        path: An ``.npy`` file for the values alone. An ``.npz`` or ``.csv`` file for labels and column
-            names too. A name without a suffix for a new folder of PNGs, with a subfolder for each label.
+        path: An ``.npy`` file for the values alone. An ``.npz`` or ``.csv`` file for labels, column
+            names and the texts of coded columns too. A name without a suffix for a new folder of PNGs, with
+            a subfolder for each label.
     """
     samples, target = samples_of(model, result), check_output(model, path)
     with replacing(target) as scratch:
@@ -67,6 +70,14 @@ def check_output(model: DiffusionModel, path: StrPath) -> Path:
     return folder
 
 
+def check_apart(*outputs: StrPath | None) -> None:
+    """Check that no output takes the place of another. A plot may lie inside a folder of pictures."""
+    for one, other in permutations([path for path in outputs if path is not None], 2):
+        first, second = expanded(one).resolve(), expanded(other).resolve()
+        if first == second or (_suffix(one) and not first.is_dir() and first in second.parents):
+            raise ValueError(f"cannot write both {one} and {other}: give each a name of its own")
+
+
 def _suffix(path: StrPath) -> str:
     return "" if str(path).endswith(("/", "\\")) else Path(path).suffix.lower()
 
@@ -77,7 +88,8 @@ def _write_npy(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -
 
 
 def _write_npz(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
-    parts = {"data": samples, "labels": labels, "columns": space.columns}
+    pairs = [(name, text) for name, texts in space.categories.items() for text in texts]
+    parts = {"data": samples, "labels": labels, "columns": space.columns, "categories": pairs or None}
     with path.open("wb") as file:
         np.savez(file, **{name: np.asarray(part) for name, part in parts.items() if part is not None})  # type: ignore[arg-type]
 
@@ -86,18 +98,30 @@ def _write_csv(path: Path, space: DataSpace, samples: NDArray, labels: Labels) -
     names, label_name = space.header
     header = [protect(name, is_name=True) for name in (names if labels is None else (*names, label_name))]
     cells = {label: protect(label) if isinstance(label, str) else label for label in space.classes or ()}
+    rounded = {column: rule for column, rule in space.rules.items() if rule.rounds}
     # Without a byte-order mark, Excel reads UTF-8 as a code page.
-    plain = all(str(text).isascii() for text in (*header, *cells))
+    plain = all(str(text).isascii() for text in chain(header, cells, *space.categories.values()))
     with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(header)
         for place, item in enumerate(samples):
-            writer.writerow(item.reshape(-1).tolist() + ([] if labels is None else [cells[labels[place]]]))
+            row = item.reshape(-1).tolist()
+            for column, rule in rounded.items():
+                row[column] = _spelt(row[column], rule.texts)
+            writer.writerow(row + ([] if labels is None else [cells[labels[place]]]))
+
+
+def _spelt(value: float, texts: tuple[str, ...]) -> str:
+    """A value of a coded or whole column: its text, or else its number without ".0"."""
+    return protect(texts[round(value)]) if texts else text_of(value + 0.0)
 
 
 def _write_pictures(folder: Path, space: DataSpace, samples: NDArray, labels: Labels) -> None:
     names, shades = folder_names(space.classes or ()), Shades.of(space)
-    for place, item in enumerate(for_display(samples)):
+    pictures = for_display(samples)
+    if shades == Shades(0, 65535) and pictures.ndim == 4:
+        warnings.warn("colours of 16 bits are written as 8 bits: an .npy file keeps all", stacklevel=3)
+    for place, item in enumerate(pictures):
         home = folder if labels is None else folder / names[labels[place]]
         home.mkdir(parents=True, exist_ok=True)
         Image.fromarray(shades.to_pixels(item)).save(home / f"{place:0{len(str(len(samples) - 1))}}.png")

@@ -43,7 +43,8 @@ def test_idx_numbers_are_big_endian_and_labels_can_be_named():
         ("a.npy", b"1,2,3", "not an array that np.save wrote"),
         ("a.xlsx", b"1,2,3", "not an xlsx workbook"),
         ("a.xls", b"\xd0\xcf\x11\xe0", "save it as xlsx or CSV"),
-        ("a.parquet", b"PAR1", r"none of \.csv"),
+        ("a.parquet", b"PAR1", "not a Parquet file"),
+        ("a.json", b"[]", r"none of \.csv"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -95,3 +96,60 @@ def test_the_limit_holds_for_what_a_file_unpacks_to(name, monkeypatch):
     np.savez_compressed("a.npz", data=np.zeros(2000))
     with pytest.raises(ValueError, match=r"unpacked.*the limit is 10,000"):
         qd.read_data(name)
+
+
+X, Y = np.arange(6.0).reshape(3, 2), np.array([1, 0, 1])
+
+
+@pytest.mark.filterwarnings("ignore:.*one-hot")
+@pytest.mark.parametrize("labels", [Y[:, None], Y[None], np.eye(2)[Y]])
+def test_labels_may_be_a_column_a_row_or_one_hot(labels):
+    np.savez("a.npz", data=X, labels=labels)
+    assert qd.read_data("a.npz").labels.tolist() == [1, 0, 1]
+
+
+def test_a_lone_array_is_the_data_and_others_are_picked_by_name():
+    np.savez("a.npz", X)
+    np.testing.assert_array_equal(qd.read_data("a.npz").data, X)
+    np.savez("a.npz", X, Y, np.array([{}]))
+    with pytest.raises(ValueError, match="pick with --array"):
+        qd.read_data("a.npz")
+    found = qd.read_data("a.npz", array="arr_0", label_array="arr_1", shape="2x1")
+    assert (found.data.tolist(), found.labels.tolist()) == (X[..., None].tolist(), [1, 0, 1])
+    with pytest.raises(ValueError, match="no array 'x': --array takes one of 'arr_0'"):
+        qd.read_data("a.npz", array="x")
+
+
+@pytest.mark.parametrize(
+    "text, column",
+    [
+        ("1\n0\n1\n", None),
+        ("y\n1\n0\n1\n", None),
+        ("0\n1\n0\n1\n", None),
+        ("My labels\n\nId;digit\n1;1\n2;0\n3;1\n", "digit"),
+    ],
+)
+def test_labels_may_come_in_a_table(text, column):
+    np.save("x.npy", X)
+    np.savetxt("x.txt", X + 0.5)
+    Path("y.csv").write_text(text)
+    for name in ("x.npy", "x.txt"):
+        assert qd.read_data(name, labels="y.csv", label_column=column).labels.tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize("text", ["label\na\nb\n", "a\nb\na\nb\n"])
+def test_a_table_with_a_label_too_few_or_too_many_is_refused(text):
+    np.save("x.npy", X)
+    Path("y.csv").write_text(text)
+    with pytest.raises(ValueError, match="one label for each item"):
+        qd.read_data("x.npy", labels="y.csv")
+
+
+def test_held_out_and_model_are_never_ignored_without_a_word(digits):
+    np.save("x.npy", np.full((2, 8, 8), 51, np.uint8))
+    with pytest.warns(UserWarning, match="held_out has no effect"):
+        qd.read_data("x.npy", held_out=True)
+    with pytest.warns(UserWarning, match="scaled to the model's 0 to 1"):
+        np.testing.assert_allclose(qd.read_data("x.npy", model=digits).data, 0.2)
+    with pytest.warns(UserWarning, match=r"moons does not fit the model.*\(2,\).*\(8, 8\)"):
+        qd.read_data("moons", model=digits)

@@ -89,3 +89,35 @@ def test_pictures_come_in_a_models_units(digits):
         found = qd.read_data("pictures", model=digits)
     np.testing.assert_allclose(found.data, np.full((1, 8, 8), 0.2))
     assert found.labels.tolist() == [3]
+
+
+@pytest.mark.parametrize("mode", ["LAB", "CMYK", "YCbCr", "P", "PA", "RGBX"])
+def test_every_colour_mode_gives_colour(mode):
+    Path("pictures").mkdir()
+    red = Image.new("RGB", (4, 4), (204, 51, 51))
+    (red.convert("P") if mode == "PA" else red).convert(mode).save("pictures/a.tif")
+    np.testing.assert_allclose(qd.read_data("pictures").data.mean((0, 2, 3)), [204, 51, 51], atol=3)
+
+
+@pytest.mark.parametrize("name, kind", [("a.HEIC", "HEIC"), ("cat/a.avif", "AVIF"), ("a.jpg", "HEIC")])
+def test_a_format_that_is_not_read_is_named(name, kind):
+    save(name, RAMP, format="PNG").write_bytes(b"\0\0\0\x18ftypheic" + bytes(20))
+    with pytest.raises(ValueError, match=f"in {kind} format.*PNG or JPEG"):
+        qd.read_data("pictures")
+
+
+def test_the_parts_of_a_data_set_are_not_taken_for_labels_without_a_word():
+    save("Train/a.png", RAMP)
+    save("val/b.png", RAMP)
+    with pytest.warns(UserWarning, match="'Train', 'val' look like parts.*folder pictures.Train itself"):
+        qd.read_data("pictures")
+
+
+def test_a_table_labels_pictures_by_their_names():
+    save("a.png", RAMP)
+    save("b.png", RAMP + 1)
+    Path("y.csv").write_text("id,breed\nc,pug\nb,collie\ntrain/a.png,husky\n")
+    assert qd.read_data("pictures", labels="y.csv").labels.tolist() == ["husky", "collie"]
+    save("d.png", RAMP)
+    with pytest.raises(ValueError, match=r"lacks 1: 'd\.png'"):
+        qd.read_data("pictures", labels="y.csv")

@@ -110,3 +110,24 @@ def test_another_models_result_is_refused(write, name, digits):
     with pytest.raises(TypeError, match="result must be"):
         write(model, result.samples, name)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("shape", [(3, 4, 5), (4, 5, 3)])
+def test_colours_of_sixteen_bits_are_written_as_eight(shape):
+    data = (noise(6, *shape) * 65535).round()
+    data.flat[:2] = 0, 65535
+    model, result = drawn(data)
+    with pytest.warns(UserWarning, match="written as 8 bits"):
+        qd.write_samples(model, result, "out")
+    with pytest.warns(UserWarning, match="scaled to the model's"):
+        back = qd.read_data("out", model=model)
+    np.testing.assert_allclose(back.data, result.samples.clamp(0, 65535), atol=129)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.npz"])
+def test_coded_columns_are_read_back_with_their_texts(name):
+    categories = {"a": ("=1", 'é, "b"'), "b": ("no", "yes")}
+    model, result = drawn(noise(30, 2).round(), columns=("a", "b"), categories=categories)
+    qd.write_samples(model, result, name)
+    back = qd.read_data(name, model=model)
+    assert (back.data.tolist(), back.categories) == (result.samples.tolist(), categories)

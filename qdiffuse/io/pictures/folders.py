@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from qdiffuse.base.checks import MOST_ITEM_VALUES, one_of, require_memory, whole_number, within_limit
 from qdiffuse.diffusion.space import Label, labels_from_text
 from qdiffuse.diffusion.training.dataset import Dataset
-from qdiffuse.io.pictures.pixels import BACKGROUNDS, SUFFIXES, read_picture
+from qdiffuse.io.pictures.pixels import BACKGROUNDS, SUFFIXES, UNREAD, read_picture
+from qdiffuse.io.problems import counted
 
 _UNSAFE = re.compile(
     r'[\0-\x1f\x7f<>:"/\\|?*%]|\A[. ]|[. ]\Z|\A(?=(?:con|prn|aux|nul|com\d|lpt\d|__macosx)(?:\.|\Z)).',
@@ -53,8 +54,8 @@ def folder_label(name: str) -> str:
         return name
 
 
-def read_folder(folder: Path, size: Size | None = None, background: str | None = None) -> Dataset:
-    """Read all pictures with their own pixel values. In a mix, grey becomes colour and 8 bits become 16."""
+def read_folder(folder: Path, size: Size | None, background: str | None) -> tuple[Dataset, list[Path]]:
+    """Read all pictures, and list their files. In a mix, grey becomes colour and 8 bits become 16."""
     if background is not None:
         one_of("--background", background, BACKGROUNDS)
     sides = None if size is None else _sides(size)
@@ -84,7 +85,7 @@ def read_folder(folder: Path, size: Size | None = None, background: str | None =
     for loss, affected in losses.items():
         warnings.warn(f"{folder}: {loss}: {_some(folder, affected)}", stacklevel=2)
     names = [folder_label(path.parent.name) for path in paths if path.parent != folder]
-    return Dataset(data[:, 0] if shape[0] == 1 else data, labels_from_text(names) if names else None)
+    return Dataset(data[:, 0] if shape[0] == 1 else data, labels_from_text(names) if names else None), paths
 
 
 def _sides(size: Size) -> tuple[int, int]:
@@ -115,6 +116,16 @@ def _find_pictures(folder: Path) -> list[Path]:
         left_out += [] if pictures else [subfolder]
     if loose and labelled:
         raise ValueError(f"{loose[0]} has no label, as it lies beside the labels' folders: move it into one")
+    foreign = [path for path in left_out if path.suffix.lower() in UNREAD and not path.name.startswith(".")]
+    if foreign:
+        kinds = " and ".join(sorted({UNREAD[path.suffix.lower()] for path in foreign}))
+        message = (
+            f"{folder} has {counted(len(foreign), 'picture')} in {kinds} format, which cannot be read: "
+            f"convert {_some(folder, foreign)} to PNG or JPEG"
+        )
+        if not loose and not labelled:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=2)
     if not loose and not labelled:
         others = (
             f", only {_some(folder, left_out)}: for a table or an IDX file, give the file" if left_out else ""

@@ -28,6 +28,22 @@ SUFFIXES = {
     ".pgm",
     ".ppm",
 }
+UNREAD = {
+    **{
+        f".{name}": name.upper()
+        for name in ("heic", "heif", "avif", "svg", "psd", "exr", "tga", "ico", "fits")
+    },
+    **dict.fromkeys((".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf"), "camera RAW"),
+    **{".hif": "HEIF", ".jxl": "JPEG XL", ".jp2": "JPEG 2000", ".dcm": "DICOM"},
+}
+"""The names of formats that are not read, by their suffixes."""
+_BRANDS = {
+    b"ftypheic": "HEIC",
+    b"ftypheix": "HEIC",
+    b"ftypmif1": "HEIF",
+    b"ftypavif": "AVIF",
+    b"ftypavis": "AVIF",
+}
 BACKGROUNDS = ("white", "black")
 _LUMA = np.array([0.299, 0.587, 0.114])
 
@@ -52,11 +68,11 @@ def read_picture(path: Path, size: tuple[int, int] | None = None, background: st
         if image.mode[0] in "IF":
             pixels = _deep(image, size)
         else:
-            layers = image.convert("RGBA")
+            layers = (image.convert("RGB") if image.mode == "LAB" else image).convert("RGBA")
             if layers.getchannel("A").getextrema() != (255, 255):
                 layers = Image.alpha_composite(Image.new("RGBA", layers.size, background or "white"), layers)
                 losses += [] if background else ["clear parts are read as white (see --background)"]
-            is_grey = image.mode[0] in "1L" or (
+            is_grey = image.mode in ("1", "L", "LA") or (
                 image.mode[0] == "P" and not np.ptp(np.array(layers)[..., :3], -1).any()
             )
             image = layers.convert("L" if is_grey else "RGB")
@@ -87,6 +103,12 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             f"cannot read {path}: it is over the limit of {MOST_PICTURE_PIXELS:,} pixels"
         ) from error
     except Image.UnidentifiedImageError as error:
+        with path.open("rb") as file:  # A phone or a web site may have given it the name of a JPEG.
+            kind = _BRANDS.get(file.read(12)[4:]) or UNREAD.get(path.suffix.lower())
+        if kind is not None:
+            raise ValueError(
+                f"cannot read {path}: it is in {kind} format: convert it to PNG or JPEG"
+            ) from error
         raise ValueError(f"cannot read {path}: it is corrupt, or none of {', '.join(FORMATS)}") from error
     except (OSError, ValueError, SyntaxError, EOFError, TypeError) as error:
         raise ValueError(f"cannot read {path}: {error}") from error
@@ -111,7 +133,8 @@ class Shades:
         return cls(low, high if high > low else low + 1)
 
     def to_pixels(self, values: NDArray) -> NDArray:
-        dtype = np.uint16 if (self.black, self.white) == (0, 65535) else np.uint8
+        """One picture, with any colours last. Pillow writes 16 bits for grey alone."""
+        dtype = np.uint16 if (self.black, self.white) == (0, 65535) and values.ndim == 2 else np.uint8
         shares = ((values - self.black) / (self.white - self.black)).clip(0, 1)
         return (shares * np.iinfo(dtype).max).round().astype(dtype)
 

@@ -1,9 +1,11 @@
-"""What one cell of a table means: a number, a name or a label."""
+"""What one cell of a table means: a number, a text, a yes or no, or a gap."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime, time
+from decimal import Decimal
 from pathlib import Path
 
 Cell = str | float
@@ -14,15 +16,17 @@ Row = tuple[int, list[Cell]]
 
 @dataclass(frozen=True)
 class CellGrid:
-    """The raw cells of a text table or a sheet. Each call of ``rows`` reads them again from the top.
+    """The raw cells of a table in any format. Each call of ``rows`` reads them again from the top.
 
     Attributes:
         separator: What divides the cells of a text file, or None.
+        header: The row of names, where the format leaves no doubt.
     """
 
     path: Path
     rows: Callable[[], Iterator[Row]]
     separator: str | None = None
+    header: int | None = None
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -38,6 +42,45 @@ _PLAIN_FORMS = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " "} | {
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _FORMULA = re.compile(r"'*[-=+@＝＋－＠\s]")
 _PADDING = " \t\r\n\0\x1a\xa0\ufeff\u200b\u3000"
+
+_GAPS = {"", "?", "na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "\\n", "missing", "#n/a", "#na"}
+_GAPS |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+_GAPS_AMONG_NUMBERS = {
+    "none",
+    "nil",
+    "nd",
+    "n.d.",
+    "unknown",
+    ".",
+    "..",
+    "...",
+    "…",
+    "-",
+    "--",
+    "---",
+    "–",
+    "—",
+    ":",
+    "*",
+}
+_ANSWERS = (("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y"))
+
+SUMS = {"total", "totals", "sum", "grand total", "subtotal"}
+TOTALS = SUMS | {
+    "total:",
+    "sum:",
+    "overall",
+    "all",
+    "average",
+    "mean",
+    "summe",
+    "gesamt",
+    "insgesamt",
+    "totaal",
+    "totale",
+}
+"""What a row that sums up others is called."""
+LABEL_NAMES = {"label", "labels", "class", "target", "species", "kind", "category", "diagnosis", "y"}
 
 
 def parse_number(cell: Cell, decimal: str) -> float | None:
@@ -63,6 +106,52 @@ def text_of(cell: Cell) -> str:
     if isinstance(cell, str):
         return unicodedata.normalize("NFC", cell.strip(_PADDING))
     return repr(cell).removesuffix(".0")
+
+
+def cell_of(value: object) -> Cell:
+    """A value that a file stores with a type. A number stays one, and all else becomes text."""
+    if isinstance(value, float | str):
+        return value
+    if isinstance(value, Decimal) or (type(value) is int and abs(value) < 2**53):
+        return float(value)
+    if isinstance(value, datetime) and value.time() == time():
+        return str(value.date())
+    return "" if value is None else str(value)
+
+
+def is_missing(text: str, among_numbers: bool = True) -> bool:
+    """Whether a text is a usual code for a missing value. Among texts, "None" or "-" may well be meant."""
+    return text.casefold() in _GAPS or (among_numbers and text.casefold() in _GAPS_AMONG_NUMBERS)
+
+
+def yes_or_no(texts: Collection[str]) -> tuple[str, str] | None:
+    """A column's words for no and yes, if those are all its texts. A lone letter may mean anything.
+
+    >>> yes_or_no(["Yes", "No", "YES"]), yes_or_no(["TRUE"]), yes_or_no(["f"])
+    (('No', 'Yes'), ('FALSE', 'TRUE'), None)
+    """
+    spelt = {text.casefold(): text for text in reversed(list(texts))}
+    for no, yes in _ANSWERS:
+        if spelt and spelt.keys() <= {no, yes} and (len(spelt) == 2 or len(no) > 1):
+            seen = next(iter(spelt.values()))
+            case = str.upper if seen.isupper() else str.title if seen.istitle() else str.lower
+            return spelt.get(no, case(no)), spelt.get(yes, case(yes))
+    return None
+
+
+def code_of(text: str, wanted: Sequence[str]) -> int | None:
+    """The index of a text among a column's texts. A yes or no may be spelt in another way, and 1.0 as 1."""
+    if text in wanted:
+        return wanted.index(text)
+
+    def meaning(word: str) -> float | None:
+        answer = (pair.index(word.casefold()) for pair in _ANSWERS if word.casefold() in pair)
+        return next(answer, None) if yes_or_no(wanted) and not is_number(word) else parse_number(word, ".")
+
+    meant = meaning(text)
+    return (
+        None if meant is None else next((at for at, one in enumerate(wanted) if meaning(one) == meant), None)
+    )
 
 
 def protect(text: str, is_name: bool = False) -> str:

@@ -1,61 +1,97 @@
-"""Which columns of a table are values, and which one holds the labels."""
+"""Which columns of a table are values, which of those are coded texts, and which one holds the labels."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from qdiffuse.base.checks import listed
 from qdiffuse.diffusion.space import DataSpace
-from qdiffuse.io.tables.cells import text_of
+from qdiffuse.io.problems import Problem, Unsettled, counted, refusal
+from qdiffuse.io.tables.cells import CellGrid, is_number, text_of
 from qdiffuse.io.tables.layout import TableLayout
+
+Column = str | int
+"""A column's name, or its number from 1."""
 
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """The indices, from 0, of the value columns in their order, and of the label column if there is one."""
+    """What each column is for, by its place from 0. A cell in no column lies outside the table.
+
+    Attributes:
+        values: The columns of values, in their order.
+        coded: Those of them whose cells are categories, even where they are numbers.
+        are_fixed: Whether a model or a shape needs every one of the values.
+    """
 
     values: list[int]
     label: int | None
+    coded: frozenset[int]
+    left_out: frozenset[int]
+    are_fixed: bool = False
+
+
+def with_row_names(grid: CellGrid, layout: TableLayout, picked: Sequence[Column]) -> TableLayout:
+    """Move a header that is one cell short to the right, if it lacks the name of R's row names.
+
+    If the last column is among those ``picked`` by an option, it is the one without a name, unless
+    the file is quoted as R does it.
+    """
+    if layout.names is None or layout.places[-1] != len(layout.names):
+        return layout
+    last, first = len(layout.names), layout.down(0)
+    if any(len(cells) <= last for _, cells in layout.sample) or not _are_row_names(first):
+        return layout
+    if grid.header is None and any(str(column).removeprefix("#") == str(last + 1) for column in picked):
+        return layout
+    warnings.warn(
+        f"{grid.path}: the header is one cell short, so the first column is taken for row names", stacklevel=2
+    )
+    return replace(layout, names=["", *layout.names])
+
+
+def _are_row_names(texts: list[str]) -> bool:
+    """Whether a column's cells are distinct whole numbers or texts, as an index of pandas or R is."""
+    return len(set(texts) - {""}) == len(texts) and all(
+        one.isdecimal() or not is_number(one) for one in texts
+    )
 
 
 def choose_columns(
-    path: Path, layout: TableLayout, label: str | None, ignored: Sequence[str], space: DataSpace | None
+    path: Path,
+    layout: TableLayout,
+    label: Column | None,
+    ignored: Sequence[Column],
+    coded: Sequence[Column],
+    space: DataSpace | None,
 ) -> ColumnRoles:
-    """Decide which columns are values and which is the label. ``space`` matches them to a model's by name."""
-    label_place = None if label is None else _place(path, layout, label, "--label-column")
+    """Give each column its role. ``space`` matches the values to a model's, by name if both have names."""
+    label_place = None if label is None else place_of(path, layout, label, "--label-column")
     if label is None and space is not None and space.classes is not None:
-        label_place = next(iter(_named(layout, space.header[1])), None)
-    out = {label_place, *(_place(path, layout, name, "--ignore-column") for name in ignored)}
-    values = [place for place in layout.places if place not in out]
+        label_place = next(iter(layout.named(space.header[1])), None)
+    out = {place_of(path, layout, name, "--ignore-column") for name in ignored}
+    texts = frozenset(place_of(path, layout, name, "--category-column") for name in coded)
+    ragged = set(_ragged(layout)) - out - texts - {label_place}
+    values = [
+        place for place in layout.places if place not in out and place not in ragged and place != label_place
+    ]
     if layout.names is not None and space is not None and space.columns is not None:
         values = _matched(path, layout, values, space.columns)
     elif layout.names is not None:
         values = _with_names(path, layout, values)
     if not values:
         raise ValueError(f"{path} has no column of values beside the labels and the ignored ones")
-    return ColumnRoles(values, label_place)
+    if space is not None and label_place is None and len(values) == space.size + 1:
+        raise _one_too_many(path, layout, values, space)
+    left_out = frozenset({*layout.places, *out} - ragged - {*values, label_place})
+    return ColumnRoles(values, label_place, texts & set(values), left_out, space is not None)
 
 
-def describe(layout: TableLayout, place: int) -> tuple[str, str]:
-    """Name a column in two ways: for an error message, and as the value of a command-line option."""
-    name = layout.name(place)
-    if not name or len(_named(layout, name)) > 1:
-        return f"column {place + 1}", str(place + 1)
-    return f"column {place + 1} ({name!r})", repr(name)
-
-
-def _named(layout: TableLayout, name: str) -> list[int]:
-    """The columns with this name, or else with this name in another case."""
-    names = list(enumerate(layout.names or []))
-    return [place for place, one in names if one == name] or [
-        place for place, one in names if one.casefold() == text_of(name).casefold()
-    ]
-
-
-def _place(path: Path, layout: TableLayout, name: str, option: str) -> int:
-    found = _named(layout, name)
+def place_of(path: Path, layout: TableLayout, column: Column, option: str) -> int:
+    """The place, from 0, of the column that an option names."""
+    name = column if isinstance(column, str) else f"#{column}"
+    found = layout.named(name) if isinstance(column, str) else []
     if len(found) > 1:
         numbers = " or ".join(str(place + 1) for place in found)
         raise ValueError(f"{path} has {len(found)} columns named {name!r}: give {option} {numbers}")
@@ -77,47 +113,77 @@ def _place(path: Path, layout: TableLayout, name: str, option: str) -> int:
     )
 
 
+def _ragged(layout: TableLayout) -> list[int]:
+    """Places past the table's end that few rows reach. A separator inside a cell may have shifted those."""
+    lengths = sorted(len(cells) for _, cells in layout.sample)
+    end = lengths[(9 * len(lengths) - 9) // 10] if layout.names is None else len(layout.names)
+    beyond = [place for place in layout.places if place >= end]
+    return [place for place in beyond if 2 * sum(map(bool, layout.down(place))) <= len(layout.sample)]
+
+
 def _matched(path: Path, layout: TableLayout, places: list[int], wanted: Sequence[str]) -> list[int]:
-    values, free = [], set(places)
-    exact: dict[str, list[int]] = {}
-    for place in places:
-        exact.setdefault(layout.name(place), []).append(place)
+    free, values, problems = set(places), [], []
     for name in wanted:
-        found = exact.get(name) or [place for place in _named(layout, name) if place in free]
-        if len(found) != 1:
-            raise ValueError(
-                f"{path} must have one column {name!r}, as the model has, but has {len(found)}: "
-                f"its columns of values are {listed([layout.name(place) for place in places])}"
-            )
+        found = [place for place in layout.named(name) if place in free]
         values += found
-    if extra := [describe(layout, place)[0] for place in sorted(free - set(values))]:
+        if len(found) != 1:
+            problems.append(
+                Problem(
+                    f"{path} must have one column {name!r}, as the model has, but has {len(found)}: "
+                    f"its columns of values are {listed([layout.name(place) for place in places[:21]])}",
+                    {"ignore_columns": [place + 1 for place in found[1:]]} if found else {},
+                )
+            )
+    if problems:
+        raise Unsettled(problems)
+    if extra := [layout.describe(place) for place in sorted(free - set(values))]:
         warnings.warn(f"{path}: the model does not have {', '.join(extra[:20])}: left out", stacklevel=2)
     return values
 
 
 def _with_names(path: Path, layout: TableLayout, places: list[int]) -> list[int]:
-    if places[:1] == [0] and not layout.name(0) and _counts_rows(layout):
-        warnings.warn(f"{path}, column 1: it has no name and counts the rows, so is left out", stacklevel=2)
+    if places[:1] == [0] and not layout.name(0) and _are_row_names(first := layout.down(0)):
+        job = "counts" if all(map(str.isdecimal, first)) else "names"
+        warnings.warn(f"{path}, column 1: it has no name and {job} the rows, so is left out", stacklevel=2)
         places = places[1:]
-    counts = Counter(map(layout.name, places))
-    for place in reversed(places):
+    named = sum(bool(layout.name(place)) for place in layout.places)
+    if layout.is_inferred and not all(map(layout.name, places)) and 2 * named < len(places) - 1:
+        raise refusal(
+            f"{path}, row {layout.header}: it is taken for the header, but names only {named} of "
+            f"{len(layout.places)} columns: "
+            f"leave it out with --ignore-row {layout.header}, or name the --header",
+            ignore_rows=[layout.header],
+        )
+    seen, problems = set(), []
+    for place in places:
+        option = f"leave it out with --ignore-column {place + 1}"
         if not (name := layout.name(place)):
             row = next(
-                number for number, cells in layout.sample if place < len(cells) and text_of(cells[place])
+                number for (number, _), text in zip(layout.sample, layout.down(place), strict=True) if text
             )
-            raise ValueError(
-                f"{path}, row {row}, column {place + 1}: the header has no name for it: name it, leave it "
-                f"out with --ignore-column {place + 1}, or check the --separator and the --header"
+            message = (
+                f"{path}, row {row}, column {place + 1}: the header has no name for it: name it, {option}, "
+                "or check the --separator and the --header"
             )
-        if counts[name] > 1:
-            raise ValueError(
-                f"{path}, column {place + 1}: an earlier column is also named {name!r}: "
-                f"rename it, or leave it out with --ignore-column {place + 1}"
-            )
+        elif name in seen:
+            message = f"{path}, column {place + 1}: an earlier column is also named {name!r}: {option}"
+        else:
+            seen.add(name)
+            continue
+        problems.append(Problem(message, {"ignore_columns": [place + 1]}))
+    if problems:
+        raise Unsettled(problems)
     return places
 
 
-def _counts_rows(layout: TableLayout) -> bool:
-    """Whether the first column is an index, as pandas and R write one."""
-    found = [text_of(cells[0]) for _, cells in layout.sample]
-    return any(found == [str(start + k) for k in range(len(found))] for start in (0, 1))
+def _one_too_many(path: Path, layout: TableLayout, places: list[int], space: DataSpace) -> Unsettled:
+    """The error for a table with one column more than the model has values, which is likely its labels."""
+    classes = {text_of(str(label)) for label in space.classes or ()}
+    fitting = (place for place in (places[-1], *places) if set(layout.down(place)) <= classes)
+    place = next(fitting, None)
+    column = layout.option(places[-1] if place is None else place)
+    return refusal(
+        f"{path} has {counted(len(places), 'column')}, and the model {counted(space.size, 'value')}: "
+        f"give --label-column {column!r} if that holds the labels, or leave one out with --ignore-column",
+        **({} if place is None else {"label_column": column}),
+    )

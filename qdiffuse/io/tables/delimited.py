@@ -7,12 +7,13 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from statistics import median
 
 import charset_normalizer
 
+from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import CellGrid, Row, is_number, text_of
 
 _MARKS = {
@@ -31,6 +32,8 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _NO_SEPARATOR = "\x1f"
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_R_START = re.compile(r'".*"\r?\n"\d+"[ \t,;]')
+"""How R's write.table begins: quoted names, and then a quoted row number, which has no name above it."""
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**18
 
 
@@ -70,9 +73,10 @@ def _code_page(path: Path, content: bytes) -> str:
     start = places[others[0]] if others else 0
     where = f"{path}, row {len((content[:start] + b'.').splitlines())}"
     if 4 * len(others) <= 3 * len(places):
-        raise ValueError(
+        raise refusal(
             f"{where}: most of the file is UTF-8, but some text here or below is not: "
-            "save it again as UTF-8, or name its --encoding"
+            "save it again as UTF-8, or name one --encoding, which garbles the accents of the other",
+            encoding="latin-1",
         )
     for encoding in _guesses(b"\n".join(places)):
         if _decoded(content, encoding) is not None:
@@ -123,9 +127,12 @@ def text_grid(
         raise ValueError(f"--separator must be one character, 'tab' or 'space'; got {separator!r}")
 
     def rows() -> Iterator[Row]:
-        return islice(_split(path, _lines(content, encoding), separator), bool(declared), None)
+        return islice(_split(path, _lines(content, encoding), separator, True), bool(declared), None)
 
-    return CellGrid(path, rows, separator)
+    from_r = _R_START.match("".join(sample[:2])) and [
+        len(row) for row in _sample_rows(path, sample[:2], separator)
+    ]
+    return CellGrid(path, rows, separator, header=1 if from_r and from_r[1:] == [from_r[0] + 1] else None)
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
@@ -134,19 +141,35 @@ def _lines(content: bytes, encoding: str) -> Iterator[str]:
     yield from stream
 
 
-def _split(path: Path, lines: Iterator[str], separator: str) -> Iterator[Row]:
+def _split(path: Path, lines: Iterator[str], separator: str, forgiving: bool = False) -> Iterator[Row]:
+    """``forgiving`` takes stray quotation marks within one line for text, as spreadsheets do."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
-    number = 0
-    try:
-        for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
-            number += 1
-            yield number, list(cells)
-    except csv.Error as error:
-        raise ValueError(
-            f"{path}, row {number + 1}: cannot split it into cells ({error}): "
-            "mend its quotation marks, or name the --separator"
-        ) from error
+    record: list[str] = []
+
+    def recorded() -> Iterator[str]:
+        for line in lines:
+            record.append(line)
+            yield line
+
+    reader = csv.reader(recorded(), delimiter=separator, skipinitialspace=True, strict=True)
+    for number in count(1):
+        try:
+            cells = next(reader)
+        except StopIteration:
+            return
+        except csv.Error as error:
+            if not (forgiving and len(record) == 1 and "expected after" in str(error)):
+                raise ValueError(
+                    f"{path}, row {number}: cannot split it into cells ({error}): "
+                    "mend its quotation marks, or name the --separator"
+                ) from error
+            # The marks that close no cell become two single ones, so that no number can come of them.
+            inner = rf'(?<=[^{re.escape(separator)}])"(?=[^{re.escape(separator)}\r\n])'
+            line = re.sub(inner, "''", re.sub(rf'" +(?={re.escape(separator)}|\s*$)', '"', record[0]))
+            cells = next(csv.reader([line.rstrip("\r\n")], delimiter=separator, skipinitialspace=True))
+        record.clear()
+        yield number, list(cells)
 
 
 def _sample_rows(path: Path, sample: list[str], separator: str) -> list[list[str]]:
@@ -188,7 +211,8 @@ def _one_column_or_more(path: Path, lines: list[str], decimal: str | None) -> st
         return _NO_SEPARATOR
     if decimal == "." or any("." in line for line in numbers):
         return inner
-    raise ValueError(
+    raise refusal(
         f"{path}: {next(line for line in numbers if inner in line)!r} may be one number or several columns: "
-        f"give --separator '{inner}' for several, or --separator ';' for one"
+        f"give --separator '{inner}' for several, or --separator ';' for one",
+        separator=inner,
     )

@@ -4,10 +4,12 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
 
-from qdiffuse.io.tables.cells import Cell, Row, is_number, parse_number, text_of, unprotect
+from qdiffuse.io.problems import refusal
+from qdiffuse.io.tables.cells import Cell, Row, is_missing, is_number, parse_number, text_of, unprotect
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 50_000
 
@@ -19,12 +21,20 @@ class TableLayout:
     Attributes:
         names: The header's cells, or None without a header.
         sample: The first rows of data.
+        header: The header's row, or 0.
+        is_inferred: Whether that was inferred, and not stated by the user.
     """
 
     names: list[str] | None
     sample: list[Row]
+    header: int = 0
+    is_inferred: bool = False
 
     @property
+    def may_lack_header(self) -> bool:
+        return self.is_inferred and self.names is None
+
+    @cached_property
     def places(self) -> list[int]:
         """The columns, from 0, that hold anything."""
         rows: list[Iterable[Cell]] = [self.names or [], *(cells for _, cells in self.sample)]
@@ -32,6 +42,39 @@ class TableLayout:
 
     def name(self, place: int) -> str:
         return self.names[place] if self.names and place < len(self.names) else ""
+
+    def named(self, name: str) -> list[int]:
+        """The columns with this name, or else with this name in another case."""
+        alike = self._by_name.get(text_of(name).casefold(), [])
+        return [place for place in alike if self.name(place) == name] or alike.copy()
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names or []):
+            places.setdefault(text_of(name).casefold(), []).append(place)
+        return places
+
+    def describe(self, place: int) -> str:
+        """A column, for a message."""
+        name = self.name(place)
+        return f"column {place + 1}" + (f" ({name!r})" if name and len(self.named(name)) == 1 else "")
+
+    def option(self, place: int) -> str | int:
+        """A column, as the value of an option: its name if that is its own and can be typed."""
+        name = self.name(place)
+        if (
+            name
+            and name.isprintable()
+            and len(self.named(name)) == 1
+            and not name.removeprefix("#").isdecimal()
+        ):
+            return name
+        return place + 1
+
+    def down(self, place: int) -> list[str]:
+        """The texts of a column's first cells."""
+        return [text_of(cells[place]) if place < len(cells) else "" for _, cells in self.sample]
 
 
 def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Collection[str]) -> TableLayout:
@@ -50,12 +93,13 @@ def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Coll
         return _layout(path, sample[0], sample[1:])
     numeric = _numeric_places(sample)
     first = next((at for at, (_, cells) in enumerate(sample) if _is_data(cells, numeric)), len(sample))
-    named = None if header == 0 else _row_with(known, sample[: first + 1])
+    named = None if header == 0 else _row_with(known, sample[: first + 1], numeric)
     heading: Row | None
     if named is not None:
         titles, heading, body = sample[:named], sample[named], sample[named + 1 :]
     elif not numeric:
-        titles, heading, body = ([], None, sample) if header == 0 else ([], sample[0], sample[1:])
+        is_data = header == 0 or _recurs(sample)
+        titles, heading, body = ([], None, sample) if is_data else ([], sample[0], sample[1:])
     else:
         titles, heading, body = _divide(path, sample, first, numeric, header is None)
     if titles:
@@ -64,14 +108,14 @@ def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Coll
             f"{path}, {numbers}: {_shown(titles[0][1])} is taken for a title, and left out (see --header)",
             stacklevel=2,
         )
-    return _layout(path, heading, body)
+    return _layout(path, heading, body, header is None)
 
 
-def _layout(path: Path, heading: Row | None, body: list[Row]) -> TableLayout:
+def _layout(path: Path, heading: Row | None, body: list[Row], is_inferred: bool = False) -> TableLayout:
     if not body:
         raise ValueError(f"{path} has no rows of data")
     names = None if heading is None else [unprotect(text_of(cell), is_name=True) for cell in heading[1]]
-    return TableLayout(names, body)
+    return TableLayout(names, body, heading[0] if heading else 0, is_inferred)
 
 
 def _sample(rows: Iterable[Row]) -> list[Row]:
@@ -98,15 +142,33 @@ def _numeric_places(sample: list[Row]) -> frozenset[int]:
 
 
 def _is_data(cells: list[Cell], numeric: frozenset[int]) -> bool:
-    return 2 * len(_numbers(cells) & numeric) > len(numeric)
+    """Whether most numeric columns hold a number, or those without one hold gaps such as NA."""
+    numbers = _numbers(cells) & numeric
+    others = [text_of(cells[place]) for place in numeric - numbers if place < len(cells)]
+    gaps = any(others) and len(_filled(cells)) > 1 and all(is_missing(text, False) for text in others)
+    return 2 * len(numbers) > len(numeric) or gaps
 
 
-def _row_with(known: Collection[str], rows: list[Row]) -> int | None:
-    for at, (_, cells) in reversed(list(enumerate(rows))):
-        texts = {unprotect(text_of(cell), is_name=True) for cell in cells}
-        if any(name in texts and not is_number(name) for name in known):
-            return at
-    return None
+def _recurs(sample: list[Row]) -> bool:
+    """In a table of texts alone, whether most cells of the first row come again in their columns."""
+    (_, first), *rest = sample
+    again = [any(cells[place : place + 1] == [cell] for _, cells in rest) for place, cell in enumerate(first)]
+    return 2 * sum(again) > len(again) and all(cells != first for _, cells in rest[:1])
+
+
+def _row_with(known: Collection[str], rows: list[Row], numeric: frozenset[int]) -> int | None:
+    """The row that has a known name. A title or a row of data may have the same word."""
+    found = [
+        at
+        for at, (_, cells) in enumerate(rows)
+        if {unprotect(text_of(cell), is_name=True) for cell in cells}
+        & {name for name in known if not is_number(name)}
+    ]
+
+    def merit(at: int) -> tuple[bool, bool, int]:
+        return len(_filled(rows[at][1])) > 1, not _is_data(rows[at][1], numeric), at if numeric else -at
+
+    return max(found, key=merit, default=None)
 
 
 def _divide(
@@ -117,7 +179,7 @@ def _divide(
     width = len(_filled(body[0][1]))
 
     def is_title(cells: list[Cell]) -> bool:
-        beside_index = _filled(cells) == {1} and _filled(body[0][1]) == {0, 1}
+        beside_index = _filled(cells) == {1} and _filled(body[0][1]) <= {0, 1}
         return len(_filled(cells)) == 1 < width and not _numbers(cells) and not beside_index
 
     def is_header(cells: list[Cell]) -> bool:
@@ -128,11 +190,16 @@ def _divide(
         if at is not None and (at == first - 1 or len(_filled(above[at][1])) >= width):
             if at > 0 and above[at - 1][0] == above[at][0] - 1 and numeric <= _filled(above[at - 1][1]):
                 upper, lower = above[at - 1][0], above[at][0]
-                raise ValueError(
+                names, others = (len(set(map(text_of, cells)) - {""}) for _, cells in above[at - 1 : at + 1])
+                units = {"header": upper, "ignore_rows": [lower]}
+                raise refusal(
                     f"{path}: row {upper} ({_shown(above[at - 1][1])}) and row {lower} "
                     f"({_shown(above[at][1])}) may each be the header: "
-                    f"give --header {lower}, or --header {upper} --ignore-row {lower}"
+                    f"give --header {lower}, or --header {upper} --ignore-row {lower}",
+                    **(units if names >= others else {"header": lower}),
                 )
+            if 2 * len(_filled(above[at][1])) < width:  # A note such as "Source, World Bank" above the years.
+                _refuse_numbers_as_names(path, body, numeric)
             return above[:at], above[at], sample[at + 1 :]
         _refuse_numbers_as_names(path, body, numeric)
     titles = next(at for at, (_, cells) in enumerate(sample) if not is_title(cells))
@@ -151,9 +218,11 @@ def _refuse_numbers_as_names(path: Path, body: list[Row], numeric: frozenset[int
 
     number, cells = body[0]
     if is_sequence(cells) and len(body) > 1 and not is_sequence(body[1][1]):
-        raise ValueError(
+        again = (any(row[at : at + 1] == [cell] for _, row in body[1:]) for at, cell in enumerate(cells))
+        raise refusal(
             f"{path}, row {number}: {_shown(cells)} may be names or data: "
-            f"give --header {number} for names, or --header 0 for data"
+            f"give --header {number} for names, or --header 0 for data",
+            header=0 if all(again) else number,
         )
 
 

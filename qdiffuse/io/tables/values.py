@@ -1,192 +1,152 @@
-"""Turning a table's cells into values and labels, row by row, so that no copy of its text is held."""
+"""Reading a table, from its grid of cells to a :class:`Dataset`."""
 
 import math
-import re
 import warnings
-from array import array
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed, one_of, whole_number
-from qdiffuse.diffusion.space import DataSpace, labels_from_text
+from qdiffuse.diffusion.space import DataSpace, labels_from_text, unnamed
 from qdiffuse.diffusion.training.dataset import Dataset
-from qdiffuse.io.tables.cells import Cell, CellGrid, Row, is_number, parse_number, text_of, unprotect
-from qdiffuse.io.tables.columns import ColumnRoles, choose_columns, describe
+from qdiffuse.io.problems import counted, refusal
+from qdiffuse.io.tables.cells import LABEL_NAMES, CellGrid, Row, code_of, parse_number, text_of, yes_or_no
+from qdiffuse.io.tables.columns import Column, ColumnRoles, choose_columns, with_row_names
+from qdiffuse.io.tables.faults import rows_to_keep
 from qdiffuse.io.tables.layout import TableLayout, find_layout
-
-_PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in ".,"}
-_TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
+from qdiffuse.io.tables.scan import ScannedColumn, TableScan, with_likeliest_mark
+from qdiffuse.io.tables.suspects import warn_of_spellings, warn_of_suspects
 
 
 def read_table(
     grid: CellGrid,
     space: DataSpace | None,
-    label_column: str | int | None = None,
-    ignore_columns: Sequence[str | int] = (),
+    label_column: Column | None = None,
+    ignore_columns: Sequence[Column] = (),
+    category_columns: Sequence[Column] = (),
     ignore_rows: Sequence[int] = (),
+    drop_incomplete: bool = False,
+    missing: Sequence[str | float] = (),
     header: int | None = None,
     decimal: str | None = None,
+    shape: tuple[int, ...] | None = None,
 ) -> Dataset:
     """See :func:`read_data` for the options. ``space`` is that of the model which the table is to fit."""
     if decimal is not None:
-        one_of("--decimal", decimal, _PLAIN)
-    if header is not None:
-        whole_number("--header", header, least=0)
+        one_of("--decimal", decimal, ".,")
+    header = grid.header if header is None else whole_number("--header", header, least=0)
     skipped = {whole_number("--ignore-row", number) for number in ignore_rows}
-    label = None if label_column is None else _spelled(label_column)
-    ignored = list(
-        map(_spelled, [ignore_columns] if isinstance(ignore_columns, str | int) else ignore_columns)
-    )
 
     def rows() -> Iterator[Row]:
         return (row for row in grid.rows() if row[0] not in skipped and any(map(text_of, row[1])))
 
-    known = [name for name in (label, *((space and space.columns) or ())[:1]) if name]
-    layout = find_layout(grid.path, rows(), header, known)
-    columns = choose_columns(grid.path, layout, label, ignored, space)
-    readings: list[_ParsedTable] = []
-    for mark in decimal or ".,":
-        if not readings or readings[0].fault or readings[0].doubt:
-            readings.append(_ParsedTable(grid, layout, columns, mark).read(rows()))
-    reading = _likeliest(grid, readings)
-    if len(layout.places) == 1:
-        _warn_of_blanks(grid, (number for number, _ in rows() if number >= layout.sample[0][0]), skipped)
-    return Dataset(
-        reading.matrix(),
-        None if columns.label is None else labels_from_text(reading.labels),
-        None if layout.names is None else tuple(map(layout.name, columns.values)),
-        None if columns.label is None else layout.name(columns.label) or None,
+    hints = (label_column, *ignore_columns, *category_columns, *((space and space.columns) or ())[:1])
+    layout = find_layout(
+        grid.path, rows(), header, [name for name in hints if name and isinstance(name, str)]
+    )
+    layout = with_row_names(grid, layout, [*ignore_columns, *([label_column] if label_column else [])])
+    roles = choose_columns(grid.path, layout, label_column, ignore_columns, category_columns, space)
+    known = _model_categories(roles, space)
+    roles = replace(
+        roles,
+        coded=roles.coded if space is None else frozenset(known),
+        are_fixed=roles.are_fixed or shape is not None,
+    )
+    if shape is not None:
+        _check_shape(grid, layout, roles, shape)
+
+    def scanned(mark: str) -> TableScan:
+        return TableScan(grid, layout, roles, mark, list(map(str, missing))).read(rows())
+
+    sample = (text for place in roles.values if place not in roles.coded for text in layout.down(place))
+    scan = with_likeliest_mark(scanned, sample) if decimal is None else scanned(decimal)
+    keep = rows_to_keep(scan, drop_incomplete, known)
+    _warn_of_left_out(scan, keep, skipped)
+    return _dataset(scan, keep, known)
+
+
+def _model_categories(roles: ColumnRoles, space: DataSpace | None) -> dict[int, tuple[str, ...]]:
+    """The texts of a model's coded columns, by the places of those columns in this table."""
+    categories = space and space.categories
+    if space is None or not categories or len(roles.values) != space.size:
+        return {}
+    names = zip(roles.values, space.header[0], strict=True)
+    return {place: categories[name] for place, name in names if name in categories}
+
+
+def _check_shape(grid: CellGrid, layout: TableLayout, roles: ColumnRoles, shape: tuple[int, ...]) -> None:
+    places, size = roles.values, math.prod(shape)
+    if len(places) == size:
+        return
+    message = f"{grid.path} has {counted(len(places), 'column')} of values, and the --shape needs {size:,}"
+    if len(places) != size + 1 or roles.label is not None:
+        raise ValueError(message)
+    named = (place for place in places if layout.name(place).casefold() in LABEL_NAMES)
+    # A picture's corner is nearly constant, so of the two ends, the labels are the one that varies.
+    end = max(places[0], places[-1], key=lambda place: 1 < len(set(layout.down(place))) <= 100)
+    column = layout.option(next(named, end))
+    raise refusal(f"{message}: give --label-column {column!r} if that holds the labels", label_column=column)
+
+
+def _warn_of_left_out(scan: TableScan, keep: NDArray, skipped: set[int]) -> None:
+    path = scan.grid.path
+    if not keep.all():
+        dropped = np.asarray(scan.rows)[~keep]
+        warnings.warn(
+            f"{path}: {len(dropped):,} of {counted(len(keep), 'row')} left out as incomplete: "
+            f"{listed(dropped[:21].tolist())}",
+            stacklevel=2,
+        )
+    if len(scan.layout.places) == 1:  # In a table of one column, a blank row may be a value that is missing.
+        between = (row for above, below in pairwise(scan.rows) for row in range(above + 1, below))
+        if blanks := [row for row in between if row not in skipped]:
+            warnings.warn(
+                f"{path}: blank rows, or empty cells of its one column, are left out: {listed(blanks)}",
+                stacklevel=2,
+            )
+
+
+def _dataset(scan: TableScan, keep: NDArray, known: dict[int, tuple[str, ...]]) -> Dataset:
+    layout, roles = scan.layout, scan.roles
+    data = np.empty((int(keep.sum()), len(roles.values)))
+    coded: dict[int, tuple[str, ...]] = {}
+    for at, place in enumerate(roles.values):
+        column = scan.columns[place]
+        if texts := column.texts_in(keep):
+            coded[at] = known.get(place) or yes_or_no(texts) or _in_order(texts)
+            warn_of_spellings(f"{scan.grid.path}, {layout.describe(place)}", coded[at])
+            codes = {text: code for code, text in enumerate(coded[at])}
+            codes |= {text: code_of(text, coded[at]) or 0 for text in texts if text not in codes}
+            data[:, at] = _each_cell(column, codes, float)[keep]
+        else:
+            data[:, at] = column.values[keep]
+    warn_of_suspects(scan, keep, data, [at for at in range(data.shape[1]) if at not in coded])
+    names = tuple(layout.name(place) or unnamed(at) for at, place in enumerate(roles.values))
+    table = Dataset(
+        data,
+        columns=names if layout.names is not None or coded else None,
+        categories={names[at]: texts for at, texts in coded.items()} or None,
+    )
+    if roles.label is None:
+        return table
+    column = scan.columns[roles.label]
+    labels = _each_cell(column, {text: text for text in column.texts}, object)[keep]
+    return replace(
+        table, labels=labels_from_text(labels.tolist()), label_column=layout.name(roles.label) or None
     )
 
 
-def _spelled(column: str | int) -> str:
-    return column if isinstance(column, str) else f"#{column}"
+def _in_order(texts: list[str]) -> tuple[str, ...]:
+    """Numbers by their values, and then the other texts by the alphabet."""
+    numbers = {text: parse_number(text, ".") for text in texts}
+    return tuple(sorted(texts, key=lambda text: (numbers[text] is None, numbers[text] or 0, text)))
 
 
-def _warn_of_blanks(grid: CellGrid, numbers: Iterator[int], skipped: set[int]) -> None:
-    """In a table of one column, a blank row may be a value that is missing."""
-    blanks = [
-        row for above, below in pairwise(numbers) for row in range(above + 1, below) if row not in skipped
-    ]
-    if blanks:
-        warnings.warn(
-            f"{grid.path}: blank rows, or empty cells of its one column, are left out: {listed(blanks)}",
-            stacklevel=2,
-        )
-
-
-@dataclass
-class _ParsedTable:
-    """A table's values and labels, parsed with one decimal mark. Both marks are tried if need be.
-
-    Attributes:
-        fault: The error message, if parsing stopped at a bad cell.
-        doubt: The position and text of the first cell that has another value with the other mark.
-        settled: Whether some cell rules out the other mark, which clears ``doubt``.
-    """
-
-    grid: CellGrid
-    layout: TableLayout
-    columns: ColumnRoles
-    decimal: str
-    values: array = field(default_factory=lambda: array("d"))
-    labels: list[str] = field(default_factory=list)
-    fault: str | None = None
-    doubt: tuple[str, str] | None = None
-    settled: bool = False
-
-    def read(self, rows: Iterator[Row]) -> "_ParsedTable":
-        places, first = self.layout.places, self.layout.sample[0][0]
-        width, gaps = places[-1] + 1, sorted(set(range(places[-1])) - set(places))
-        texts: dict[Cell, str] = {}
-        for number, cells in rows:
-            if number < first:
-                continue
-            cells += [""] * (width - len(cells))
-            for place in (*gaps, *range(width, len(cells))):
-                if text_of(cells[place]):
-                    return self._stop(
-                        number, place, cells[place], "lies outside the table: check the --separator"
-                    )
-            if not self._add_values(number, [cells[place] for place in self.columns.values]):
-                return self
-            if self.columns.label is not None:
-                cell = cells[self.columns.label]
-                if cell not in texts:
-                    texts[cell] = unprotect(text_of(cell))
-                if not texts[cell]:
-                    return self._stop(number, self.columns.label, cell, "has no label: fill it in")
-                self.labels.append(texts[cell])
-            last = number
-        if self.labels and self.labels[-1].casefold() in _TOTALS and self.labels.count(self.labels[-1]) == 1:
-            self._stop(last, self.columns.label or 0, self.labels[-1], "marks a row of sums: rename it")
-        return self
-
-    def matrix(self) -> NDArray:
-        return np.frombuffer(self.values).reshape(-1, len(self.columns.values))
-
-    def _add_values(self, number: int, cells: list[Cell]) -> bool:
-        with suppress(TypeError, ValueError):  # Most rows are plain, and are read at once.
-            text = "\n".join(cells)  # type: ignore[arg-type]
-            if _PLAIN[self.decimal].fullmatch(text) and (self.settled or self.decimal not in text):
-                values = list(map(float, text.replace(",", ".").split("\n")))
-                if len(values) == len(cells) and math.isfinite(sum(values)):
-                    self.values.extend(values)
-                    return True
-        for place, cell in zip(self.columns.values, cells, strict=True):
-            value = parse_number(cell, self.decimal)
-            if value is None or not math.isfinite(value):
-                self._stop(number, place, cell, self._cause(place, cell, value))
-                return False
-            self.values.append(value)
-            if not self.settled:
-                other = parse_number(cell, "," if self.decimal == "." else ".")
-                if other is None:
-                    self.settled, self.doubt = True, None
-                elif other != value and self.doubt is None:
-                    self.doubt = self._where(number, place), text_of(cell)
-        return True
-
-    def _cause(self, place: int, cell: Cell, value: float | None) -> str:
-        column = describe(self.layout, place)[1]
-        if not text_of(cell):
-            return f"is empty: fill it in, leave the column out with --ignore-column {column}"
-        if value is None and parse_number(cell, "," if self.decimal == "." else ".") is not None:
-            return f"does not have the decimal mark {self.decimal!r}: use one mark, name it with --decimal"
-        if is_number(cell):
-            return "is not a finite number: mend it"
-        if any(place < len(cells) and is_number(cells[place]) for _, cells in self.layout.sample):
-            return "is not a number: mend it, name the --header row"
-        return (
-            f"is not a number: give --label-column {column} if that column holds the labels, "
-            f"or --ignore-column {column}"
-        )
-
-    def _where(self, number: int, place: int) -> str:
-        return f"{self.grid.path}, row {number}, {describe(self.layout, place)[0]}"
-
-    def _stop(self, number: int, place: int, cell: Cell, cause: str) -> "_ParsedTable":
-        shown = repr(text_of(cell)[:60]) if text_of(cell) else "the cell"
-        row = "" if "--label-column" in cause else f", or leave the row out with --ignore-row {number}"
-        self.fault = f"{self._where(number, place)}: {shown} {cause}{row}"
-        return self
-
-
-def _likeliest(grid: CellGrid, readings: list[_ParsedTable]) -> _ParsedTable:
-    whole = [reading for reading in readings if reading.fault is None]
-    if not whole:
-        raise ValueError(max(readings, key=lambda reading: len(reading.values)).fault)
-    if len(whole) > 1 and whole[0].doubt is not None:
-        where, text = whole[0].doubt
-        point, comma = (parse_number(text, mark) for mark in ".,")
-        doubt = f"{where}: {text!r} is {point:.15g} with --decimal '.' and {comma:.15g} with --decimal ','"
-        if "," in text or grid.separator in (";", None):
-            raise ValueError(f"{doubt}: give one of the two")
-        if grid.separator in ("\t", "|"):
-            warnings.warn(f"{doubt}: the first is taken", stacklevel=2)
-    return whole[0]
+def _each_cell(column: ScannedColumn, meanings: dict, dtype: type) -> NDArray:
+    cells: NDArray = np.zeros(len(column.numbers), dtype)
+    for text in meanings.keys() & column.texts.keys():
+        cells[column.texts[text]] = meanings[text]
+    return cells

@@ -1,0 +1,137 @@
+"""Warnings of rows and columns that read well, but look like no data: totals, identifiers and headers."""
+
+import math
+import re
+from collections.abc import Iterable
+from unicodedata import normalize
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qdiffuse.base.checks import listed
+from qdiffuse.io.problems import counted, suspect
+from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, TOTALS
+from qdiffuse.io.tables.scan import TableScan
+
+_IDENTIFIER = re.compile(
+    r"(?i:unnamed: ?\d+(\.\d+)?|\.\.\.1|level_0|row[ _.]?(names?|number|id)|(.*[ _.-])?id|id[ _.].*)"
+    r"|.*[a-z]I[dD]"
+)
+_COUNTER = re.compile(r"index|idx|rows?|no\.?|nr\.?|#|number|obs|case|s\.? ?no\.?|serial.*", re.IGNORECASE)
+_PIXEL = re.compile(r"(pixel|pix|px)[ _.]?\d+|\d+x\d+", re.IGNORECASE)
+_ENOUGH_ROWS = 10
+"""In fewer rows, a pattern may well be chance."""
+
+
+def warn_of_suspects(scan: TableScan, keep: NDArray, data: NDArray, numeric: list[int]) -> None:
+    """``data`` holds the rows marked in ``keep``, and ``numeric`` indexes its columns that are not coded."""
+    places = [scan.roles.values[at] for at in numeric]
+    rows, numbers = np.asarray(scan.rows)[keep], data if len(numeric) == data.shape[1] else data[:, numeric]
+    with np.errstate(all="ignore"):
+        _total_rows(scan, keep, rows, numbers)
+        if scan.layout.may_lack_header:
+            _first_row(scan, keep, numbers)
+        if not scan.roles.are_fixed and data.shape[1] > 1:
+            for place, values in zip(places, numbers.T, strict=True):
+                _identifier(scan, place, values)
+            _total_column(scan, places, numbers)
+            _pixels(scan, places)
+
+
+def warn_of_spellings(where: str, texts: Iterable[str]) -> None:
+    """Warn of categories or labels that differ only as "Paris", "paris" and "Paris." do."""
+    alike: dict[str, list[str]] = {}
+    for text in texts:
+        alike.setdefault(" ".join(normalize("NFKC", text).casefold().rstrip(".").split()), []).append(text)
+    if found := [text for key, group in alike.items() if len(group) > 1 and len(key) > 1 for text in group]:
+        suspect(f"{where}: {listed(found)} are spelt nearly alike, but each counts by itself")
+
+
+def _total_rows(scan: TableScan, keep: NDArray, rows: NDArray, numbers: NDArray) -> None:
+    marks = dict(scan.totals)
+    for place, column in scan.columns.items():
+        for text in [text for text in column.texts if text.casefold() in TOTALS]:
+            marks |= dict.fromkeys(column.texts[text], (place, text))
+    marks = {index: mark for index, mark in sorted(marks.items()) if keep[index]}
+    # A word such as "average" is also a grade, so it counts only if it stands near the end alone.
+    closing = all(index >= len(keep) - 3 for index in marks) and len(marks) < len(rows) / 2
+    named = [index for index, (_, text) in marks.items() if closing or text.casefold() in SUMS]
+    if named:
+        place, text = marks[named[0]]
+        found = [scan.rows[index] for index in named]
+        suspect(
+            f"{scan.where(named[0], place)}: {text!r} may mark a total of other rows "
+            f"({counted(len(found), 'such row')}: {listed(found)}): "
+            f"leave it out with --ignore-row {found[0]}",
+            **({"ignore_rows": found} if closing else {}),
+        )
+    for at in (0, -1) if len(rows) > 2 else ():
+        others = numbers.sum(0) - numbers[at]
+        sums = np.isclose(numbers[at], others, rtol=1e-3, atol=0) & (np.count_nonzero(numbers, 0) > 2)
+        if 2 * sums.sum() > len(sums) and rows[at] not in [scan.rows[index] for index in named]:
+            suspect(
+                f"{scan.grid.path}, row {rows[at]}: it is the sum of the other rows, so may be a total: "
+                f"leave it out with --ignore-row {rows[at]}",
+                **({"ignore_rows": [int(rows[at])]} if len(rows) >= _ENOUGH_ROWS else {}),
+            )
+
+
+def _first_row(scan: TableScan, keep: NDArray, numbers: NDArray) -> None:
+    """Names that are numbers, such as years or wavelengths, stand in order or far from the data."""
+    if not keep[0] or len(numbers) < 3:
+        return
+    first, rest = numbers[0], numbers[1:]
+    steps = np.sign(np.diff(numbers[:200], axis=1))
+    in_order = np.abs(steps.sum(1)) == steps.shape[1]
+    ordered = steps.shape[1] >= 4 and in_order[0] and in_order[1:].mean() < 0.05
+    low, high = rest.min(0), rest.max(0)
+    reach = (high - low) * (1 if len(rest) >= _ENOUGH_ROWS else 10)
+    far = 2 * (((first < low - reach) | (first > high + reach)) & (high > low)).sum() > len(first)
+    label = None if scan.roles.label is None else scan.columns[scan.roles.label]
+    named = label is not None and label.text_at(0).casefold() in LABEL_NAMES - {"y"}
+    if ordered or far or (named and label is not None and len(label.texts[label.text_at(0)]) == 1):
+        number = scan.rows[0]
+        suspect(
+            f"{scan.grid.path}, row {number}: it is read as data, but is unlike the other rows and may be a "
+            f"header: give --header {number} for names, or --header 0 for data"
+        )
+
+
+def _identifier(scan: TableScan, place: int, values: NDArray) -> None:
+    name = scan.layout.name(place)
+    named, counter = bool(_IDENTIFIER.fullmatch(name)), bool(_COUNTER.fullmatch(name))
+    if (
+        not (named or counter or values[-1] - values[0] >= len(values) - 1)
+        or (values != values.round()).any()
+    ):
+        return
+    distinct = len(np.unique(values)) == len(values) > 1
+    counts = len(values) >= _ENOUGH_ROWS and values[0] in (0, 1) and (np.diff(values) == 1).all()
+    if named or (counter and distinct) or counts:
+        column = scan.layout.option(place)
+        suspect(
+            f"{scan.grid.path}, {scan.layout.describe(place)}: it looks like an identifier or a row number, "
+            f"but is read as data: leave it out with --ignore-column {column!r}",
+            **({"ignore_columns": [column]} if (named or counter) and distinct else {}),
+        )
+
+
+def _total_column(scan: TableScan, places: list[int], numbers: NDArray) -> None:
+    if len(places) < 3 or len(numbers) < _ENOUGH_ROWS:
+        return
+    half = numbers.sum(1) / 2
+    for at in np.flatnonzero(np.isclose(numbers[0], half[0], rtol=1e-3, atol=0))[-3:]:
+        if np.ptp(half) > 0 and np.allclose(numbers[:, at], half, rtol=1e-3, atol=0):
+            suspect(
+                f"{scan.grid.path}, {scan.layout.describe(places[at])}: it is a total of the other columns, "
+                f"which samples will not keep exactly: leave it out with "
+                f"--ignore-column {scan.layout.option(places[at])!r}"
+            )
+
+
+def _pixels(scan: TableScan, places: list[int]) -> None:
+    others = [place for place in places if not _PIXEL.fullmatch(scan.layout.name(place))]
+    side = math.isqrt(count := len(places) - len(others))
+    if side >= 4 and side**2 == count and len(others) <= 1:
+        label = "".join(f" --label-column {scan.layout.option(place)!r}" for place in others)
+        suspect(f"{scan.grid.path}: its rows look like pictures: give --shape {side}x{side}{label}")
