@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from qdiffuse.circuits.operation import BlockGate, StepOperation, counted_wires, parameter, qubits_for
-from qdiffuse.circuits.recipes import Array, Places, Recipe, add_rule, array, constant, join, rotation
+from qdiffuse.circuits.recipes import Array, Places, Recipe, Source, add_rule, array, constant, join, rotation
 from qdiffuse.circuits.synthesis import block_unitary, diagonal_phases, rotations_of
 from qdiffuse.dilation.chain import THETA, Chain
 from qdiffuse.dilation.linalg import hop_blocks
@@ -167,9 +167,7 @@ class HoppingLayer(DriftOperation):
         """
         *pair, parity = range(chain.qubits)
         targets = range(chain.qubits, chain.qubits + system)
-        turn = rotation(
-            "RY", [*pair, *targets, parity], lambda op: outer(-2 * _rates(chain), spectrum(op, 0))
-        )
+        turn = chain_turn(chain, targets, lambda op: spectrum(op, 0))
         if not hamiltonian:
             middle = turn if diagonal else in_eigenbasis(targets, turn)
         elif diagonal:
@@ -179,7 +177,7 @@ class HoppingLayer(DriftOperation):
             middle = join(
                 y_to_z, block_unitary([*pair, parity], targets, _drifts, real=False), y_to_z.inverse()
             )
-        return join(_to_pairs(chain), middle, _to_pairs(chain).inverse())
+        return join(to_pairs(chain), middle, to_pairs(chain).inverse())
 
 
 add_rule(HoppingLayer)
@@ -193,14 +191,21 @@ def _singular(chain: Chain) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=64)
-def _to_pairs(chain: Chain) -> Recipe:
+def to_pairs(chain: Chain) -> Recipe:
+    """The change of the chain's basis in which its sites form separate pairs, on the first places."""
     *pair, parity = range(chain.qubits)
     return block_unitary([parity], pair, lambda _: _singular(chain)[1], real=True, exact=False).fixed()
 
 
+def chain_turn(chain: Chain, controls: Places, values: Source) -> Recipe:
+    """exp(θF·values[j]) where the controls hold j, for a chain in the basis of :func:`to_pairs`."""
+    *pair, parity = range(chain.qubits)
+    return rotation("RY", [*pair, *controls, parity], lambda op: outer(-2 * _rates(chain), values(op)))
+
+
 @lru_cache(maxsize=64)
 def _rates(chain: Chain) -> Array:
-    """The rate s of each pair, on which θF = s·iY. It includes the signs that :func:`_to_pairs` omits."""
+    """The rate s of each pair, on which θF = s·iY. It includes the signs that :func:`to_pairs` omits."""
     values, vectors = _singular(chain)
     return values * np.sign(rotations_of(vectors)[1]).reshape(2, -1).prod(0)
 

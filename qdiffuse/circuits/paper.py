@@ -99,6 +99,14 @@ class Interaction:
         generators = self.generators[row] if self.generators.ndim == 4 else self.generators
         return replace(self, generators=generators, states=self.states[[row]])
 
+    def on_flag_zero(self) -> "Interaction":
+        return Interaction(_widened(self.generators, 2), self.states)
+
+    def log_norm(self) -> Tensor:
+        """log ‖m‖ for each run."""
+        state = self.states[:, 0].detach()
+        return (state * state.conj()).real.sum(-1).log() / 2  # vector_norm is slow when strided.
+
     def blocks(self) -> Tensor:
         """⟨m|U|0⟩ for each presampled state |m⟩ of a batch of one."""
         side = self.generators.shape[-1]
@@ -149,13 +157,9 @@ class PaperStep(Step):
         return drift + [tensor for one in self.interactions for tensor in (one.generators, one.states)]
 
     def on_flag_zero(self) -> Self:
-        def widened(matrix: Tensor, axes: int) -> Tensor:
-            return pad(matrix, (0, matrix.shape[-1]) * axes)
-
         hop, axes = self.hop, 1 if self.hop.diagonal else 2
-        hop = replace(hop, K=widened(hop.K, axes), H=None if hop.H is None else widened(hop.H, axes))
-        interactions = [Interaction(widened(one.generators, 2), one.states) for one in self.interactions]
-        return replace(self, hop=hop, interactions=interactions)
+        hop = replace(hop, K=_widened(hop.K, axes), H=None if hop.H is None else _widened(hop.H, axes))
+        return replace(self, hop=hop, interactions=[one.on_flag_zero() for one in self.interactions])
 
     @property
     def refreshes(self) -> int:
@@ -181,11 +185,8 @@ class PaperStep(Step):
         return self.hop.shift
 
     def log_rescaling(self) -> Tensor | float:
-        total: Tensor | float = -self.refreshes * math.log(self.hop.chain.overlap(self.refresh or "mode"))
-        for one in self.interactions:
-            state = one.states[:, 0].detach()
-            total = total + (state * state.conj()).real.sum(-1).log() / 2  # vector_norm is slow when strided.
-        return total
+        refreshes = -self.refreshes * math.log(self.hop.chain.overlap(self.refresh or "mode"))
+        return sum((one.log_norm() for one in self.interactions), refreshes)
 
 
 def averaged_operations(hop: Hop, generators: Sequence[Tensor], wiring: Wiring) -> list[Operator]:
@@ -271,6 +272,10 @@ Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
             advice = "lower the tolerance or tune the model"
             warnings.warn(f"the chain's error may reach {error:.0%} of a sample: {advice}", stacklevel=4)
         return error
+
+
+def _widened(matrix: Tensor, axes: int) -> Tensor:
+    return pad(matrix, (0, matrix.shape[-1]) * axes)
 
 
 def _alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

@@ -64,19 +64,19 @@ class WeakStep(StepOperation):
         return self.wires[:ancilla], self.wires[ancilla:end], self.wires[end:]
 
     def projector_gates(self) -> list[BlockGate]:
-        ancilla, target, index = self.registers
-        generators, states = self.tensors()
+        (ancilla, _, index), states = self.registers, self.tensors()[1]
         bras = states.conj().reshape(-1, states.shape[-2], 1, states.shape[-1])
-        return [
-            BlockGate.single(interaction_unitary(generators), ancilla + target),
-            BlockGate(bras, index + ancilla),
-        ]
+        return [self._unitary(), BlockGate(bras, index + ancilla)]
+
+    def _unitary(self) -> BlockGate:
+        ancilla, target, _ = self.registers
+        return BlockGate.single(interaction_unitary(self.tensors()[0]), ancilla + target)
 
     def measured_gates(self) -> list[BlockGate | qp.operation.Operator]:
         ancilla, _, index = self.registers
         bases = basis_from(self.tensors()[1]).mH.resolve_conj()
         measurements = [qp.measure(wire, postselect=0, reset=True).measurements[0] for wire in ancilla]
-        return [self.projector_gates()[0], BlockGate(bases[None], index + ancilla), *measurements]
+        return [self._unitary(), BlockGate(bases[None], index + ancilla), *measurements]
 
     @property
     def overhead(self) -> float:

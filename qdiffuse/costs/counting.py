@@ -13,7 +13,7 @@ from qdiffuse.circuits.recipes import MEASURE, Slot, known
 from qdiffuse.circuits.synthesis import state_from_zero
 
 
-def count(circuits: Iterable[Iterable[Slot]]) -> dict[str, int]:
+def count(circuits: Iterable[Iterable[Slot]]) -> dict[str, Any]:
     """The counts of :class:`Costs`: sums over the circuits, and the greatest width and depth among them."""
     slots: Counter[tuple[str, int, bool]] = Counter()
     depths, widths = [], []

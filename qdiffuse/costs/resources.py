@@ -12,10 +12,11 @@ from tqdm.auto import tqdm
 
 from qdiffuse.amplification.polynomial import Settings, checked_settings
 from qdiffuse.amplification.qsvt import plan_run
-from qdiffuse.base.checks import finite_array, one_of, positive_number, whole_number
+from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.costs import counting
+from qdiffuse.costs.paths import CostedPath
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.sampling.field import FieldSampler
 from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, first_sample
@@ -27,7 +28,6 @@ from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
-from qdiffuse.sde.solve import path_circuit
 
 DEFAULT_ERROR = 0.1
 
@@ -77,10 +77,13 @@ class Resources(Costs):
         stepwise: The costs with one circuit for each refresh, or None for an SDE or a field.
         amplified: The costs with linear amplification, or None for an SDE or a field.
         error: The root-mean-square error that ``shots`` aims at, in units of ``model.space.scale``.
-        chain: The paper's chain, or None in the compact dilation.
+        chain: The paper's chain, or None if the circuit has none.
         growth_factors: g_m = ‖M_m ψ‖²/‖ψ‖² for each segment of this sample or path.
         gamma: Γ = Σ 1/√g_m over the growth of the second moment's trace, for Algorithm I. It is None for a
-            score network and for the compact dilation, whose second moments obey no linear equation.
+            score network and for the compact dilation, whose second moments obey no linear equation, and for
+            an SDE of operators.
+        success_is_bound: Whether the system was too large to simulate. ``log_success`` and the growth factors
+            are then lower bounds that hold for any start, and Γ₁ and Γ₂ upper ones.
     """
 
     stepwise: Costs | None
@@ -89,6 +92,7 @@ class Resources(Costs):
     chain: Chain | None
     growth_factors: Tensor = field(repr=False, compare=False)
     gamma: float | None
+    success_is_bound: bool = False
 
     @property
     def gamma_1(self) -> float:
@@ -124,7 +128,8 @@ def resources(
     """What the first sample of :func:`sample`, or the first path of :func:`solve`, costs as real gates.
 
     Gates are counted exactly, without expanding the circuit. The success probability and the growth factors
-    come from one run in the projector form, so the circuit must fit lightning.qubit. Shots are a forecast
+    come from one run in the projector form, so the circuit must fit lightning.qubit. An SDE of operators may
+    have any size: beyond 18 qubits they are bounds, and ``success_is_bound`` says so. Shots are a forecast
     for that sample. With a score network, another seed may need many times as many.
 
     A field of any size is costed without a simulation. Its figures are those of leaving it on the wires, as
@@ -132,14 +137,14 @@ def resources(
 
     Args:
         model: A model, or an SDE.
-        x0: For an SDE, X at ``ts[0]``, ``(N,)``.
+        x0: For an SDE, X at ``ts[0]``: ``(N,)``, or an operation that prepares it.
         ts: For an SDE, the times. The path is costed as one circuit from the first to the last.
         dt: For an SDE, the longest step. This, ``order``, ``law`` and ``segment`` are as in :func:`solve`.
         steps: For a model, the number of steps. None takes ``model.steps``.
         error: For a model, the root-mean-square error to forecast shots for, in units of
             ``model.space.scale``; 0.1 by default.
         amplify: For a model, the settings of the amplified form. None or True takes the default ones.
-        dilation: ``"paper"`` or ``"compact"``. None is the model's own.
+        dilation: ``"paper"`` or ``"compact"``. None is the model's own, and the paper's for an SDE.
         unit: For a model in the compact dilation, as for :func:`sample`.
         tolerance: Sets the chain, as it does for :func:`sample` and :func:`solve`.
         chain: A chain of your own, in place of a tolerance.
@@ -155,11 +160,11 @@ def resources(
     for_paths = {"x0": x0, "ts": ts, "dt": dt, "order": order, "law": law}
     if isinstance(model, LinearSDE):
         _refuse("an SDE", {"steps": steps, "error": error, "amplify": amplify, "unit": unit})
-        one_of("dilation", dilation, (None, "paper"))
         if x0 is None or ts is None:
             raise ValueError("x0 and ts must be given with an SDE, as for solve")
         given = {name: value for name, value in for_paths.items() if value is not None}
-        return _path_resources(model, given, segment, ChainOptions(chain, tolerance), seed, progress)
+        choices = ChainOptions(chain, tolerance, dilation="paper" if dilation is None else dilation)
+        return _path_resources(model, given, segment, choices, seed, progress)
     if not isinstance(model, DiffusionModel):
         raise TypeError(
             f"model must be a DiffusionModel, such as qdiffuse.load('digits'), or a LinearSDE; got "
@@ -250,24 +255,28 @@ def _path_resources(
     seed: int,
     progress: bool,
 ) -> Resources:
-    if (x0 := finite_array("x0", path["x0"], real=False)).ndim != 1:
-        raise ValueError(f"x0 must be one vector, got shape {tuple(x0.shape)}")
-    circuit = path_circuit(sde, **path, seed=seed, options=options, segment=segment)
-    growth_factors, log_success = _simulated([circuit], progress)
-    shared = {name: value for name, value in path.items() if name != "law"}
-    moments = second_moment(
-        sde, **shared, tolerance=options.tolerance, chain=options.chain, progress=progress
+    costed = CostedPath.of(sde, **path, seed=seed, options=options, segment=segment)
+    circuit, gamma = costed.circuit(), None
+    growth_factors, log_success = (
+        costed.lower_bounds() if circuit is None else _simulated([circuit], progress)
     )
+    if options.dilation == "paper" and costed.plan.system.wires is None:
+        shared = {name: value for name, value in path.items() if name != "law"}
+        moments = second_moment(
+            sde, **shared, tolerance=options.tolerance, chain=options.chain, progress=progress
+        )
+        gamma = float(moments.growth_factors.rsqrt().sum())
     return Resources(
-        **counting.count([counting.whole(circuit)]),
+        **counting.count([costed.slots()]),
         log_success=log_success,
         shots=None,
         stepwise=None,
         amplified=None,
         error=None,
-        chain=circuit.dilation.chain,
+        chain=costed.plan.chain,
         growth_factors=growth_factors,
-        gamma=float(moments.growth_factors.rsqrt().sum()),
+        gamma=gamma,
+        success_is_bound=circuit is None,
     )
 
 

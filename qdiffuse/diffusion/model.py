@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from qdiffuse.base.checks import finite_array, one_of, whole_number
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
+from qdiffuse.circuits.circuit import DILATIONS
 from qdiffuse.diffusion.checkpoint import write_checkpoint
 from qdiffuse.diffusion.reverse import ReverseSDE, component_sde, mixture_covariance
 from qdiffuse.diffusion.schedules import Schedule, make_schedule
@@ -18,7 +19,6 @@ from qdiffuse.diffusion.scores.mixture import MixtureScore
 from qdiffuse.diffusion.space import DataSpace, Label, label_indices
 from qdiffuse.dilation.chain import Chain
 
-DILATIONS = ("paper", "compact")
 _LABEL_DROPOUT = 0.1
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a covariance.
 _LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.

@@ -12,7 +12,7 @@ from pennylane import QueuingManager
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of
-from qdiffuse.circuits.choice import choose_dilation
+from qdiffuse.circuits.circuit import choose_dilation
 from qdiffuse.circuits.refresh import Refresh
 from qdiffuse.dilation.chain import (
     DEFAULT_TOLERANCE,

@@ -4,10 +4,11 @@ import math
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pennylane as qp
 import scipy.sparse
 import torch
 from scipy.sparse.linalg import LinearOperator
@@ -17,6 +18,7 @@ from torch.nn.functional import pad
 from qdiffuse.base.checks import finite_array, require_memory
 from qdiffuse.base.files import fingerprint
 from qdiffuse.dilation.linalg import centre, split_drift
+from qdiffuse.sde.operators import PauliTerms, is_operator, sorted_wires
 from qdiffuse.sde.system import System
 from qdiffuse.sde.variation import Floats, chunks, landmarks
 
@@ -46,6 +48,10 @@ class LinearSDE:
     function that takes the time as a float and returns one. Tensors are kept as given, so gradients reach
     them and an optimiser's updates are seen.
 
+    A and each B_j may instead all be PennyLane operators that are sums of Pauli words, or functions that
+    return those. X is then the state of their wires, in sorted order with the first as the highest bit.
+    :func:`solve` and :func:`resources` build no matrix of that size. Such an SDE has no D, C or scale.
+
     Args:
         A: The drift matrix, ``(N, N)``.
         B: Multiplicative noise: a list of ``(N, N)`` matrices, one for each channel, or ``(J, N, N)``.
@@ -65,7 +71,12 @@ class LinearSDE:
         self.scale = None if scale is None else finite_array("scale", scale)
         if self.scale is not None and (self.scale.ndim != 1 or self.scale.min() <= 0):
             raise ValueError(f"scale must be a flat list of numbers above 0, got {self.scale.tolist()}")
-        self._read(None)
+        self._given_as_operators: bool | None = None
+        if any(map(is_operator, (self.A, *(self.B if isinstance(self.B, list) else ())))):
+            self._given_as_operators = True
+            self.operators(None)
+        else:
+            self._read(None)
 
     @property
     def has_constant_noise(self) -> bool:
@@ -78,7 +89,52 @@ class LinearSDE:
 
     def at(self, t: float) -> Coefficients:
         """Evaluate and check the coefficients at time ``t``, as dense tensors in double precision."""
-        return Coefficients(*self._read(float(t)))
+        if not self.holds_operators(t):
+            return Coefficients(*self._read(float(t)))
+        return self.as_matrices(sorted_wires(self.operators(t).wires)).at(t)
+
+    def holds_operators(self, t: float) -> bool:
+        """Whether the coefficients are PennyLane operators. The first call evaluates functions at ``t``."""
+        if self._given_as_operators is None:
+            A, B = self._labelled(float(t), noise=True)
+            self._given_as_operators = any(map(is_operator, (A | B).values()))
+        return self._given_as_operators
+
+    def operators(self, t: float | None, noise: bool = True) -> PauliTerms:
+        """Evaluate and check operators at time ``t``, or without a time those that are constant."""
+        for name in ("D", "C", "scale"):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"{name} cannot go with PennyLane operators as coefficients: leave it out, or give A and "
+                    "B as matrices (qp.matrix)"
+                )
+        return PauliTerms.of(*self._labelled(t, noise))
+
+    def as_matrices(self, wires: list[Any]) -> "LinearSDE":
+        """The same SDE, with its operators as matrices on these wires."""
+        require_memory(f"a matrix on {len(wires)} wires", 32.0 * 4.0 ** min(len(wires), 100), "use solve")
+        matrices = lru_cache(1)(lambda t: self.operators(t).matrices(wires))
+        if self.is_constant:
+            return LinearSDE(*matrices(None))
+        return LinearSDE(lambda t: matrices(t)[0], None if self.B is None else lambda t: matrices(t)[1])
+
+    @qp.QueuingManager.stop_recording()
+    def _labelled(self, t: float | None, noise: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The values of A and of B's channels, under the labels that errors call them by."""
+
+        def called(name: str, value: Any) -> dict[str, Any]:
+            if not is_function(value):
+                return {name: value}
+            return {} if t is None else {f"{name}(t={t:g})": value(t)}
+
+        channels: dict[str, Any] = {}
+        for label, value in called("B", self.B if noise else None).items():
+            value = _listed("B", value)
+            for j, one in enumerate(value if isinstance(value, list) else ()):
+                channels |= called(f"{label}[{j}]", one)
+            if not isinstance(value, list | None):
+                channels[label] = value
+        return called("A", self.A), channels
 
     def over(self, times: Floats) -> Coefficients:
         """:meth:`at` for many times, along a new first axis. It has the length 1 for a constant term."""
@@ -109,11 +165,10 @@ class LinearSDE:
         return [A, B, None if self.D is None else _value("D", self.D, t, flat), C]
 
 
-def value_count(sde: Any, t: float) -> int:
-    """Check that ``sde`` is an equation, and return its N."""
+def checked_sde(sde: Any) -> LinearSDE:
     if not isinstance(sde, LinearSDE):
         raise TypeError(f"sde must be a qdiffuse.LinearSDE, got {type(sde).__name__}")
-    return len(sde.at(t).A)
+    return sde
 
 
 def require_shapes(found: Coefficients, values: int, channels: int, t: float) -> None:
@@ -136,6 +191,11 @@ def is_function(value: Any) -> bool:
 
 def dense_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Tensor:
     """Check a real or complex array that may be sparse or QuTiP's, and return it dense. A ket is flat."""
+    if is_operator(value):
+        raise ValueError(
+            f"{name} must hold numbers here, got a PennyLane operator: those can only be A and B, and then "
+            "all of them at all times"
+        )
     if isinstance(value, list | tuple) and any(map(is_qobj, value)):
         value = [dense_array(f"{name}[{k}]", one) for k, one in enumerate(value)]
     sparse_tensor = isinstance(value, Tensor) and value.layout != torch.strided
@@ -183,6 +243,10 @@ def _listed(name: str, channels: Any) -> Any:
     """Turn any collection of channels into a list, and one without channels into None."""
     if channels is None or callable(channels):
         return channels
+    if is_operator(channels):  # A sum can be iterated over, but its terms are not channels.
+        raise ValueError(
+            f"{name} must be a list with one entry for each channel, got one operator: write {name}=[{name}1]"
+        )
     if hasattr(channels, "shape"):
         return None if tuple(channels.shape[:1]) == (0,) else channels
     if not isinstance(channels, Iterable):

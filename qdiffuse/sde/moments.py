@@ -13,10 +13,13 @@ from qdiffuse.base.checks import one_of, positive_number, require_memory
 from qdiffuse.dilation.chain import DEFAULT_TOLERANCE, Chain
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.density import DensityCircuit, run_segments
-from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, value_count
+from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array
 from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.lindblad import LindbladIntegrator
 from qdiffuse.sde.matrix_steps import PaperSplitting
+from qdiffuse.sde.observables import is_hermitian, observable_matrix
+from qdiffuse.sde.planning import operator_system
+from qdiffuse.sde.start import prepared_wires, start_values
 from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
@@ -32,12 +35,14 @@ class MomentSolution(RunReport):
         means: ``(len(ts), N)``, E[X], if the SDE has D or C and the start's mean is known. Otherwise None.
         growth_factors: For each segment between two refreshes, the factor by which it changes the trace of
             the matrix that the circuit holds (the paper's g_m). That includes the constant entry for D and C.
+        wires: The wires that index X, the highest bit first, if operators named them.
     """
 
     chain: Chain
     moments: Tensor
     means: Tensor | None
     growth_factors: Tensor
+    wires: list[Any] | None = None
 
     @property
     def covariances(self) -> Tensor:
@@ -58,10 +63,10 @@ class MomentSolution(RunReport):
         return covariances
 
     def expectation(self, observable: Any) -> Tensor:
-        """E[X† O X] = tr(O Σ) at each time, for O of shape ``(N, N)``. It is real if O is Hermitian."""
-        matrix = dense_array("observable", observable, tuple(self.moments.shape[1:])).to(self.moments.device)
-        values = (matrix.T * self.moments).sum((1, 2))
-        return values.real if _is_hermitian(matrix, 1e-14) else values
+        """E[X† O X] = tr(O Σ) at each time, for a matrix or an operator O. It is real if O is Hermitian."""
+        matrix = observable_matrix("observable", observable, self.moments.shape[1], self.wires)
+        values = (matrix.to_dense().to(self.moments.device).T * self.moments).sum((1, 2))
+        return values.real if is_hermitian(matrix) else values
 
 
 def second_moment(
@@ -89,7 +94,8 @@ def second_moment(
 
     Args:
         sde: The equation.
-        x0: X at ``ts[0]``, ``(N,)``. For a random ("mixed") start, E[X X†] at that time, ``(N, N)``.
+        x0: X at ``ts[0]``, ``(N,)``, or an operation that prepares it. For a random ("mixed") start,
+            E[X X†] at that time, ``(N, N)``.
         ts: The increasing times at which to read Σ.
         dt: The circuit's longest time step. The integrator chooses its own steps, and keeps them within
             ``dt`` only if a coefficient depends on time.
@@ -112,9 +118,12 @@ def second_moment(
     started = time.perf_counter()
     ts, options = checked_times(ts), ChainOptions(chain, tolerance, refresh, readout)
     one_of("order", order, (1, 2))
-    size = value_count(sde, ts[0].item())
+    wires = prepared_wires(x0)
+    if (operators := operator_system(sde, x0, ts)) is not None:  # The result is a full matrix in any case.
+        sde, wires = sde.as_matrices(operators.wires), operators.wires
+    size = len(sde.at(ts[0].item()).A)
     require_memory(f"a result of {len(ts):,} matrices", 48.0 * len(ts) * size**2, "ask for fewer times")
-    second, mean = _checked_start(sde, size, x0, mean)
+    second, mean = _checked_start(sde, size, start_values(x0, wires), mean)
     # This vector only sets the size of the constant, and whether the run is complex.
     spread = second.diagonal().abs().sqrt().to(second.dtype if mean is None else (second[0] + mean).dtype)
     system = HomogeneousSDE(sde, spread[None], ts[0].item(), ts[-1].item())
@@ -146,6 +155,7 @@ def second_moment(
         moments=system.decode(system.decode(lifted).mT).mT.contiguous(),
         means=means,
         growth_factors=growth,
+        wires=wires or None,
         log_success=log_success,
         device=engine.name,
         seconds=time.perf_counter() - started,
@@ -153,9 +163,8 @@ def second_moment(
     )
 
 
-def _checked_start(sde: LinearSDE, size: int, x0: Any, mean: Any) -> tuple[Tensor, Tensor | None]:
+def _checked_start(sde: LinearSDE, size: int, x0: Tensor, mean: Any) -> tuple[Tensor, Tensor | None]:
     """Return the start's E[X X†], and its E[X] if that is known."""
-    x0 = dense_array("x0", x0)
     if x0.shape == (size,):
         if mean is not None:
             raise ValueError("mean belongs to a mixed start, but x0 is a vector")
@@ -164,7 +173,7 @@ def _checked_start(sde: LinearSDE, size: int, x0: Any, mean: Any) -> tuple[Tenso
         raise ValueError(
             f"x0 must have shape ({size},), or ({size}, {size}) for a mixed start; got {tuple(x0.shape)}"
         )
-    if not _is_hermitian(x0, _ROUNDING) or not _is_positive(x0, x0):
+    if not is_hermitian(x0, _ROUNDING) or not _is_positive(x0, x0):
         raise ValueError("x0 as a matrix is E[X X†], and must be Hermitian and positive semi-definite")
     if mean is not None:
         mean = dense_array("mean", mean, (size,))
@@ -184,10 +193,6 @@ def _lifted_start(system: HomogeneousSDE, second: Tensor, mean: Tensor | None) -
         return start
     column = system.unit * system.encode(torch.zeros_like(second[0]) if mean is None else mean)
     return torch.cat([torch.cat([start, column[:-1, None]], 1), column.conj()[None]])
-
-
-def _is_hermitian(matrix: Tensor, share: float) -> bool:
-    return bool((matrix - matrix.mH).abs().max() <= share * matrix.abs().max())
 
 
 def _is_positive(matrix: Tensor, beside: Tensor) -> bool:

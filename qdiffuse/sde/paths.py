@@ -3,19 +3,24 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from qdiffuse.base.checks import one_of
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.dilation.linalg import ancilla_states
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.readout import Reading
+from qdiffuse.sde.observables import Observables
 from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.system import System
 
 LAWS = ("discrete", "gaussian")
+_MOST_COUNTED_WIRES = 8
 
 _THREE_POINT = math.sqrt(3) * torch.tensor([-1, 0, 0, 0, 0, 1], dtype=torch.float64)
 # For each order, the discrete law as equally likely states: one uniform number picks a whole state.
@@ -23,7 +28,7 @@ DISCRETE_STATES = {
     1: ancilla_states(torch.tensor([-1, 1], dtype=torch.float64)),
     2: ancilla_states(*torch.cartesian_prod(_THREE_POINT, _THREE_POINT).T),
 }
-BY_TIME = ("ys", "standard_errors", "increments")
+BY_TIME = ("ys", "standard_errors", "increments", "expectations")
 """The columns whose first two axes change places in a result."""
 
 
@@ -123,11 +128,58 @@ class PathInputs:
 
 
 @dataclass(frozen=True)
+class Record:
+    """What is kept of the paths at each requested time: their ``states``, expectations, or both."""
+
+    states: bool
+    observables: Observables | None
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        observables: Any,
+        keep_states: bool | None,
+        prepared: list[Any],
+        shots: int | None,
+    ) -> "Record":
+        """Check the arguments of :func:`solve`. ``prepared`` are the wires of the start's operations."""
+        one_of("keep_states", keep_states, (None, True, False))
+        if shots is not None and len(system.wires or ()) > _MOST_COUNTED_WIRES:
+            raise ValueError(
+                f"shots read out the whole state, whose error bars are a full matrix. They take operators on "
+                f"at most {_MOST_COUNTED_WIRES} wires, got {system.qubits}: leave shots out"
+            )
+        if observables is None:
+            if keep_states is False:
+                raise ValueError("keep_states=False leaves nothing to return: give observables")
+            return cls(True, None)
+        checked = Observables.of(observables, system.values, system.wires or prepared or None)
+        return cls(shots is not None if keep_states is None else keep_states, checked)
+
+    def __call__(self, x: Tensor, errors: Tensor | None) -> dict[str, Tensor]:
+        """The columns for one time, from X and its standard errors."""
+        found = {"ys": x} if self.states else {}
+        if self.states and errors is not None:
+            found["standard_errors"] = errors
+        return found if self.observables is None else found | {"expectations": self.observables(x)}
+
+    def bytes(self, system: System, shots: int | None) -> int:
+        """The memory for one path and one time."""
+        states = self.states * system.values * (system.dtype.itemsize + 8 * (shots is not None))
+        return states + (0 if self.observables is None else 16 * len(self.observables.matrices))
+
+    def identity(self) -> tuple[object, ...]:
+        return () if self.observables is None else (self.states, self.observables.identity())
+
+
+@dataclass(frozen=True)
 class PathJob:
     """``gradients`` is the caller's grad mode, which no worker inherits. ``progress`` counts the hops."""
 
     plan: Splitting
     backend: Backend
+    record: Record
     gradients: bool
     progress: bool
 
@@ -143,7 +195,8 @@ class PathJob:
         bra, overlap = (torch.ones(1), 1.0) if plan.chain is None else plan.options.bra(plan.chain)
         state, log_scale = paths.initial(plan)
         so_far, done = Reading(state, torch.zeros_like(log_scale), log_scale), 0
-        ys, errors = [paths.starts.to(system.device, system.dtype)], []
+        starts = paths.starts.to(system.device, system.dtype)
+        kept = [self.record(starts, torch.zeros_like(starts.real) if self.backend.states_errors else None)]
         increments = log_scale.new_empty(plan.steps, len(state), system.channels)
         for place, leg in enumerate(paths.legs(plan, measured)):
             circuit = Circuit(plan.dilation, state, leg.steps)
@@ -157,15 +210,14 @@ class PathJob:
             if leg.saved:
                 size = (torch.as_tensor(so_far.log_scale).exp() / overlap)[:, None]
                 read = state if state.ndim == 2 else bra.to(state) @ state
-                ys.append(system.decode(read * size))
-                if so_far.errors is not None:
-                    errors.append(system.decode(so_far.errors * size))
+                errors = None if so_far.errors is None else system.decode(so_far.errors * size)
+                kept.append(self.record(system.decode(read * size), errors))
             bar.update(leg.hops)
-        columns = {"ys": torch.stack(ys), "increments": increments, "log_success": so_far.log_success}
+        columns = {name: torch.stack([one[name] for one in kept]) for name in kept[0]}
+        columns |= {"increments": increments, "log_success": so_far.log_success}
         if state.ndim == 3:
             columns["log_success"] = so_far.log_success + 2 * (_norms(read) / _norms(state)).log()
         if so_far.accepted is not None and so_far.spent is not None:
-            columns["standard_errors"] = torch.stack([torch.zeros_like(errors[0]), *errors])
             columns["accepted_shots"], columns["spent_shots"] = so_far.accepted, so_far.spent
         return columns
 

@@ -1,14 +1,13 @@
 """Algorithm II: the paths of a linear SDE, from presampled ancilla states."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import finite_array, one_of, whole_number
-from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.flagged import ReferencedRun
@@ -16,12 +15,12 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
-from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array, is_qobj, value_count
+from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import checked_times
-from qdiffuse.sde.matrix_steps import CompactSplitting, PaperSplitting
-from qdiffuse.sde.paths import BY_TIME, LAWS, PathInputs, PathJob
-from qdiffuse.sde.splitting import Splitting
-from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
+from qdiffuse.sde.paths import BY_TIME, PathJob, Record
+from qdiffuse.sde.planning import open_system, path_inputs, split, step_probes
+from qdiffuse.sde.start import prepared_wires
+from qdiffuse.sde.step_error import review_steps
 
 _BATCH_BYTES = 2**26
 
@@ -32,6 +31,7 @@ class Solution(RunReport):
 
     Attributes:
         ys: ``(len(ts), paths, N)``, complex only if the SDE or the start is. ``ys[0]`` is the start.
+            It is None if the states were not kept.
         increments: ``(steps, paths, J)``, the Wiener increments that drove each path.
         step_times: ``(steps + 1,)``, the times between which those increments lie.
         form: How postselection ran.
@@ -39,15 +39,18 @@ class Solution(RunReport):
             a complex value it is that of both parts together.
         accepted_shots: With shots, ``(paths,)``: those that passed every postselection.
         spent_shots: With shots, ``(paths,)``: all that were taken.
+        expectations: With observables, ``(len(ts), paths, observables)``: X†OX for each. It is real if all
+            are Hermitian. X is not normalised, so the mean over the paths is tr(O·E[X X†]).
     """
 
-    ys: Tensor
+    ys: Tensor | None
     increments: Tensor
     step_times: Tensor
     form: str
     standard_errors: Tensor | None = None
     accepted_shots: Tensor | None = None
     spent_shots: Tensor | None = None
+    expectations: Tensor | None = None
 
 
 def solve(
@@ -63,6 +66,8 @@ def solve(
     shots: int | None = None,
     *,
     increments: Any = None,
+    observables: Sequence[Any] | None = None,
+    keep_states: bool | None = None,
     dilation: str | None = None,
     check_dt: bool = True,
     tolerance: float | None = None,
@@ -83,7 +88,8 @@ def solve(
 
     Args:
         sde: The equation.
-        x0: X at ``ts[0]``: ``(N,)``, or ``(paths, N)``.
+        x0: X at ``ts[0]``: ``(N,)``, or ``(paths, N)``. Or an operation that prepares it from |0…0⟩, such as
+            ``qp.BasisState``, or a list of operations.
         ts: The increasing times at which to read X.
         dt: The longest step. Each interval of ``ts`` is cut into equal steps.
         paths: The number of paths. None takes it from ``x0`` or ``increments``, or else draws one.
@@ -94,6 +100,8 @@ def solve(
         device: A PennyLane device, or the name of one.
         shots: The shots for each circuit. None reads exact amplitudes or probabilities.
         increments: ``(steps, paths, J)``, Wiener increments of your own.
+        observables: PennyLane operators or matrices O, whose X†OX is returned as ``expectations``.
+        keep_states: Whether to return ``ys``. None leaves it out if there are observables, and no shots.
         dilation: ``"paper"``, which None stands for, or ``"compact"``. That gives the same paths without a
             chain, and succeeds far more often. It takes none of the five options of the chain, below.
         check_dt: Estimate the time steps' error, as ``step_error``. Above 3%, warn with a ``dt`` that does.
@@ -120,37 +128,39 @@ def solve(
     ts = checked_times(ts)
     options = ChainOptions(chain, tolerance, refresh, readout, "paper" if dilation is None else dilation)
     backend = Backend(device, form, shots)
-    plan, work = describe_paths(sde, x0, ts, dt, paths, order, law, seed, increments, options, segment)
-    system, own = plan.system, work.increments
-    gradients = torch.is_grad_enabled() and (system.requires_grad or (own is not None and own.requires_grad))
+    system, starts = open_system(sde, x0, ts)
+    plan = split(system, ts, dt, order, options, segment)
+    work = path_inputs(plan, starts, paths, law, seed, increments)
+    record = Record.of(system, observables, keep_states, prepared_wires(x0), backend.shots)
+    own = work.increments
+    tracked = system.requires_grad or starts.requires_grad or (own is not None and own.requires_grad)
+    gradients = torch.is_grad_enabled() and tracked
     batching = Batching("path", workers, executor, stream, progress, gradients)
     # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
     backend = backend.fitted_without_flag(
         plan.qubits, plan.circuit_hops, lambda: ReferencedRun.of(work.first_circuits(plan, 0), system.size)
     )
     qubits = plan.qubits + (backend.form != "projector")
-    value_bytes = system.dtype.itemsize + 8 * (backend.shots is not None)
-    row_bytes = value_bytes * len(ts) * system.values + 8 * plan.steps * system.channels + 24
+    row_bytes = record.bytes(system, backend.shots) * len(ts) + 8 * plan.steps * system.channels + 24
     if batch_size is None:
         fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
         batch_size = min(backend.batch_size(qubits, plan.circuit_hops), fitting)
     report = plan.report() | {"qubits": qubits}
     if check_dt:
-        start = Moments.of(system.encode(work.distinct_starts()))
-        report["step_error"] = review_steps([StepProbe(system, start, ts, order)], dt)
+        report["step_error"] = review_steps(step_probes(system, work.distinct_starts(), ts, order), dt)
 
     columns = batching.run(
-        PathJob(plan, backend, torch.is_grad_enabled(), progress and batching.is_local),
+        PathJob(plan, backend, record, torch.is_grad_enabled(), progress and batching.is_local),
         work.select,
         work.draws,
         batch_size,
         row_bytes,
-        lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own),
+        lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own, *record.identity()),
     )
     for name in columns.keys() & BY_TIME:
         by_time = columns[name].transpose(0, 1)
         columns[name] = by_time.contiguous() if stream is None else by_time
-    fields: dict[str, Any] = report | columns
+    fields: dict[str, Any] = {"ys": None} | report | columns
     return Solution(
         ts=ts,
         step_times=torch.as_tensor(plan.times),
@@ -159,53 +169,6 @@ def solve(
         seconds=time.perf_counter() - started,
         **fields,
     )
-
-
-def describe_paths(
-    sde: LinearSDE,
-    x0: Any,
-    ts: Tensor,
-    dt: float,
-    paths: int | None,
-    order: int,
-    law: str,
-    seed: int,
-    increments: Any,
-    options: ChainOptions,
-    segment: int | None,
-) -> tuple[Splitting, PathInputs]:
-    """Check the arguments of :func:`solve` against each other, and plan its paths."""
-    one_of("law", law, LAWS)
-    if is_qobj(x0) and x0.shape[1] > 1:
-        raise ValueError(
-            f"x0 must be a ket, got a Qobj of type {x0.type!r}: second_moment takes a mixed start"
-        )
-    size, x0 = value_count(sde, ts[0].item()), dense_array("x0", x0)
-    if x0.ndim not in (1, 2) or x0.shape[-1] != size:
-        raise ValueError(f"x0 must have shape ({size},) or (paths, {size}) to match A, got {tuple(x0.shape)}")
-    increments = None if increments is None else finite_array("increments", increments)
-    if paths is None:
-        own_rows = increments.shape[1] if increments is not None and increments.ndim == 3 else 1
-        paths = len(x0) if x0.ndim == 2 and len(x0) > 1 else own_rows
-    paths = whole_number("paths", paths)
-    if x0.ndim == 2 and len(x0) not in (1, paths):
-        raise ValueError(
-            f"x0 must have one row, or one for each of paths={paths}; got shape {tuple(x0.shape)}"
-        )
-
-    system = HomogeneousSDE(sde, x0.reshape(-1, size), ts[0].item(), ts[-1].item())
-    if options.dilation == "compact":
-        options.refuse_without_chain(segment=segment != 1)
-    kind = PaperSplitting if options.dilation == "paper" else CompactSplitting
-    plan = kind(system, ts, dt, order, options, segment)
-    if increments is not None:
-        shape = (plan.steps, paths, system.channels)
-        if increments.shape != shape:
-            raise ValueError(
-                f"increments must have shape (steps, paths, J) = {shape}, got {tuple(increments.shape)}"
-            )
-        increments = increments.to(system.device)
-    return plan, PathInputs(Draws(seed, 0, paths), x0.expand(paths, size), law, increments)
 
 
 def path_circuit(
@@ -220,8 +183,9 @@ def path_circuit(
     segment: int | None = 1,
 ) -> Circuit:
     """The first path of :func:`solve` as one circuit from ``ts[0]`` to ``ts[-1]``. Nothing is run."""
-    plan, work = describe_paths(
-        sde, x0, checked_times(ts), dt, None, order, law, seed, None, options or ChainOptions(), segment
-    )
+    ts = checked_times(ts)
+    system, starts = open_system(sde, x0, ts)
+    plan = split(system, ts, dt, order, options or ChainOptions(), segment)
+    work = path_inputs(plan, starts, None, law, seed, None)
     circuits = work.first_circuits(plan, seed)
     return replace(circuits[0], steps=[step for circuit in circuits for step in circuit.steps])

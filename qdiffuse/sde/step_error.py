@@ -27,6 +27,7 @@ _PARTS = 3  # The shorter steps cut each step into at least so many.
 _MOST_CHANGE = 0.5  # They also keep rate·dt below this; see mixing_rates.
 _STRETCHES = 8
 _LEAST_SHARE = 1e-3  # A value that is smaller than this, beside the largest, is judged as if it were not.
+_LEAKED_SHARE = 1e-2  # The same for a variance that is too large: steps leak a little noise to quiet values.
 _TINY = 1e-280
 
 
@@ -154,13 +155,14 @@ class StepProbe:
                 own = next(ours)
                 shift, spread = own.mean - mean, own.covariance - covariance
                 whole.append(_whole_error(own, Moments(mean, covariance)))
-                gaps.append((stretch, abs(shift[:values]), abs(spread.diagonal()[:values])))
+                gaps.append((stretch, abs(shift[:values]), spread.diagonal()[:values].real))
         for stretch, shift, spread in gaps if values else ():
             means, variances = peaks[stretch - 1 : stretch + 2].max(0)
             sizes = np.hypot(means, np.sqrt(variances))
             variances = variances + _LEAST_SHARE**2 * variances.max() + (_LEAST_SHARE**2 * sizes) ** 2
             whole.append((shift / (sizes + _LEAST_SHARE * sizes.max() + _TINY)).max())
-            whole.append((spread / (variances + _TINY)).max())
+            variances += (spread > 0) * _LEAKED_SHARE * variances.max()
+            whole.append((abs(spread) / (variances + _TINY)).max())
         return float(np.nan_to_num(np.max(whole), nan=math.inf, posinf=math.inf))
 
     def _walk(self, times: Floats, order: int) -> Iterator[tuple[float, bool, Moments]]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,8 @@ class System(ABC):
         values: N, the length of X.
         size: The length of Y.
         unit: The constant entry that Y has beside X, or None.
-        requires_grad: Whether a coefficient or a start requires a gradient.
+        wires: The labels of the wires that index X, if the coefficients name them.
+        requires_grad: Whether a coefficient requires a gradient.
     """
 
     values: int
@@ -29,6 +31,7 @@ class System(ABC):
     has_constant_noise: bool
     requires_grad: bool
     unit: float | None = None
+    wires: list[Any] | None = None
 
     @abstractmethod
     def spectrum(self, t: float) -> tuple[float, float]:

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.circuits.circuit import Dilation, choose_dilation
 from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, SampleBatch
 from qdiffuse.diffusion.sampling.linearisations import FrozenRule
 from qdiffuse.diffusion.sampling.network import NetworkSampler, NetworkState
-from qdiffuse.diffusion.sampling.options import choose_dilation
 from qdiffuse.diffusion.schedules import LevelStep, StepPlan
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device

@@ -8,10 +8,9 @@ from typing import Any
 
 from qdiffuse.base.checks import one_of, positive_number, whole_number
 from qdiffuse.base.files import spelt
-from qdiffuse.circuits.circuit import Dilation
-from qdiffuse.circuits.compact import CompactDilation
+from qdiffuse.circuits.circuit import Dilation, choose_dilation
 from qdiffuse.circuits.paper import PaperDilation
-from qdiffuse.diffusion.model import DILATIONS, DiffusionModel
+from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.sampling.coherent import CoherentSampler
 from qdiffuse.diffusion.sampling.field import FieldSampler
 from qdiffuse.diffusion.sampling.inputs import SampleBatch
@@ -21,32 +20,12 @@ from qdiffuse.diffusion.sampling.sampler import Sampler
 from qdiffuse.diffusion.scores.base import Score
 from qdiffuse.diffusion.scores.field import FieldScore
 from qdiffuse.diffusion.scores.mixture import MixtureScore
-from qdiffuse.dilation.chain import Chain, choose_chain
+from qdiffuse.dilation.chain import Chain
 
-_UNITS = (0.1, 1000.0)  # Outside these, rounding or the shots take all digits.
 LINEARISATIONS = ("coherent", "frozen", "jacobian")
 MOST_STEPS = 100_000
 MOST_JACOBIAN_VALUES = 256
 _UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
-
-
-def choose_dilation(
-    name: str, chain: Chain | None = None, tolerance: float | None = None, unit: float | None = None
-) -> Dilation:
-    """The dilation of that name. Refuse the options that belong to another."""
-    one_of("dilation", name, DILATIONS)
-    if name == "paper":
-        if unit is not None:
-            raise ValueError("unit belongs to the compact dilation: leave it out, or use dilation='compact'")
-        return PaperDilation(choose_chain(chain, tolerance), own_chain=chain is not None)
-    if chain is not None or tolerance is not None:
-        raise ValueError(
-            f"{'tolerance' if chain is None else 'chain'} does not apply to dilation='compact', whose chain "
-            "of two sites is exact: leave it out, or use dilation='paper'"
-        )
-    if unit is not None and not _UNITS[0] <= positive_number("unit", unit) <= _UNITS[1]:
-        raise ValueError(f"unit must lie between {_UNITS[0]:g} and {_UNITS[1]:g}, got {unit!r}")
-    return CompactDilation(None if unit is None else float(unit))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,90 @@
+"""The steps of an SDE whose coefficients are operators, in each dilation."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.circuits.local import ChainlessDilation, LocalStep, Part
+from qdiffuse.circuits.local_noise import InteractionPart
+from qdiffuse.circuits.paper import Interaction, PaperDilation
+from qdiffuse.circuits.pauli import PauliPart, PauliProduct
+from qdiffuse.circuits.scaled import ScaledPart
+from qdiffuse.dilation.linalg import ancilla_maps
+from qdiffuse.sde.pauli_system import PauliSDE, places_of, sum_matrix
+from qdiffuse.sde.splitting import PlannedStep, Splitting
+
+_LONGEST_STRETCH = 8  # Beyond this, the smaller eigenvalue of exp(wP) drowns in the larger one's rounding.
+
+
+class PauliHop(NamedTuple):
+    """A product of words, and the log of the factor by which the multiple of the identity in K stretches."""
+
+    product: PauliProduct
+    shift: float
+
+
+class PauliSplitting(Splitting[PauliSDE, PauliHop]):
+    """A hop is a symmetric product over the drift's words, and a weak step acts on its channel's wires.
+
+    A hop that is too long for the chain is cut between its factors, and not in time. So both dilations apply
+    the same product, and its gates grow no faster than the number of words.
+    """
+
+    @property
+    def _is_compact(self) -> bool:
+        return self.options.dilation == "compact"
+
+    @property
+    def path_bytes(self) -> int:
+        widths = (len(places_of(j, one)) for j, one in enumerate(self.system.at(self.times[0]).B))
+        return 64 * self.circuit_hops * sum(4**width for width in widths)
+
+    def _dilation(self, length: float) -> Dilation:
+        """A K that is a multiple of the identity needs no chain. One that the caller gave is used anyway."""
+        if self._is_compact:
+            return ChainlessDilation(int(bool(self.channels or length)))
+        ancillas = self.order if self.channels else 0
+        if not length and self.options.chain is None:
+            return ChainlessDilation(ancillas)
+        return PaperDilation(self.options.choose(length), max(ancillas, self.options.refresh == "window"))
+
+    def _check_memory(self, modes: int) -> None:
+        """No gate is large."""
+
+    def _hops(self, centre: float, duration: float) -> list[tuple[PauliHop, int]]:
+        product = PauliProduct.symmetric(
+            {word: c * duration for word, c in self.system.at(centre).drift.items()}
+        )
+        shift, norm = (rate * duration for rate in self.system.spectrum(centre))
+        pieces = self.pieces(norm)
+        count = math.ceil(pieces / _LONGEST_STRETCH) if self.chain is None else pieces
+        return [(PauliHop(part, shift / count), math.ceil(pieces / count)) for part in product.cut(count)]
+
+    def _weak_steps(self, times: list[float]) -> list[tuple[tuple[int, ...], Tensor]]:
+        """Each channel's places, and its generators or, in the compact dilation, its ancilla's maps."""
+        read = times[1:2] if self.system.has_constant_noise or self.order == 1 else times
+        B = {t: self.system.at(t).B for t in read}
+        places = [places_of(j, *(one[j] for one in B.values())) for j in range(self.system.channels)]
+        found: dict[int, Tensor] = {}
+        for width in set(map(len, places)):  # Channels of one width are worked out together.
+            alike = [j for j, own in enumerate(places) if len(own) == width]
+            noise = {t: torch.stack([sum_matrix(one[j], places[j]) for j in alike]) for t, one in B.items()}
+            generators = self._generators(times, noise.__getitem__)
+            found |= dict(
+                zip(alike, ancilla_maps(generators) if self._is_compact else generators, strict=True)
+            )
+        return [(own, found[j]) for j, own in enumerate(places)]
+
+    def step(self, stage: PlannedStep[PauliHop], states: Tensor) -> LocalStep:
+        product, shift = stage.hop
+        refresh = None if self.chain is None else stage.refresh
+        parts: list[Part] = [PauliPart(product, self.chain, refresh)]
+        for (places, matrices), state in zip(stage.noise, states, strict=True):
+            if self._is_compact:
+                parts.append(ScaledPart.of_sums(places, matrices, state[:, 0]))
+            else:
+                parts.append(InteractionPart(places, Interaction(matrices, state)))
+        return LocalStep(parts, self.system.qubits, shift, self.chain is None or refresh in ("mode", "site"))

@@ -1,0 +1,155 @@
+"""An SDE whose coefficients are sums of Pauli words, on any number of wires. It builds no large matrix."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pennylane.pauli import PauliSentence
+from torch import Tensor
+
+from qdiffuse.base.checks import listed
+from qdiffuse.circuits.pauli import Word, spelt_on, word_matrix
+from qdiffuse.sde.equation import LinearSDE
+from qdiffuse.sde.operators import MOST_CHANNEL_WIRES, PauliTerms, sorted_wires
+from qdiffuse.sde.system import System
+from qdiffuse.sde.variation import Floats, landmarks
+
+Sum = dict[Word, complex]
+
+_ROUNDING = 1e-14
+_KEPT_WORDS = 2**19
+_PROBES = 256  # To call a function that builds operators takes milliseconds.
+
+
+class PauliSums(NamedTuple):
+    """The equation at one time. The weights of ``drift``, which is K − iH, are those of K and of −iH."""
+
+    drift: Sum
+    B: list[Sum]
+
+
+class PauliSDE(System):
+    """The words of each coefficient, with their wires numbered in sorted order.
+
+    Args:
+        wires: All wires of the state; see :func:`wires_of`.
+    """
+
+    wires: list[Any]
+    dtype, device, requires_grad = torch.complex128, torch.device("cpu"), False
+
+    def __init__(self, sde: LinearSDE, wires: Sequence[Any], first: float, last: float) -> None:
+        self.sde, self.wires = sde, list(wires)
+        self.is_constant, self.has_constant_noise = sde.is_constant, sde.has_constant_noise
+        self.values = self.size = 2 ** len(wires)
+        self._places = {wire: place for place, wire in enumerate(wires)}
+        self._first, self._last = first, last
+        self._kept: dict[int, PauliSums] = {}
+        self._noise: tuple[list[Sum], Sum] | None = None
+        self.channels = len(sde.operators(first).B)
+        self.at(first)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def at(self, t: float) -> PauliSums:
+        """The equation at time ``t``. Results are reused for a time that is equal up to rounding."""
+        key = 0 if self.is_constant else round((t - self._first) / (self._last - self._first) * 2**44)
+        if key not in self._kept:
+            sums = self._sums(min(t, self._last))
+            if len(self._kept) * (len(sums.drift) + sum(map(len, sums.B))) > _KEPT_WORDS:
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = sums
+        return self._kept[key]
+
+    def _sums(self, t: float) -> PauliSums:
+        terms = self.sde.operators(t, noise=self._noise is None)
+        if strangers := sorted_wires(terms.wires - self._places.keys()):
+            raise ValueError(
+                f"A and B must keep their wires, but act on {listed(strangers)} only around t={t:g}: add "
+                "0 * qp.Identity of all wires to A"
+            )
+        B, halved_squares = self._noise or self._channels(terms, t)
+        if self.has_constant_noise:
+            self._noise = B, halved_squares
+        A = self._numbered(terms.A)
+        least = _ROUNDING * max(map(abs, [0, *A.values(), *halved_squares.values()]))
+        drift = {word: A.get(word, 0j) + halved_squares.get(word, 0) for word in A | halved_squares}
+        # What is left where A cancels ½ΣB†B is rounding, and must not call for a chain.
+        drift = {
+            word: complex(*(part * (abs(part) > least) for part in (c.real, c.imag)))
+            for word, c in drift.items()
+        }
+        return PauliSums({word: c for word, c in drift.items() if c}, B)
+
+    def _channels(self, terms: PauliTerms, t: float) -> tuple[list[Sum], Sum]:
+        """Each B_j, and ½ΣB†B."""
+        if len(terms.B) != self.channels:
+            raise ValueError(f"B must keep its {self.channels} channels, but has {len(terms.B)} at t={t:g}")
+        B, squares = list(map(self._numbered, terms.B)), PauliSentence()
+        for j, one in enumerate(terms.B):
+            places_of(j, B[j])
+            squares += PauliSentence({word: c.conjugate() / 2 for word, c in one.items()}) @ one
+        return B, self._numbered(squares)
+
+    def _numbered(self, sentence: PauliSentence) -> Sum:
+        return {
+            tuple(sorted((self._places[wire], letter) for wire, letter in word.items())): complex(weight)
+            for word, weight in sentence.items()
+        }
+
+    def spectrum(self, t: float) -> tuple[float, float]:
+        drift = self.at(t).drift
+        return drift.get((), 0j).real, sum(abs(c.real) for word, c in drift.items() if word)
+
+    def identity(self, times: Floats) -> Iterator[object]:
+        yield self.wires
+        for drift, B in map(self.at, times):
+            yield [sorted(one.items()) for one in (drift, *B)]
+
+    @cached_property
+    def landmarks(self) -> Floats:
+        """Times that lie close together wherever a weight changes quickly; see :func:`landmarks`."""
+        if self.is_constant:
+            return np.array([self._first, self._last])
+
+        def numbers(times: Floats) -> Floats:
+            rows = [
+                {(j, word): c for j, one in enumerate([drift, *B]) for word, c in one.items()}
+                for drift, B in map(self.at, times)
+            ]
+            keys = {key for row in rows for key in row}
+            return np.array([[row.get(key, 0) for key in keys] for row in rows], complex).view(float)
+
+        return landmarks(numbers, self._first, self._last, _PROBES)
+
+
+def wires_of(sde: LinearSDE, first: float, last: float, more: Iterable[Any]) -> list[Any]:
+    """The sorted wires that the coefficients name at a few times, with ``more``."""
+    times = np.linspace(first, last, 1 if sde.is_constant else 17).tolist()
+    wires = sorted_wires([*more, *(wire for t in times for wire in sde.operators(t).wires)])
+    if not wires:
+        raise ValueError("A must act on at least one wire: write qp.Identity(0) for the identity on one")
+    return wires
+
+
+def places_of(channel: int, *sums: Sum) -> tuple[int, ...]:
+    """The places on which a channel acts, or the first one if there are none. Refuse too many."""
+    places = sorted({place for one in sums for word in one for place, _ in word})
+    if len(places) > MOST_CHANNEL_WIRES:
+        raise ValueError(
+            f"B[{channel}] acts on {len(places)} wires, and a channel may act on at most "
+            f"{MOST_CHANNEL_WIRES}, as its weak step is a full matrix on them. For a small system, give all "
+            "coefficients as matrices"
+        )
+    return tuple(places) or (0,)
+
+
+def sum_matrix(terms: Sum, places: Sequence[int]) -> Tensor:
+    """The sum on a few places, with each word cut to those."""
+    total = np.zeros((2 ** len(places),) * 2, complex)
+    for word, weight in terms.items():
+        total += weight * word_matrix(spelt_on(word, places))
+    return torch.from_numpy(total)

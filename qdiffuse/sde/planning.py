@@ -1,0 +1,94 @@
+"""From the arguments of :func:`solve` to its plan: which kind of system it is, and which steps that takes."""
+
+from typing import Any
+
+from torch import Tensor
+
+from qdiffuse.base.checks import finite_array, listed, one_of, whole_number
+from qdiffuse.base.draws import Draws
+from qdiffuse.sde.chain_options import ChainOptions
+from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, checked_sde, is_qobj
+from qdiffuse.sde.matrix_steps import CompactSplitting, PaperSplitting
+from qdiffuse.sde.operator_steps import PauliSplitting
+from qdiffuse.sde.patches import patch_probes
+from qdiffuse.sde.paths import LAWS, PathInputs
+from qdiffuse.sde.pauli_system import PauliSDE, wires_of
+from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.start import prepared_wires, start_values
+from qdiffuse.sde.step_error import Moments, StepProbe
+
+AnySystem = HomogeneousSDE | PauliSDE
+
+
+def operator_system(sde: LinearSDE, x0: Any, ts: Tensor) -> PauliSDE | None:
+    """The system of an SDE whose coefficients are operators. It takes in the wires that ``x0`` prepares."""
+    first, last = ts[0].item(), ts[-1].item()
+    if not checked_sde(sde).holds_operators(first):
+        return None
+    return PauliSDE(sde, wires_of(sde, first, last, prepared_wires(x0)), first, last)
+
+
+def open_system(sde: LinearSDE, x0: Any, ts: Tensor) -> tuple[AnySystem, Tensor]:
+    """The system, and ``x0`` as numbers, ``(N,)`` or ``(rows, N)``."""
+    if is_qobj(x0) and x0.shape[1] > 1:
+        raise ValueError(
+            f"x0 must be a ket, got a Qobj of type {x0.type!r}: second_moment takes a mixed start"
+        )
+    if (system := operator_system(sde, x0, ts)) is not None:
+        starts = _shaped(start_values(x0, system.wires), system.size, f"the wires {listed(system.wires)}")
+        if not starts.any(-1).all():
+            raise ValueError("x0 must not be zero, which no circuit can hold")
+        return system, starts
+    size = len(sde.at(ts[0].item()).A)
+    starts = _shaped(start_values(x0, prepared_wires(x0)), size, "A")
+    return HomogeneousSDE(sde, starts.reshape(-1, size), ts[0].item(), ts[-1].item()), starts
+
+
+def _shaped(x0: Tensor, size: int, source: str) -> Tensor:
+    if x0.ndim not in (1, 2) or x0.shape[-1] != size:
+        raise ValueError(
+            f"x0 must have shape ({size},) or (paths, {size}) to match {source}, got {tuple(x0.shape)}"
+        )
+    return x0
+
+
+def split(
+    system: AnySystem, ts: Tensor, dt: float, order: int, options: ChainOptions, segment: int | None
+) -> Splitting:
+    """The plan that suits the system and the dilation."""
+    compact = options.dilation == "compact"
+    options.refuse_without_chain(segment=compact and segment != 1)
+    if isinstance(system, PauliSDE):
+        return PauliSplitting(system, ts, dt, order, options, segment)
+    return (CompactSplitting if compact else PaperSplitting)(system, ts, dt, order, options, segment)
+
+
+def step_probes(system: AnySystem, starts: Tensor, ts: Tensor, order: int) -> list[StepProbe]:
+    """What estimates the time step's error."""
+    if isinstance(system, PauliSDE):
+        return patch_probes(system, system.encode(starts), ts, order)
+    return [StepProbe(system, Moments.of(system.encode(starts)), ts, order)]
+
+
+def path_inputs(
+    plan: Splitting, x0: Tensor, paths: int | None, law: str, seed: int, increments: Any
+) -> PathInputs:
+    """Check the arguments that have a row for each path against each other."""
+    one_of("law", law, LAWS)
+    increments = None if increments is None else finite_array("increments", increments)
+    if paths is None:
+        own_rows = increments.shape[1] if increments is not None and increments.ndim == 3 else 1
+        paths = len(x0) if x0.ndim == 2 and len(x0) > 1 else own_rows
+    paths = whole_number("paths", paths)
+    if x0.ndim == 2 and len(x0) not in (1, paths):
+        raise ValueError(
+            f"x0 must have one row, or one for each of paths={paths}; got shape {tuple(x0.shape)}"
+        )
+    if increments is not None:
+        shape = (plan.steps, paths, plan.system.channels)
+        if increments.shape != shape:
+            raise ValueError(
+                f"increments must have shape (steps, paths, J) = {shape}, got {tuple(increments.shape)}"
+            )
+        increments = increments.to(plan.system.device)
+    return PathInputs(Draws(seed, 0, paths), x0.expand(paths, x0.shape[-1]), law, increments)
