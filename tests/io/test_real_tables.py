@@ -144,6 +144,13 @@ def test_a_short_header_may_lack_the_name_of_the_labels():
             "row 1.*may be a header.*--header 1",
         ),
         (lines("1,2,4,8,16", lambda k: f"{k},{k % 4},9,{k % 7},20"), {}, "row 1.*may be a header"),
+        (
+            lines("1990,2000,2005", lambda k: f"{k * 900},{k % 4 * 2000},{k % 3 * 1500}"),
+            {},
+            "row 1.*may be a header",
+        ),
+        (lines("wine,3", lambda k: f"{'xy'[k % 2]},{k % 5}"), {"label_column": 1}, "row 1.*may be a header"),
+        (lines("a", lambda k: "-999" if k == 3 else f"{k % 5}"), {}, "-999, in 1 row.*--missing -999"),
         ("class,1,3\nx,2,5\ny,1,1\nx,0,9\n", {"label_column": 1}, "row 1.*may be a header"),
         (lines(",".join(f"pixel{k}" for k in range(16)), lambda k: ",".join("7" * 16), 2), {}, "--shape 4x4"),
     ],

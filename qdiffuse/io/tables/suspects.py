@@ -19,6 +19,7 @@ _IDENTIFIER = re.compile(
 )
 _COUNTER = re.compile(r"index|idx|rows?|no\.?|nr\.?|#|number|obs|case|s\.? ?no\.?|serial.*", re.IGNORECASE)
 _PIXEL = re.compile(r"(pixel|pix|px)[ _.]?\d+|\d+x\d+", re.IGNORECASE)
+_CODES = [-99, *(sign * (10**digits - 1) for sign in (-1, 1) for digits in range(3, 9))]
 _ENOUGH_ROWS = 10
 """In fewer rows, a pattern may well be chance."""
 
@@ -29,6 +30,7 @@ def warn_of_suspects(scan: TableScan, keep: NDArray, data: NDArray, numeric: lis
     rows, numbers = np.asarray(scan.rows)[keep], data if len(numeric) == data.shape[1] else data[:, numeric]
     with np.errstate(all="ignore"):
         _total_rows(scan, keep, rows, numbers)
+        _missing_codes(scan, places, numbers)
         if scan.layout.may_lack_header:
             _first_row(scan, keep, numbers)
         if not scan.roles.are_fixed and data.shape[1] > 1:
@@ -81,20 +83,44 @@ def _first_row(scan: TableScan, keep: NDArray, numbers: NDArray) -> None:
     if not keep[0] or len(numbers) < 3:
         return
     first, rest = numbers[0], numbers[1:]
-    steps = np.sign(np.diff(numbers[:200], axis=1))
-    in_order = np.abs(steps.sum(1)) == steps.shape[1]
-    ordered = steps.shape[1] >= 4 and in_order[0] and in_order[1:].mean() < 0.05
+    top = numbers[:200]
+    steps = np.sign(np.diff(top, axis=1))
+    years = ((top >= 1800) & (top <= 2100) & (top == top.round())).all(1)
+    in_order = (np.abs(steps.sum(1)) == steps.shape[1]) & (years | (steps.shape[1] >= 4))
+    ordered = len(first) > 1 and in_order[0] and in_order[1:].mean() < 0.05
     low, high = rest.min(0), rest.max(0)
     reach = (high - low) * (1 if len(rest) >= _ENOUGH_ROWS else 10)
     far = 2 * (((first < low - reach) | (first > high + reach)) & (high > low)).sum() > len(first)
-    label = None if scan.roles.label is None else scan.columns[scan.roles.label]
-    named = label is not None and label.text_at(0).casefold() in LABEL_NAMES - {"y"}
-    if ordered or far or (named and label is not None and len(label.texts[label.text_at(0)]) == 1):
+    if ordered or far or _has_odd_label(scan):
         number = scan.rows[0]
         suspect(
             f"{scan.grid.path}, row {number}: it is read as data, but is unlike the other rows and may be a "
             f"header: give --header {number} for names, or --header 0 for data"
         )
+
+
+def _has_odd_label(scan: TableScan) -> bool:
+    """Whether the first row alone has its label, while others repeat or it is named like labels."""
+    if scan.roles.label is None:
+        return False
+    column = scan.columns[scan.roles.label]
+    lone, text = [text for text, indices in column.texts.items() if len(indices) == 1], column.text_at(0)
+    return text in lone and (
+        text.casefold() in LABEL_NAMES - {"y"} or len(lone) == 1 < len(scan.rows) / _ENOUGH_ROWS
+    )
+
+
+def _missing_codes(scan: TableScan, places: list[int], numbers: NDArray) -> None:
+    """A number such as -999, far from all others in its column."""
+    for ends in (numbers.min(0), numbers.max(0)) if len(numbers) >= _ENOUGH_ROWS else ():
+        for at in np.flatnonzero(np.isin(ends, _CODES))[:20]:
+            others = numbers[numbers[:, at] != ends[at], at]
+            if len(others) and (others / ends[at]).max() < 0.5:
+                suspect(
+                    f"{scan.grid.path}, {scan.layout.describe(places[at])}: {ends[at]:.0f}, in "
+                    f"{counted(len(numbers) - len(others), 'row')}, looks like a missing value, "
+                    f"but is read as data: give --missing {ends[at]:.0f} --drop-incomplete"
+                )
 
 
 def _identifier(scan: TableScan, place: int, values: NDArray) -> None:
