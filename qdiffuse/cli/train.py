@@ -51,7 +51,9 @@ _ALL = ""
 @click.option("--rank", type=int, help="Principal axes of each Gaussian.  [default: 16 or all]")
 @click.option("--width", type=int, help="A network's hidden units or channels.  [default: 128 or 16]")
 @click.option("--depth", type=int, help="A network's residual blocks.  [default: 4 or 3]")
-@click.option("--iterations", type=int, help="Optimiser steps.  [default: 1000 mixture, 3000 mlp, 2000 unet]")
+@click.option(
+    "--iterations", type=int, help="Optimiser steps.  [default: 1000 mixture, 3000 mlp, 2000 unet, 100 field]"
+)
 @click.option("--batch-size", type=int, help="Items in each step.  [default: 256, or 64 for unet]")
 @click.option("--learning-rate", type=float, help="Adam's largest step size.  [default: 0.003 or 0.002]")
 @click.option("--ema", type=float, help="Decay of the weights' average.  [default: 0.999, or 0 for mixture]")
