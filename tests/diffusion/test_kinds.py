@@ -75,8 +75,9 @@ def test_levels_are_as_frequent_as_in_the_data(trips):
 
 
 def test_pictures_and_plain_real_tables_have_no_rules():
-    assert qd.fit(RNG.integers(0, 3, (20, 4, 4)), **QUICK).space.rules == {}
-    assert qd.fit(RNG.normal(size=(500, 6)), **QUICK).space.rules == {}
+    rng = np.random.default_rng(2)
+    assert qd.fit(rng.integers(0, 3, (20, 4, 4)), **QUICK).space.rules == {}
+    assert qd.fit(rng.normal(size=(500, 6)), **QUICK).space.rules == {}
 
 
 def test_kinds_and_ranges_can_be_given():
@@ -90,7 +91,8 @@ def test_kinds_and_ranges_can_be_given():
 
 
 def test_the_command_sets_kinds_and_ranges(cli):
-    pd.DataFrame({"a": RNG.random(N), "b": RNG.random(N), "c": TRIPS.stops}).to_csv("x.csv", index=False)
+    rng = np.random.default_rng(2)
+    pd.DataFrame({"a": rng.random(N), "b": rng.random(N), "c": TRIPS.stops}).to_csv("x.csv", index=False)
     flags = "--keep-ranges", "--keep-range", "2=0.25:0.5", "--kind", "c=real"
     status, out, _ = cli("train", "x.csv", *flags, "--components", 1, "--iterations", 0, "--out", "m")
     assert status == 0

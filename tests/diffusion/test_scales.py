@@ -49,7 +49,8 @@ def test_a_network_resolves_the_whole_column():
 
 
 def test_groups_stay_together_across_columns():
-    samples = draw(qd.fit(TABLE[:, 3:5] + [0, 1] * RNG.normal(0, 1e-4, (N, 1)), iterations=0), 500, steps=2)
+    rng = np.random.default_rng(2)
+    samples = draw(qd.fit(TABLE[:, 3:5] + [0, 1] * rng.normal(0, 1e-4, (N, 1)), iterations=0), 500, steps=2)
     assert ((samples[:, 0] > 5e6) == (samples[:, 1] < 250)).all()
 
 
@@ -60,7 +61,8 @@ def test_a_warp_can_be_undone():
 
 @pytest.mark.parametrize("rows", [5, 30, 2000])
 def test_ordinary_columns_are_hardly_ever_warped(rows):
-    columns = np.sort(np.concatenate([RNG.normal(size=(100, rows)), RNG.random((100, rows))]))
+    rng = np.random.default_rng(2)
+    columns = np.sort(np.concatenate([rng.normal(size=(100, rows)), rng.random((100, rows))]))
     assert sum(bool(find_warp(column)[0]) for column in columns) <= 1
 
 
@@ -68,7 +70,7 @@ def test_the_linear_sdes_of_a_warped_column_are_in_the_datas_units():
     model = qd.fit(COLUMNS["groups of two sizes"], components=2, iterations=0)
     with pytest.warns(UserWarning, match="a warp is not linear"):
         laws = sorted([moment.item() for moment in model.reverse_sde(k).law(1)] for k in (0, 1))
-        variance = model.covariance(dt=0.1).item()
+        variance = model.covariance(dt=0.5).item()
     np.testing.assert_allclose(laws, [[0, 1e-8], [500, 400]], rtol=0.2, atol=2e-5)
     assert laws[0][1] == pytest.approx(1e-8, rel=0.2)
     assert variance == pytest.approx(COLUMNS["groups of two sizes"].var(), rel=0.03)
@@ -79,31 +81,42 @@ def test_a_cast_mixture_keeps_its_reverse_sde():
     assert (mean.item(), variance.item()) == pytest.approx((7e5, 4), abs=0.01)
 
 
+def test_an_outlier_among_pixels_is_warned_of():
+    pictures = np.random.default_rng(2).random((30, 4, 4))
+    pictures[3, 2, 1] = -9999
+    with pytest.warns(UserWarning, match="one is -9999, which will blur"):
+        qd.fit(pictures, components=1, iterations=0)
+
+
 def test_an_outlier_does_not_blind_evaluate():
-    real = np.stack([COLUMNS["outlier"], RNG.normal(size=N)], 1)
-    blurred = RNG.normal([20, 0], [30, 1], (N, 2))
+    rng = np.random.default_rng(2)
+    real = np.stack([COLUMNS["outlier"], rng.normal(size=N)], 1)
+    blurred = rng.normal([20, 0], [30, 1], (N, 2))
     assert qd.evaluate(blurred, real).two_sample_accuracy > 0.75
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-4])
 def test_copies_do_not_make_a_mixture_learn_its_rows(jitter):
-    rows, fresh = RNG.normal(size=(120, 4)), RNG.normal(size=(300, 4))
-    data = np.tile(rows, (7, 1)) + jitter * RNG.normal(size=(840, 4))
+    rng = np.random.default_rng(2)
+    rows, fresh = rng.normal(size=(120, 4)), rng.normal(size=(300, 4))
+    data = np.tile(rows, (7, 1)) + jitter * rng.normal(size=(840, 4))
     model = qd.fit(data, iterations=0)
     assert len(model.score.means) <= 12
     assert qd.evaluate(draw(model, 300, steps=2), fresh, train=rows).copy_ratio > 0.85
 
 
 def test_rows_that_are_equal_by_nature_are_no_copies():
+    rng = np.random.default_rng(2)
     own, classes = torch.arange(N), torch.zeros(N, dtype=torch.long)
-    answers = torch.tensor(RNG.integers(0, 2, (N, 7))).double()
+    answers = torch.tensor(rng.integers(0, 2, (N, 7))).double()
     assert torch.equal(originals(answers, classes, discrete=True), own)
     mostly_zero = torch.tensor(NORMAL * SIDE)[:, None]
     assert torch.equal(originals(mostly_zero, classes), own)
 
 
 def test_a_copy_under_another_label_leaves_that_label_its_row():
-    rows = RNG.normal(size=(50, 2))
+    rng = np.random.default_rng(2)
+    rows = rng.normal(size=(50, 2))
     model = qd.fit(np.tile(rows, (2, 1)), [0] * 50 + list(range(1, 51)), components=1, iterations=0)
     assert len(model.classes) == len(model.score.means) == 51
 
@@ -124,7 +137,8 @@ def test_too_many_labels_are_refused_before_any_work(monkeypatch):
     ],
 )
 def test_a_cast_keeps_the_units(shape, settings, tmp_path):
-    data = RNG.normal(3e7, 2, (60, *shape))
+    rng = np.random.default_rng(2)
+    data = rng.normal(3e7, 2, (60, *shape))
     model = qd.fit(data, SIDE[:60], iterations=1, **settings)
     expected = draw(model, 4, steps=3)
     for dtype, tolerance in ((torch.float32, 1e-4), (torch.float16, 0.05), (torch.bfloat16, 0.3)):

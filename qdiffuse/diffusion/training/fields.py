@@ -18,7 +18,9 @@ from qdiffuse.diffusion.schedules import Schedule
 from qdiffuse.diffusion.scores.field import FieldScore, matched_levels
 from qdiffuse.diffusion.space import DataSpace, picture_shape
 from qdiffuse.diffusion.spectra import field_model
+from qdiffuse.diffusion.training.copies import originals
 from qdiffuse.diffusion.training.trainer import EncodedRows, Trainer, TrainingSettings, hold_out
+from qdiffuse.diffusion.training.warps import warn_of_outliers
 
 _BLOCKS = 4  # Along each axis, when roughness is compared from place to place.
 _CHUNK_VALUES = 2**22
@@ -41,8 +43,10 @@ def fit_field(
     space = DataSpace(shape, bounds=bounds if picture_shape(shape) else None, stationary=True)
     space.shift[:], space.scale[:] = items.mean(), items.std(correction=0)
     numbered = EncodedRows(torch.arange(n), torch.zeros(n, dtype=torch.long))
-    split = hold_out(numbered, share_below_one("validation", validation), seed, None)
-    fields = space.standardise(items).numpy().reshape(n, *bands.shape)
+    x = space.standardise(items)
+    share, fields = share_below_one("validation", validation), x.numpy().reshape(n, *bands.shape)
+    split = hold_out(numbered, share, seed, lambda numbers, classes: originals(x[numbers], classes))
+    warn_of_outliers(items.reshape(-1).numpy())
     _warn_unless_stationary(fields)
 
     seams, band = _has_seams(fields), bands.of_every_wave()

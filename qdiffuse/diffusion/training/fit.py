@@ -49,6 +49,7 @@ from qdiffuse.diffusion.training.trainer import (
     saved_revision,
     validation_loss,
 )
+from qdiffuse.diffusion.training.warps import warn_of_outliers
 
 _RECIPES = {
     "mixture": TrainingSettings(iterations=1000, batch_size=256, learning_rate=3e-3, ema=0.0),
@@ -221,6 +222,7 @@ def _space_of(
                 f"kinds and ranges are for tables of up to {MOST_COLUMNS:,} columns, and not for items of "
                 f"shape {tuple(shape)}: to keep pictures to their range, sample with clip"
             )
+        warn_of_outliers(items.reshape(-1).numpy())
     elif revision > 1:
         names = DataSpace(shape, columns=dataset.columns).header[0]
         rules = find_rules(items, names, kinds, ranges, dataset.categories)

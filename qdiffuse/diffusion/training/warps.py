@@ -17,6 +17,7 @@ Knots = tuple[tuple[float, ...], tuple[float, ...]]
 
 _MOST_GROUPS = 50
 _LEAST_GAP = 3.0  # In widths of the group beside it.
+_SMALL_GROUP = 0.6  # A group with a small share of the values needs a gap of this over its share.
 _CHANCE = 1e-5  # Of a gap that wide beside a few values that are no group.
 _LONG_TAIL, _TAIL_CHANCE = 1.6, 4.0
 _LEAST_TAIL_VALUES = 20
@@ -60,7 +61,7 @@ def warn_of_outliers(values: NDArray) -> None:
         farthest = max(values.min(), values.max(), key=lambda value: abs(value - rest.mean()))
         warnings.warn(
             f"nearly all values lie between {rest[0]:g} and {rest[-1]:g}, but one is {farthest:g}, which "
-            "will blur the rest: clip it, or flatten the items to a table, whose columns are warped",
+            "will blur the rest: clip it, or leave its item out",
             stacklevel=5,
         )
 
@@ -83,7 +84,9 @@ def _gaps(distinct: NDArray) -> list[int]:
     candidates = widest[gaps[widest] > _LEAST_GAP * beside[widest]]
 
     def stands_apart(start: int, stop: int, gap: float) -> bool:
-        needed = max(_LEAST_GAP, _CHANCE ** (-1 / max(stop - start - 1, 1)))
+        needed = max(
+            _LEAST_GAP, _SMALL_GROUP * count / (stop - start), _CHANCE ** (-1 / max(stop - start - 1, 1))
+        )
         return stop - start >= least and gap > needed * (distinct[stop - 1] - distinct[start])
 
     edges = [0, *sorted((candidates + 1).tolist()), count]
