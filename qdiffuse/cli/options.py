@@ -5,8 +5,6 @@ from itertools import cycle, islice
 
 import click
 
-from qdiffuse.cli.data import data_options as data_options
-
 model_argument = click.argument("model", default="digits")
 seed_option = click.option("--seed", type=int, default=0, help="Fixes all random draws.")
 steps_option = click.option("--steps", type=int, help="Steps from noise to data.  [default: the model's]")

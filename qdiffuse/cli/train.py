@@ -7,12 +7,13 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
+from qdiffuse.cli.data import DataCommand, data_options
 from qdiffuse.cli.report import keeping, print_rows
 
 _ALL = ""
 
 
-@click.command()
+@click.command(cls=DataCommand)
 @click.argument("data")
 @click.option("--out", required=True, help="The folder for the model.")
 @click.option(
@@ -59,7 +60,7 @@ _ALL = ""
 @click.option("--ema", type=float, help="Decay of the weights' average.  [default: 0.999, or 0 for mixture]")
 @click.option("--validation", type=float, default=0.1, help="The share of items kept back for validation.")
 @options.seed_option
-@options.data_options
+@data_options
 @click.option("--no-labels", is_flag=True, help="Train without the labels that DATA has.")
 @click.option("--overwrite", is_flag=True, help="Replace a model that is already in the folder.")
 @options.quiet_option
@@ -77,9 +78,9 @@ def train(
 ) -> None:
     """Train a model by denoising score matching.
 
-    DATA is a table (CSV, TSV, txt or xlsx), a folder of pictures whose subfolders are labels, an IDX file,
-    an .npy file, an .npz file with the arrays data and labels, or one of the names digits, mnist and moons.
-    An interrupted run goes on when you repeat the command.
+    DATA is a table (text, a workbook or Parquet), a folder of pictures whose subfolders are labels, an IDX,
+    .npy or .npz file, or one of the names digits, mnist and moons. If it needs options, the command lists
+    why, and prints itself with them. An interrupted run goes on when you repeat the command.
     """
     import qdiffuse as qd
     from qdiffuse.base.checks import listed
