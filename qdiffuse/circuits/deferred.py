@@ -1,6 +1,5 @@
 """Moving mid-circuit postselections to the end of a circuit, for devices that measure only there."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import Any
@@ -9,7 +8,6 @@ import pennylane as qp
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.recipes import MEASURE
 
 
@@ -35,7 +33,9 @@ def deferred(
         for wire in gate.wires:
             if wire in resting:
                 resting.remove(wire)
-                moved[wire] = next(spare)
+                if (fresh := next(spare, None)) is None:
+                    raise ValueError("the device has too few wires to give each postselection a fresh one")
+                moved[wire] = fresh
         if isinstance(gate, qp.ops.MidMeasure):
             resting.add(gate.wires[0])
             zeros.append(moved.get(gate.wires[0], gate.wires[0]))
@@ -54,13 +54,12 @@ def _that_matter(gates: Sequence[Operator], read: Wires) -> list[Operator]:
     return kept[::-1]
 
 
-@qp.QueuingManager.stop_recording()
-def deferred_width(circuit: Circuit) -> int:
-    """The qubits that :func:`deferred` needs: one more each time that a wire is measured again."""
-    measured = Counter(
+def fresh_wires(operations: Iterable[Any]) -> int:
+    """How many :func:`deferred` takes for operations with recipes: one each time a wire is measured again."""
+    measured = [
         op.wires[slot.places[0]]
-        for op in circuit.operations(circuit.wiring())
+        for op in operations
         for slot in op.recipe(**op.resource_params).slots
         if slot.gate == MEASURE
-    )
-    return circuit.qubits + measured.total() - len(measured)
+    ]
+    return len(measured) - len(set(measured))

@@ -54,6 +54,8 @@ def sample_rows(result: "SampleResult", tuned: bool) -> dict[str, str]:
     ):
         rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"
         rows["standard error"] = f"{float(result.standard_errors.mean()):.2g} (mean over all values)"
+    if result.coherence is not None:
+        rows["coherence"] = f"{float(result.coherence.nanmedian()):.2f} (median; 1 without noise)"
     return rows
 
 

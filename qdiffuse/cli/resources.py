@@ -54,6 +54,7 @@ def _column(name: str, costs: "Costs", error: float) -> dict[str, str]:
     return {
         "": name,
         "circuits": _count(costs.circuits),
+        "jobs, for a batch of samples": _count(costs.jobs),
         "qubits": _count(costs.qubits),
         "gates": _count(costs.gates),
         "two-qubit gates": _count(costs.two_qubit_gates),

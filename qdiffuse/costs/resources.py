@@ -64,6 +64,11 @@ class Costs:
         return math.exp(self.log_success)
 
     @property
+    def jobs(self) -> int:
+        """The batches that wait in a device's queue in turn. One holds a circuit's bases for many samples."""
+        return self.circuits
+
+    @property
     def total_shots(self) -> float | None:
         """All shots of a sample."""
         return None if self.shots is None else self.bases * self.circuits * self.shots

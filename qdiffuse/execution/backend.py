@@ -12,6 +12,7 @@ import torch
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, padded
+from qdiffuse.circuits.deferred import fresh_wires
 from qdiffuse.circuits.field import FieldRun
 from qdiffuse.circuits.flagged import AffineRun, FlaggedRun, ReferencedRun
 from qdiffuse.execution import fields
@@ -19,18 +20,23 @@ from qdiffuse.execution.devices import (
     applies_projectors,
     gets_matrices,
     is_exact,
+    is_local,
     is_transformed,
     open_device,
     postselection_method,
+    takes_batches,
     takes_gates,
 )
 from qdiffuse.execution.forecast import affordable_form, shot_budget
 from qdiffuse.execution.gate_by_gate import amplitudes_by_gates, real_gates
-from qdiffuse.execution.meter import Meter
+from qdiffuse.execution.meter import Meter, Request, count_all
 from qdiffuse.execution.projector import check_state_memory, final_amplitudes, state_batch_size
 from qdiffuse.execution.readout import Reading, Uncertainty, measure_run
 
 _MOST_SHOTS = 10**10
+_JOB_ROWS = 150  # Their 300 circuits are as many as providers commonly take in a job.
+# The widest deferred circuit that a simulator is given unasked. Each further qubit doubles the work, or more.
+_DEFERRED_QUBITS, _DEFERRED_MIXED_QUBITS = 20, 8
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Form:
 FORMS = {
     "projector": Form(),  # Postselection as matrices on a state vector.
     "measure": Form(takes_shots=True, mid_circuit=True),
+    "deferred": Form(takes_shots=True),  # A fresh wire for each postselection, and all measured at the end.
     "stepwise": Form(takes_shots=True, stepwise=True),
     "stepwise-exact": Form(stepwise=True),  # What "stepwise" is called when it reads exact probabilities.
 }
@@ -64,12 +71,14 @@ class Backend:
         device: A PennyLane device. A name is opened, and kept as ``named``.
         asked: One of ``FORMS``, or None to leave the choice open.
         shots: The shots of each circuit. None takes the device's own, or else reads exact results.
+        fresh_wires: The wires that the deferred form adds to a circuit.
     """
 
     device: Any
     asked: str | None = None
     shots: int | None = None
     named: str | None = None
+    fresh_wires: int = 0
     extra_qubits: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
@@ -110,7 +119,7 @@ class Backend:
         """
         backend = self._widened(qubits, hops)
         forms = backend._open_forms()
-        return backend._chosen(forms, [run.flagged() for run in typical()] if self.shots else [])
+        return backend._chosen(forms, [run.flagged() for run in typical()] if self._looks_ahead else [])
 
     def fitted_without_flag(self, qubits: int, hops: int, typical: Callable[[], ReferencedRun]) -> Self:
         """:meth:`fitted` for circuits that get a flag, as one more qubit, only if they are measured."""
@@ -121,7 +130,7 @@ class Backend:
         if not run.can_be_cut:
             forms = [form for form in forms if not FORMS[form].stepwise] or forms
         run.parts(FORMS[forms[-1]].stepwise)  # This refuses steps that cannot be read out.
-        return backend._widened(qubits + 1, hops)._chosen(forms, [run] if self.shots else [])
+        return backend._widened(qubits + 1, hops)._chosen(forms, [run] if self._looks_ahead else [])
 
     def fitted_to_field(self, run: FieldRun) -> Self:
         """:meth:`fitted` for a field's circuit, which runs in the projector form, or with shots as it is."""
@@ -129,11 +138,16 @@ class Backend:
             fields.check_field_memory(run)
         backend = self._widened(len(run.at) if self.shots else fields.held_qubits(run.at, self.device), 0)
         form = "measure" if self.shots else "projector"
-        if form not in backend._open_forms():
+        forms = backend._open_forms()
+        if self.shots and (self.asked == "deferred" or (self.asked is None and form not in forms)):
+            with qp.QueuingManager.stop_recording():
+                fresh = fresh_wires(run.operations(range(len(run.at))))
+            backend, form = backend._deferring(len(run.at), fresh), "deferred"
+        elif form not in forms:
             raise ValueError(
                 f"a field is one circuit, so it needs the {form} form {'with' if self.shots else 'without'} "
                 f"shots, which the device {self.device.name!r} with form={self.asked!r} does not give. Use "
-                "lightning.qubit, shots on a device that measures in mid-circuit, or export"
+                "lightning.qubit, shots with form unset, or export"
             )
         if self.shots and self.shots < (least := fields.shots_for_pixels(run.plan, 1.0)):
             raise ValueError(
@@ -145,6 +159,11 @@ class Backend:
     def batch_size(self, qubits: int, hops: int) -> int:
         """How many runs to hand over at once."""
         return state_batch_size(self.device, qubits, hops) if self.form == "projector" else 1
+
+    @property
+    def job_size(self) -> int | None:
+        """How many runs to hand over at once if the device may queue its jobs, and otherwise None."""
+        return _JOB_ROWS if self.form != "projector" and takes_batches(self.device) else None
 
     def run(self, circuit: Circuit) -> Reading:
         """Run a circuit in the projector form, and return the system's amplitudes."""
@@ -179,8 +198,8 @@ class Backend:
             return fields.exact_pixels(self.device, run)
         (meter,), wires = self._meters(draws, step), fields.field_wires(run.at, self.device)
         with qp.QueuingManager.stop_recording():
-            shares = meter.count(real_gates(run.operations(wires)), run.system(wires), run.bases)
-        return fields.counted_pixels(run.plan, shares, self.shots)
+            request = Request(meter, real_gates(run.operations(wires)), run.system(wires), run.bases)
+        return fields.counted_pixels(run.plan, count_all([request])[0], self.shots)
 
     def _measured(
         self, run: FlaggedRun, draws: Draws, step: int, known: Uncertainty | None = None
@@ -225,14 +244,49 @@ class Backend:
         if asked is None:
             return ["measure", "stepwise"] if self.shots and postselects else ["stepwise"]
         if FORMS[asked].mid_circuit and not postselects:
-            raise ValueError(f"the device {name!r} cannot postselect mid-circuit: use form='stepwise'")
+            raise ValueError(
+                f"the device {name!r} cannot postselect mid-circuit: use form='deferred' or 'stepwise'"
+            )
         return [asked]
 
+    @property
+    def _looks_ahead(self) -> bool:
+        """Whether choosing the form takes a typical run."""
+        return self.shots is not None or self.asked == "deferred"
+
+    @qp.QueuingManager.stop_recording()
     def _chosen(self, forms: Sequence[str], runs: Sequence[FlaggedRun]) -> Self:
-        if not (runs and self.shots):
+        if not runs:
             return replace(self, asked=forms[0])
-        budgets = {form: shot_budget(runs, FORMS[form].stepwise) for form in forms}
-        return replace(self, asked=affordable_form(budgets, self.shots))
+        # The paper's runs are too wide for the deferred form, and pass too rarely, to get it unasked.
+        optional = self.asked is None and forms == ["stepwise"] and runs[0].dilation.chain is None
+        if optional or self.asked == "deferred":
+            circuits = [part.circuit() for run in runs for part in run.parts(stepwise=False)]
+            qubits = circuits[0].qubits
+            fresh = max(fresh_wires(one.operations(one.wiring())) for one in circuits)
+            if optional and fresh and qubits + fresh <= self._roomiest:
+                forms = ["deferred", *forms]
+        form = forms[0]
+        if self.shots:
+            form = affordable_form({one: shot_budget(runs, FORMS[one].stepwise) for one in forms}, self.shots)
+        return self._deferring(qubits, fresh) if form == "deferred" else replace(self, asked=form)
+
+    @property
+    def _roomiest(self) -> int:
+        """The most qubits with which the deferred form is chosen unasked."""
+        wires = None if self.named else self.device.wires
+        if wires and takes_batches(self.device) and not is_local(self.device):
+            return len(wires)
+        most = _DEFERRED_MIXED_QUBITS if self.device.name == "default.mixed" else _DEFERRED_QUBITS
+        return min(most, len(wires)) if wires else most
+
+    def _deferring(self, qubits: int, fresh: int) -> Self:
+        try:
+            return replace(self._widened(qubits + fresh, 0), asked="deferred", fresh_wires=fresh)
+        except ValueError as error:
+            raise ValueError(
+                f"the deferred form takes a fresh wire for each postselection, so {error}"
+            ) from None
 
     def _widened(self, qubits: int, hops: int) -> Self:
         """Give a named device enough wires. Refuse a circuit too wide for the device or the machine."""

@@ -4,7 +4,7 @@ import copy
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
@@ -75,6 +75,25 @@ def is_plain(device: qp.devices.Device) -> bool:
     return package in _PLAIN_PACKAGES and not getattr(device, "readout_err", None)
 
 
+def is_local(device: qp.devices.Device) -> bool:
+    """Whether this is a simulator of PennyLane's or ours, or is made from one.
+
+    Any other device may send what it is given to a queue that costs money, so nothing is tried out on it.
+    """
+    kinds = set(type(untransformed(device)).__mro__) - set(qp.devices.LegacyDeviceFacade.__mro__)
+    return any(kind.__module__.partition(".")[0] in _PLAIN_PACKAGES for kind in kinds)
+
+
+def takes_batches(device: qp.devices.Device) -> bool:
+    """Whether to hand it independent circuits together, so that they can wait in a queue as one job.
+
+    The simulators that run PennyLane's code or Aer get them one by one, which lets each have its own seed.
+    """
+    core = untransformed(device)
+    usual = is_local(core) and type(core).execute.__module__.partition(".")[0] in _PLAIN_PACKAGES
+    return not (usual or core.name == "qiskit.aer")
+
+
 def gets_matrices(device: qp.devices.Device, gradients: bool) -> bool:
     """Whether to give the device a few large matrices in place of real gates, which carry no gradient."""
     if is_plain(device) or not gradients:
@@ -93,11 +112,17 @@ def gets_matrices(device: qp.devices.Device, gradients: bool) -> bool:
 
 
 def execute(device: qp.devices.Device, tape: QuantumScript, **options: Any) -> Any:
-    """Run one tape, by default without gradients. Name the cause where a device fails without saying why."""
+    """Run one tape, by default without gradients."""
+    return execute_batch(device, [tape], **options)[0]
+
+
+def execute_batch(device: qp.devices.Device, tapes: Sequence[QuantumScript], **options: Any) -> Sequence[Any]:
+    """Run tapes as one batch. Name the cause where a device fails without saying why."""
+    tape = tapes[0]
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is not affected by readout error")  # As channels, it is.
-            return qp.execute([tape], device, **{"diff_method": None} | options)[0]
+            return qp.execute(tapes, device, **{"diff_method": None} | options)
     except Exception as error:
         ready = _preprocessed(device, tape, MCMConfig()) if is_transformed(device) else None
         channels = [op.name for op in ready or () if isinstance(op, qp.operation.Channel)]
@@ -117,8 +142,11 @@ def execute(device: qp.devices.Device, tape: QuantumScript, **options: Any) -> A
 def applies_projectors(device: qp.devices.Device) -> bool:
     """Whether the device applies a non-unitary ``qp.QubitUnitary`` as it stands, dense or sparse.
 
-    PennyLane does not promise this, so each kind of device is tried once before the projector form runs.
+    PennyLane does not promise this, so each kind of local simulator is tried once before the projector form
+    runs on it.
     """
+    if not is_local(device):
+        return False
     key = (type(device), device.name)
     if key not in _applies_projectors:
         shrink = np.diag([0.5, 0.0]).astype(complex)
@@ -129,8 +157,17 @@ def applies_projectors(device: qp.devices.Device) -> bool:
 
 
 def is_exact(device: qp.devices.Device) -> bool:
-    """Whether the device can give its state. One that cannot would estimate probabilities from shots."""
-    return _state(untransformed(device), [qp.Hadamard(_first_wire(device))]) is not None
+    """Whether the device can give its state. One that cannot would estimate probabilities from shots.
+
+    A local simulator is tried. Any other is taken at its word: it must accept the request without a warning.
+    """
+    device, gates = untransformed(device), [qp.Hadamard(_first_wire(device))]
+    if is_local(device):
+        return _state(device, gates) is not None
+    if isinstance(device, qp.devices.LegacyDeviceFacade):
+        return bool(device.target_device.capabilities().get("returns_state"))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        return _preprocessed(device, QuantumScript(gates, [qp.state()]), MCMConfig()) is not None
 
 
 def postselection_method(device: qp.devices.Device, shots: int | None) -> str | None:

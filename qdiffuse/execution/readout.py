@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from qdiffuse.circuits.flagged import FlaggedRun
-from qdiffuse.execution.meter import Meter
+from qdiffuse.execution.meter import Meter, count_all
 
 _BLIND_VARIANCE = math.pi**2 / 3  # That of an angle of which nothing is known.
 LEAST_COHERENCE = 0.4  # Here a device's noise has made the errors about as large as the values.
@@ -130,40 +130,41 @@ def joined(batches: Sequence[Any], device: torch.device) -> Any:
 def measure_run(
     meters: Sequence[Meter], run: FlaggedRun, stepwise: bool, uncertainty: Uncertainty | None = None
 ) -> Reading:
-    """Measure each row of a run on its own meter.
+    """Measure each row of a run on its own meter. The rows' first circuits run together, then their second.
 
     Args:
         stepwise: Read the ratios out after each stage, and prepare the next stage's circuit from them.
         uncertainty: That of the start, if it comes from an earlier readout.
     """
     known = uncertainty or Uncertainty.independent(torch.zeros_like(run.ratios.real))
-    rows = []
-    for row, meter in enumerate(meters):
-        own = Uncertainty(known.own[[row]], known.shared[[row]]).carried(1 / run.first_unit[[row]])
-        rows.append(_measure_row(meter, run.select(row), stepwise, own))
-    return joined(rows, run.ratios.device).times(run.last_unit)
-
-
-def _measure_row(meter: Meter, run: FlaggedRun, stepwise: bool, uncertainty: Uncertainty) -> Reading:
     zero = torch.zeros(1, dtype=torch.float64)
-    reading = Reading(run.ratios, zero, zero, Uncertainty(uncertainty.own.cpu(), uncertainty.shared.cpu()))
-    for part in run.parts(stepwise):
-        part, scale = part.restarted(reading.values)
-        shares = meter.frequencies(part.circuit(), part.bases)
-        read = replace(
-            read_ratios(shares, meter.shots, run.size, run.even_reference),
-            log_scale=math.log(scale) + part.log_shift(),
-        )
-        if read.uncertainty and reading.uncertainty:
-            # An earlier error was prepared with the values, and went through the steps as they did.
-            earlier = reading.uncertainty.carried(part.ratio_map()[0] / scale)
-            read = replace(read, uncertainty=earlier + read.uncertainty)
-        elif meter.method is not None:
-            # The device has renormalised, and hides how much it discarded. Flag 1's true weight is known.
-            log_found = part.halves(shares[0])[1].sum().log()
-            read = replace(read, log_success=part.log_flag_weights().logsumexp(-1) - log_found)
-        reading = read.after(reading)
-    return reading
+    readings, left = [], []
+    for row in range(len(meters)):
+        own = Uncertainty(known.own[[row]], known.shared[[row]]).carried(1 / run.first_unit[[row]])
+        readings.append(Reading(run.ratios[[row]], zero, zero, Uncertainty(own.own.cpu(), own.shared.cpu())))
+        left.append(run.select(row).parts(stepwise))
+    while parts := {row: one.pop(0).restarted(readings[row].values) for row, one in enumerate(left) if one}:
+        found = count_all(meters[row].request(part.circuit(), part.bases) for row, (part, _) in parts.items())
+        for (row, (part, scale)), shares in zip(parts.items(), found, strict=True):
+            readings[row] = _read_part(meters[row], part, scale, shares, readings[row])
+    return joined(readings, run.ratios.device).times(run.last_unit)
+
+
+def _read_part(meter: Meter, part: FlaggedRun, scale: float, shares: Tensor, before: Reading) -> Reading:
+    """The reading after a part that started from the values ``before``, divided by ``scale``."""
+    read = replace(
+        read_ratios(shares, meter.shots, part.size, part.even_reference),
+        log_scale=math.log(scale) + part.log_shift(),
+    )
+    if read.uncertainty and before.uncertainty:
+        # An earlier error was prepared with the values, and went through the steps as they did.
+        earlier = before.uncertainty.carried(part.ratio_map()[0] / scale)
+        read = replace(read, uncertainty=earlier + read.uncertainty)
+    elif meter.method is not None:
+        # The device has renormalised, and hides how much it discarded. Flag 1's true weight is known.
+        log_found = part.halves(shares[0])[1].sum().log()
+        read = replace(read, log_success=part.log_flag_weights().logsumexp(-1) - log_found)
+    return read.after(before)
 
 
 @dataclass(frozen=True)

@@ -45,15 +45,15 @@ def on_heavy_hex(operations: Sequence[Operator], system: Wires) -> tuple[list[Op
     """
     places = [FLAG, *range(len(system), FLAG, -1)]
     moves = {wire: HUB for op in operations for wire in op.wires} | dict(zip(system, places, strict=True))
-    guards = [place + 2 for place in places[1:3]]
-    parities = [gate for guard in guards for gate in _added(_way_in(guard)[:0:-1], qp.CNOT, guard)]
+    guards = dict(enumerate(reversed(places[1:3]), len(system) + 1))  # Each has the end of its arm.
+    parities = [gate for guard, end in guards.items() for gate in _added(_way_in(end)[::-1], qp.CNOT, guard)]
     gates: list[Operator] = []
     for part in (operations[:1], operations[1:]):
         for gate in _measured_early([gate for op in part for gate in op.decomposition()]):
             gate = gate.map_wires(moves)
             gates += _from_zero(gate) if isinstance(gate, MultiplexedRotation) else [gate]
         gates += parities
-    return gates, Wires(places), Wires(guards)
+    return gates, Wires(places), Wires(list(guards))
 
 
 def _measured_early(gates: Sequence[Operator]) -> list[Operator]:

@@ -24,7 +24,7 @@ from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.diffusion.model import DiffusionModel, check_model
 from qdiffuse.diffusion.sampling.inputs import SampleInputs
 from qdiffuse.diffusion.sampling.options import SampleOptions
-from qdiffuse.diffusion.sampling.sample import SampleJob, SampleResult, _fields
+from qdiffuse.diffusion.sampling.sample import SampleJob, SampleResult, result_fields
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import InMemory, collect
 from qdiffuse.execution.fields import counted_pixels, forecast_ratios
@@ -124,7 +124,7 @@ class ExportedJob:
         columns = dict(collect(InMemory(len(tallies), job.row_bytes, "sample"), batches, "sample", False))
         report: dict[str, Any] = job.report(tuned=model.tuning is not None) | {"qubits": self.qubits}
         seconds = time.perf_counter() - started
-        return SampleResult(**_fields(columns, model.space), **report, seconds=seconds)
+        return SampleResult(**result_fields(columns, model.space), **report, seconds=seconds)
 
 
 def _tensor(name: str, rows: list[Any]) -> torch.Tensor:
@@ -204,7 +204,7 @@ def export(
     >>> import qdiffuse as qd
     >>> job = qd.export(qd.from_moments([1.0], [[0.0, 3.0]], [[[1.0, 0.5], [0.5, 2.0]]]), 3, steps=2)
     >>> len(job.qasm), job.qubits, job.qasm[0].splitlines()[0]
-    (6, 3, 'OPENQASM 3.0;')
+    (6, 4, 'OPENQASM 3.0;')
     """
     n, seed = whole_number("n", n), whole_number("seed", seed, least=0)
     one_of("form", form, PROGRAM_FORMS)

@@ -11,7 +11,7 @@ from pennylane.wires import Wires
 
 from qdiffuse.circuits.deferred import deferred
 from qdiffuse.circuits.recipes import MEASURE
-from qdiffuse.execution.meter import _FLAG_GATES as FLAG_GATES
+from qdiffuse.execution.meter import FLAG_GATES
 from qdiffuse.hardware.heavy_hex import fits_heavy_hex, on_heavy_hex
 
 PROGRAM_FORMS = ("measure", "deferred")

@@ -140,11 +140,12 @@ def solve(
     backend = backend.fitted_without_flag(
         plan.qubits, plan.circuit_hops, lambda: ReferencedRun.of(work.first_circuits(plan, 0), system.size)
     )
-    qubits = plan.qubits + (backend.form != "projector")
+    qubits = plan.qubits + (backend.form != "projector") + backend.fresh_wires
     row_bytes = record.bytes(system, backend.shots) * len(ts) + 8 * plan.steps * system.channels + 24
     if batch_size is None:
         fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
-        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), fitting)
+        job_size = backend.job_size if stream is None else None  # A stream keeps each path at once.
+        batch_size = min(job_size or backend.batch_size(qubits, plan.circuit_hops), fitting)
     report = plan.report() | {"qubits": qubits}
     if check_dt:
         report["step_error"] = review_steps(step_probes(system, work.distinct_starts(), ts, order), dt)

@@ -8,9 +8,9 @@ import torch
 import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.qsvt import plan_run, run_operations
+from qdiffuse.circuits.deferred import deferred
 from qdiffuse.circuits.multiplexer import MultiplexedRotation, finishing_times
 from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.execution.meter import measured_last
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import expanded
@@ -64,7 +64,7 @@ def test_a_mixture_whole_and_stepwise(small_model):
     assert counts(costs) == specs(operations(circuit))
 
     parts = [operations(stage) for stage in circuit.stages()]
-    moved = [measured_last(expanded(part)) for part in parts]
+    moved = [deferred(expanded(part), circuit.wiring().system) for part in parts]
     last = [gates + [qp.ops.MidMeasure(wire, postselect=0) for wire in wires] for gates, wires in moved]
     assert counts(costs.stepwise) == specs(*last)
 

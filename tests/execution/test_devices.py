@@ -14,7 +14,7 @@ from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.paper import Hop, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
-from qdiffuse.execution.meter import Meter, measured_last
+from qdiffuse.execution.meter import Meter
 from qdiffuse.execution.workers import packed_job
 from tests.execution.shot_cases import OneShot, Watched, depolarising, sample_pair
 
@@ -84,7 +84,7 @@ def test_without_shots_every_form_is_exact(exact, device, form, chosen):
         ({"device": "qdiffuse.torch", "shots": 10**5}, "'qdiffuse.torch' does not run gates with shots"),
         ({"device": "default.mixed", "form": "measure"}, "cannot postselect mid-circuit"),
         ({"device": "default.mixed", "form": "projector"}, "does not postselect on a state vector"),
-        ({"shots": 10**5, "form": "projector"}, "form must be 'measure', 'stepwise' or None with shots"),
+        ({"shots": 10**5, "form": "projector"}, "must be 'measure', 'deferred', 'stepwise' or None with"),
         ({"form": "whole"}, "form must be one of"),
         ({"shots": 0}, "shots must be a whole number"),
         ({"shots": 1e5}, "shots must be a whole number"),
@@ -190,8 +190,3 @@ def test_a_backend_that_has_run_survives_pickling():
     before = backend.measure(circuit, 2, Draws(0, 0, 1))
     after = pickle.loads(packed_job(backend)).measure(circuit, 2, Draws(0, 0, 1))
     assert torch.equal(before.values, after.values)
-
-
-def test_a_measurement_cannot_move_past_a_gate_that_needs_its_wire():
-    with pytest.raises(ValueError, match="uses a measured wire again"):
-        measured_last([qp.ops.MidMeasure(qp.wires.Wires(0), reset=True, postselect=0), qp.CNOT([0, 1])])

@@ -45,6 +45,7 @@ def test_exact_probabilities_read_back_to_the_exact_sample(size, kind):
     found = job.read(ideal_counts(job))
     torch.testing.assert_close(found.samples, exact.samples, atol=1e-9, rtol=0)
     torch.testing.assert_close(found.log_success, exact.log_success, atol=1e-9, rtol=0)
+    assert float(found.coherence) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("form", ["measure", "deferred"])

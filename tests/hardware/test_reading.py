@@ -115,6 +115,28 @@ def test_a_jobs_own_counts_are_not_refused_however_few_or_noisy():
             assert job.read(counts).samples.isfinite().all()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kept, shots, within", [(1, 300, 0.06), (0.7, 20_000, 0.02), (0.5, None, 1e-6)])
+def test_coherence_is_the_length_that_noise_leaves_and_the_angle_survives(job, kept, shots, within):
+    def shortened(shares, basis):
+        return kept * shares + (1 - kept) * (shares + np.roll(shares, 8)) / 2
+
+    found, exact = (
+        job.read(ideal_counts(job, shots, 0, shortened)),
+        qd.sample(job.model, 2, dilation="compact"),
+    )
+    assert found.coherence.tolist() == pytest.approx([kept] * 2, abs=within)
+    assert rms((found.samples - exact.samples) / found.standard_errors) < 1.6
+
+
+@pytest.mark.parametrize(
+    "spoil", [depolarised(0.2), lambda shares, basis: (shares + np.roll(shares, 8 * (basis == "X"))) / 2]
+)
+def test_lost_coherence_is_announced_also_if_dephasing_spares_the_length(job, spoil):
+    with pytest.warns(UserWarning, match="too little coherence"):
+        job.read(ideal_counts(job, 20_000, spoil=spoil))
+
+
 def test_a_saved_latent_job_holds_its_decoder_labels_and_noise(tmp_path):
     rng = np.random.default_rng(0)
     model = qd.fit(rng.normal(size=(60, 5)), ["a", "b"] * 30, latent=2, iterations=2, components=1, width=1)

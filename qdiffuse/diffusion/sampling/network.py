@@ -187,7 +187,8 @@ class NetworkSampler(Sampler[NetworkState]):
         ]
         scale, shared = torch.maximum(*sizes).clamp(min=1e-100), self.planned[k]
         own = None if log_gain is None else self._plan(k, torch.cat([log_gain, self._extreme_gains(k)]))
-        most = min(self.dilation.most_runs(self.size, 1), backend.batch_size(self.qubits, shared.refreshes))
+        at_once = backend.job_size or backend.batch_size(self.qubits, shared.refreshes)
+        most = min(self.dilation.most_runs(self.size, 1), at_once)
         parts = []
         for rows in torch.arange(len(x), device=x.device).split(most):
             step = shared if own is None else own.select(rows)

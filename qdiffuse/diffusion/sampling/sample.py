@@ -44,6 +44,8 @@ class SampleResult:
         accepted_shots: With shots, ``(n,)``: those that passed every postselection.
         spent_shots: With shots, ``(n,)``: all that were taken. Both counts include the further circuits that
             a mixture takes for ``keep_path``.
+        coherence: In every form but the projector, ``(n,)``: the length of the flag's Bloch vector, as a root
+            mean square over the values, in the worst readout. It is 1 without noise, and 0 for random bits.
         qubits: The width of one sample's circuit.
         steps: The number of steps taken.
         refreshes: The number of refreshes: one for each step on the device, and more where a hop was cut.
@@ -67,6 +69,7 @@ class SampleResult:
     standard_errors: Tensor | None = None
     accepted_shots: Tensor | None = None
     spent_shots: Tensor | None = None
+    coherence: Tensor | None = None
     qubits: int
     steps: int
     refreshes: int
@@ -146,12 +149,13 @@ def sample(
             designed; 1e-4 by default.
         chain: A chain of your own, in place of a tolerance.
         form: How to postselect: ``"projector"``, the fast form, ``"measure"`` for real ``qp.measure`` calls,
-            or one of the forms with shots. None chooses from what the device can do.
+            ``"deferred"`` for fresh wires that are all measured at the end, or ``"stepwise"`` for a readout
+            after each step. None chooses from what the device can do.
         amplify: Raise the success probability by linear amplification, at the cost of far more gates. True,
             or a :class:`qdiffuse.amplification.Settings`.
         differentiable: Keep the gradients to the model's weights and to the arrays given. None does so
             only if one of those arrays requires a gradient.
-        batch_size: Samples drawn at once. None chooses by memory.
+        batch_size: Samples drawn at once. None chooses by memory, or fills a job of a plugin's device.
         workers: Local processes that share the batches.
         executor: A ``concurrent.futures`` executor or a Dask client, in place of ``workers``.
         stream: A folder to write the results to as they come. The same call resumes from it, and the
@@ -181,6 +185,8 @@ def sample(
     # Plan the steps, and the form in which the device runs them.
     job = SampleJob.planned(model, options, inputs, backend, keep_path, clip, gradients)
     report = job.report(tuned=model.tuning is not None)
+    if batch_size is None and stream is None:  # A stream keeps each sample as soon as it is paid for.
+        batch_size = job.backend.job_size
     if batch_size is None:
         batch_size = model.space.coder.batch_size(job.sampler.batch_size(job.backend)) if shots is None else 1
 
@@ -192,7 +198,9 @@ def sample(
     columns = batching.run(job, partial(inputs.batch, model), draws, batch_size, job.row_bytes, identity)
 
     # Collect their rows.
-    return SampleResult(**_fields(columns, model.space), **report, seconds=time.perf_counter() - started)
+    return SampleResult(
+        **result_fields(columns, model.space), **report, seconds=time.perf_counter() - started
+    )
 
 
 @dataclass(frozen=True)
@@ -245,7 +253,7 @@ class SampleJob:
         sampler = self.sampler
         refreshes, error_estimate = sampler.review(warn=not tuned)
         return {
-            "qubits": sampler.qubits + self.backend.extra_qubits,
+            "qubits": sampler.qubits + self.backend.extra_qubits + self.backend.fresh_wires,
             "steps": len(sampler.steps),
             "refreshes": refreshes,
             "dilation": sampler.dilation.name,
@@ -275,6 +283,8 @@ class SampleJob:
             columns["standard_errors"] = self.space.errors(last.values, last.uncertainty)
         if last.accepted is not None and last.spent is not None:
             columns |= {"accepted_shots": last.accepted, "spent_shots": last.spent}
+        if last.coherence is not None:
+            columns["coherence"] = last.coherence
         return columns
 
     def _items(self, codes: Tensor, batch: SampleBatch) -> Tensor:
@@ -287,7 +297,7 @@ class SampleJob:
         return torch.where(((batch.mask == 0) & ~possible).reshape(items.shape), given, items)
 
 
-def _fields(columns: dict[str, Tensor], space: DataSpace) -> dict[str, Any]:
+def result_fields(columns: dict[str, Tensor], space: DataSpace) -> dict[str, Any]:
     """The columns as a result holds them: with labels for class indices, and a path by step."""
     classes, path = columns.pop("classes"), columns.pop("path", None)
     return columns | {
