@@ -12,12 +12,13 @@ from qdiffuse.circuits.recipes import Array
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import FieldSchedule, Schedule, make_schedule
 from qdiffuse.diffusion.scores.field import FieldScore, matched_levels, octaves_of
-from qdiffuse.diffusion.space import DataSpace
+from qdiffuse.diffusion.space import DataSpace, picture_shape
 
 _STEPS = 4
 _NOISE_RANGE = 1e8  # Training covers the bands that are within this factor of the strongest in size.
 _MOST_OCTAVE_ERROR = 0.1
 _LEAST_OVERLAP = 0.5
+_WHITE = 4  # Picture files have white at so many standard deviations, and black at as many below 0.
 
 
 def from_spectrum(
@@ -48,7 +49,8 @@ def from_spectrum(
         raise ValueError(f"power gives the pixels a variance of {variance:g}: {cause}")
     levels = matched_levels(bands, k, band, modes, asked / variance)
     _warn_of_a_poor_fit(k, modes * asked / variance, modes * levels[band])
-    space = DataSpace(np.atleast_1d(shape).tolist(), stationary=True)
+    sides, extreme = np.atleast_1d(shape).tolist(), _WHITE * variance**0.5
+    space = DataSpace(sides, bounds=(-extreme, extreme) if picture_shape(sides) else None, stationary=True)
     space.scale[:] = variance**0.5
     return field_model(space, levels, schedule)
 

@@ -19,6 +19,7 @@ from qdiffuse.base.files import StrPath, check_writable, replacing
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.sampling.sample import SampleResult
 from qdiffuse.diffusion.space import DataSpace, Label, picture_shape
+from qdiffuse.io.field_plots import MOST_FIELDS, field_grid
 from qdiffuse.io.pictures.pixels import for_display
 from qdiffuse.io.writing import samples_of
 
@@ -53,32 +54,42 @@ def save_figure(figure: Figure, path: StrPath) -> None:
 def plot_samples(
     model: DiffusionModel, result: SampleResult, path: StrPath, per_row: int | None = None
 ) -> None:
-    """Save a plot of samples: a grid of the first 100 if they are images, or else their first two values.
+    """Save a plot of samples: a grid of the first 100 images or 16 fields, or else their first two values.
+
+    A field of one dimension is drawn as a curve, and one of three by a slice through its middle.
 
     Args:
         model: The model that drew the samples.
         result: What :func:`sample` returned.
         path: The file to write. Its suffix, such as ``.png`` or ``.pdf``, sets the format.
-        per_row: The number of images in a row. None makes the grid square.
+        per_row: The number of images or fields in a row. None makes the grid square.
     """
     samples = samples_of(model, result)
-    if picture_shape(model.shape):
-        images, pitch = samples[:MOST_IMAGES], 1.1 if result.label_names is None else 1.35
-        per_row = math.ceil(len(images) ** 0.5) if per_row is None else whole_number("per_row", per_row)
-        figure = _image_grid(images, result.label_names, model.space.bounds, min(per_row, len(images)), pitch)
+    if model.space.stationary:
+        drawn = samples[:MOST_FIELDS]
+        figure = field_grid(drawn, _columns(len(drawn), per_row))
+    elif picture_shape(model.shape):
+        drawn, pitch = samples[:MOST_IMAGES], 1.1 if result.label_names is None else 1.35
+        figure = _image_grid(
+            drawn, result.label_names, model.space.bounds, _columns(len(drawn), per_row), pitch
+        )
     else:
-        figure = Figure(figsize=(6, 5), layout="constrained")
+        drawn, figure = samples, Figure(figsize=(6, 5), layout="constrained")
         draw_panels(figure, [samples], result.label_names, model.space)
-    shown = f"{MOST_IMAGES} of " if picture_shape(model.shape) and len(samples) > MOST_IMAGES else ""
+    shown = f"{len(drawn)} of " if len(drawn) < len(samples) else ""
     figure.suptitle(f"{shown}{len(samples):,} from {result.device}, {result.qubits} qubits", fontsize=10)
     save_figure(figure, path)
+
+
+def _columns(count: int, per_row: int | None) -> int:
+    return min(count, math.ceil(count**0.5) if per_row is None else whole_number("per_row", per_row))
 
 
 def plot_path(model: DiffusionModel, result: SampleResult, path: StrPath) -> None:
     """Save a plot of how noise turns into data, for a result that was sampled with ``keep_path=True``.
 
-    Images get a row for each of the first 8 samples, and other data a panel for each of up to 6 steps. Each
-    noisy state is scaled to fit. The arguments are those of :func:`plot_samples`.
+    Images get a row for each of the first 8 samples, fields for the first 4, and other data a panel for each
+    of up to 6 steps. Each noisy state is scaled to fit. The arguments are those of :func:`plot_samples`.
     """
     samples = samples_of(model, result)
     if result.path is None:
@@ -87,7 +98,10 @@ def plot_path(model: DiffusionModel, result: SampleResult, path: StrPath) -> Non
         np.linspace(0, result.steps, 11 if picture_shape(model.shape) else 6).round().astype(int)
     )
     states, titles = result.path[steps].detach().cpu().numpy(), [f"step {step}" for step in steps]
-    if picture_shape(model.shape):
+    if model.space.stationary:
+        frames = np.concatenate(states[:, :4].swapaxes(0, 1))
+        figure = field_grid(frames, len(steps), titles, shared=False)
+    elif picture_shape(model.shape):
         bounds = model.space.bounds or (samples.min(), samples.max())
         rows = states[:, :8].swapaxes(0, 1)
         frames = np.array([_within(frame, row[-1], bounds) for row in rows for frame in row])
