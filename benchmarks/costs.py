@@ -63,6 +63,7 @@ def trotter_rows() -> Rows:
 
 def run() -> Rows:
     for name in bundled_models():
-        yield from model_rows(name)
+        if not qd.load(name).space.stationary:  # Fields have a benchmark of their own.
+            yield from model_rows(name)
     yield from forecast_rows("moons")
     yield from trotter_rows()
