@@ -3,6 +3,7 @@
 import copy
 import json
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,6 +53,13 @@ def test_pictures_follow_their_labels_and_stay_in_range(pictures):
     assert np.mean(np.array(["zero", "one", "two"])[bunch.target[nearest]] == result.label_names) > 0.9
     assert -1e-5 <= result.samples.min() < result.samples.max() <= 16 + 1e-5
     assert (result.dilation, result.steps, result.qubits) == ("compact", 4, 5)
+
+
+def test_black_and_white_pictures_are_not_drawn_in_grey():
+    """One value cannot say which pixels are flipped, so a squared error alone leaves them near ¼ and ¾."""
+    data = np.tri(6, dtype=bool) ^ (np.random.default_rng(0).random((200, 6, 6)) < 0.25)
+    model = qd.fit(1.0 * data, latent=1, components=1, width=4, iterations=100, learning_rate=0.02)
+    assert qd.sample(model, 100).samples.std() > 0.8 * data.std()
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (3, 9, 4), (6, 5, 3), (1, 4, 4), (2, 2, 2), (1,)])
@@ -139,6 +147,14 @@ def test_only_a_model_that_needs_format_2_is_written_in_it(pictures, small_model
     assert (saved(small_model), saved(pictures)) == (1, 2)
     small_model.dilation = "compact"
     assert saved(small_model) == 2
+
+
+@pytest.mark.parametrize("kind", ["latent-pictures", "latent-table"])
+def test_format_2_loads_and_gives_the_samples_recorded_with_it(kind):
+    folder = Path(__file__).parents[1] / "fixtures" / "format-2" / kind
+    recorded = json.loads((folder / "recorded.json").read_text())
+    samples = qd.sample(qd.load(folder), **recorded["call"]).samples
+    np.testing.assert_allclose(samples.flatten(1), recorded["samples"], atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from qdiffuse.diffusion.autoencoder import Autoencoder, autoencoder_weights
 from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.diffusion.training.trainer import EncodedRows, Trainer, TrainingSettings
 
-_KL_WEIGHT, _LABEL_WEIGHT = 0.03, 0.05
+_KL_WEIGHT, _LABEL_WEIGHT = 0.03, 0.1
 _CONTRAST_VALUES, _QUANTILES = 2**20, 1000
 
 
@@ -56,6 +56,9 @@ def fit_autoencoder(
     require_memory(f"an autoencoder of {weights:,} weights", 48 * weights, "lower its width")
     with seeded_weights(seed):
         objective = Reconstruction(autoencoder := Autoencoder(space, **sizes), len(space.classes or [None]))
+    if autoencoder.picture is not None:
+        activations = 16 * autoencoder.width * recipe.batch_size * space.size
+        require_memory(f"batch_size={recipe.batch_size:,}", activations, "use a smaller one")
     autoencoder.limits[:] = torch.stack(training.x.aminmax())
     trainer = Trainer(objective, training, held, recipe, seed, (autoencoder.config(), space.config()))
     trainer.run(folder, progress, "autoencoder")
