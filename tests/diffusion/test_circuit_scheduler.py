@@ -199,6 +199,23 @@ def test_shots_leave_the_error_that_is_reported_and_take_nothing_from_the_genera
         run(shots=10)
 
 
+def test_a_setting_that_is_assigned_counts_and_every_step_reports_its_shots():
+    scheduler = qd.CircuitScheduler(**V)
+    scheduler.shots = 20_000
+    assert torch.equal(loop(scheduler, 3), loop(qd.CircuitScheduler(**V, shots=20_000), 3))
+    errors = torch.stack([report.error for report in scheduler.reports])
+    assert (errors > 0).all(1).tolist() == [True, True, False]
+
+
+def test_a_run_whose_first_timestep_repeats_takes_every_step():
+    settings = V | {"beta_schedule": "squaredcos_cap_v2", "use_karras_sigmas": True}
+    ours, theirs = qd.CircuitScheduler(**settings), DPMSolverMultistepScheduler(**settings)
+    found = loop(ours)
+    assert ours.timesteps[0] == ours.timesteps[1]
+    theirs.index_for_timestep = lambda *_: 0
+    close(found, loop(theirs), 1e-4)
+
+
 def test_a_devices_noise_shows():
     noise = qp.NoiseModel({qp.noise.op_eq(qp.CNOT): qp.noise.partial_wires(qp.RY, 0.05)})
     noisy = qd.CircuitScheduler(**V, quantum_device=qp.add_noise(qp.device("default.qubit"), noise))
@@ -289,6 +306,7 @@ def test_from_config_keeps_what_the_network_was_trained_with():
         ("ScoreSdeVeScheduler", {}, "sigma_max"),
         ("IPNDMScheduler", {}, "noise levels are not supported"),
         ("CogVideoXDDIMScheduler", {}, "snr_shift_scale=3"),
+        ("FlowMatchLCMScheduler", {}, "kind of flow.*upscale_mode"),
         ("FlowMatchEulerDiscreteScheduler", {"use_karras_sigmas": True}, "use_karras_sigmas=True"),
         ("FlowMatchEulerDiscreteScheduler", {"time_shift_type": "linear"}, "time_shift_type='linear'"),
         ("FlowMatchEulerDiscreteScheduler", {"shift_terminal": 0.1}, "shift_terminal=0.1"),

@@ -78,9 +78,19 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
             raise ValueError(f"CircuitScheduler does not support the setting {listed(unknown)}")
         with unknown_choices(settings):
             super().__init__(**{key: plain(value) for key, value in settings.items()})
-        values = (DeviceName.of(quantum_device), shots, dilation, unit, tolerance, form, seed)
-        self.register_to_config(**dict(zip(CIRCUIT_SETTINGS, map(plain, values), strict=True)))
+        values = (quantum_device, shots, dilation, unit, tolerance, form, seed)
+        for name, value in zip(CIRCUIT_SETTINGS, values, strict=True):
+            setattr(self, name, value)
         self._start_run()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """``scheduler.shots = 1000`` changes the config, and so counts from the next run on."""
+        if name in CIRCUIT_SETTINGS:
+            self.register_to_config(
+                **{name: DeviceName.of(value) if name == "quantum_device" else plain(value)}
+            )
+        else:
+            super().__setattr__(name, value)
 
     @classmethod
     def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
@@ -229,6 +239,10 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
             if self.begin_index is None and not (self.timesteps.cpu() == plain(timestep)).any():
                 raise ValueError(f"timestep must be one of the scheduler's timesteps, got {plain(timestep)}")
             self._init_step_index(timestep)
+            if self.begin_index is None and self.timesteps[0] == plain(timestep):
+                self._step_index = (
+                    0  # Of repeated timesteps diffusers takes the second, and runs out of steps.
+                )
             self._denoised = None
         if not 0 <= self.step_index < len(self.timesteps):
             raise ValueError(f"all {len(self.timesteps)} steps are taken: call set_timesteps for another run")

@@ -129,6 +129,9 @@ class Stepper:
         read, qubits = state.so_far, sampler.qubits if sampler.planned else 0
         error = None if read.errors is None else read.errors.square().mean(1).sqrt()
         costs = (read.log_success, error, read.accepted, read.spent)
+        if self.backend.states_errors and not qubits:
+            no_shots = torch.zeros(len(x), dtype=torch.long)
+            costs = (read.log_success, x.new_zeros(len(x)), no_shots, no_shots)
         return state.x, estimate, StepReport(plan.legs[k].time, qubits, self.backend.form, *costs)
 
     def _sampler(self, plan: StepPlan, size: int, first: int | None = None) -> NetworkSampler:

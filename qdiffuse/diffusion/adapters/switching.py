@@ -5,12 +5,14 @@ for the settings of the old solver, such as ``clip_sample``. It is wrong for ent
 was trained, so those are translated or refused.
 """
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from qdiffuse.base.checks import listed
+from qdiffuse.base.checks import import_extra, listed
 from qdiffuse.diffusion.adapters.settings import BETAS, DPM, defaults, live_config, plain, refusal
+from qdiffuse.diffusion.adapters.stepper import CIRCUIT_SETTINGS
 
 _TRAINING = (*BETAS, "prediction_type", "rescale_betas_zero_snr")
 # Other schedulers' entries that move the noise levels or the network's time, and the values that do not.
@@ -29,6 +31,7 @@ def switched(config: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[st
     live = {key: value for key, value in live_config(config).items() if key[0] != "_"}
     kept = {key: value for key, value in live.items() if not _left_to_solver(config, key, value)}
     if "shift" in live and "beta_schedule" not in live:
+        _check_plain_flow(live)
         kept |= _flow_settings(live["shift"], overrides)
     elif "beta_schedule" not in live and _is_whole(config):
         foreign = sorted(live.keys() - defaults(DPM).keys()) or sorted(live)
@@ -55,6 +58,17 @@ def _is_whole(config: Mapping[str, Any]) -> bool:
     return type(config) is not dict or bool(
         config.keys() & {"_class_name", "_use_default_values", "sigma_max"}
     )
+
+
+def _check_plain_flow(live: Mapping[str, Any]) -> None:
+    """Schedulers with further entries come with networks whose time or output means something else."""
+    euler = import_extra("diffusers", "diffusers").FlowMatchEulerDiscreteScheduler
+    known = {*inspect.signature(euler).parameters, *defaults(DPM), *CIRCUIT_SETTINGS}
+    if foreign := sorted(live.keys() - known):
+        raise ValueError(
+            f"this config's kind of flow is not supported: it has {listed(foreign)}, which {euler.__name__} "
+            "does not know"
+        )
 
 
 def _flow_settings(shift: float, overrides: Mapping[str, Any]) -> dict[str, Any]:
