@@ -55,11 +55,16 @@ def _that_matter(gates: Sequence[Operator], read: Wires) -> list[Operator]:
 
 
 def fresh_wires(operations: Iterable[Any]) -> int:
-    """How many :func:`deferred` takes for operations with recipes: one each time a wire is measured again."""
-    measured = [
-        op.wires[slot.places[0]]
+    """How many :func:`deferred` takes for operations with recipes: one whenever a measured wire is reused."""
+    slots = [
+        (slot.gate == MEASURE, {op.wires[place] for place in slot.places})
         for op in operations
         for slot in op.recipe(**op.resource_params).slots
-        if slot.gate == MEASURE
     ]
-    return len(measured) - len(set(measured))
+    measured = {wire for measures, wires in slots if measures for wire in wires}
+    live, fresh = {wire for _, wires in slots for wire in wires} - measured, 0
+    for measures, wires in reversed(slots):
+        fresh += measures and wires <= live
+        if measures or wires & live:
+            live |= wires
+    return fresh
