@@ -38,6 +38,7 @@ def loading_cnots(qubits: int) -> int:
 
 
 def cost_rows() -> Rows:
+    qd.resources(qd.from_spectrum(2, lambda k: k))  # So that no row pays for the imports.
     for bits in (4, 6, 7, 10, 20):
         started = time.perf_counter()
         costs = qd.resources(qd.from_spectrum((2**bits, 2**bits), lambda k: k**-3))
@@ -52,10 +53,10 @@ def cost_rows() -> Rows:
 def statistics(fields: np.ndarray, slope: float) -> str:
     modes = np.fft.fft2(fields, norm="ortho")
     errors = octaves((abs(modes) ** 2).mean(0)) / octaves(power_law(fields.shape[1:], slope)) - 1
-    parts = fields, np.diff(fields, axis=1), modes[:, 0, 1].real, modes[:, 9, 30].real
+    each = modes.real[:, 1:] / modes.real[:, 1:].std(0)
+    parts = {"pixels": fields, "differences": np.diff(fields, axis=1), "single modes": each}
     return f"worst octave off by {abs(errors).max():.1%}; excess kurtosis " + ", ".join(
-        f"{kurtosis(part.ravel()):+.2f} {name}"
-        for part, name in zip(parts, ("pixels", "differences", "mode (0, 1)", "mode (9, 30)"), strict=True)
+        f"{kurtosis(part.ravel()):+.2f} {name}" for name, part in parts.items()
     )
 
 
@@ -72,6 +73,20 @@ def quality_rows(shape: tuple[int, int] = (128, 128), n: int = 200) -> Rows:
         learnt, k = qd.fit(drawn, score="field").score.spectrum().detach().numpy(), radii(shape)
         found = np.polyfit(np.log(k[k > 0]), np.log(learnt[k > 0]), 1, w=1 / k[k > 0])[0]
         yield f"Slope {name}: trained on the classical fields", f"{found:.3f}"
+
+
+def gaussian_rows(shape: tuple[int, int] = (32, 32), n: int = 200) -> Rows:
+    """What it takes to bring single modes nearer to a Gaussian."""
+    for steps, schedule in ((4, "ve"), (16, "ve"), (16, qd.VESchedule(0.1, 10.0))):
+        model = qd.from_spectrum(shape, lambda k: k**-3, schedule=schedule)
+        costs, found = (
+            qd.resources(model, steps=steps),
+            statistics(qd.sample(model, n, steps).samples.numpy(), -3),
+        )
+        yield (
+            f"{shape}, k^−3, {steps} steps, {schedule}",
+            f"{found}; {costs.two_qubit_gates:,} CNOTs, success {costs.success_probability:.3f}",
+        )
 
 
 def anisotropy_rows(slope: float = -11 / 3) -> Rows:
@@ -103,5 +118,5 @@ def megapixel_rows() -> Rows:
 
 
 def run() -> Rows:
-    for rows in (cost_rows, anisotropy_rows, megapixel_rows, quality_rows):
+    for rows in (cost_rows, anisotropy_rows, megapixel_rows, quality_rows, gaussian_rows):
         yield from rows()

@@ -84,9 +84,13 @@ def evaluate(
         real_labels=real.labels,
         train=None if train is None else train.data,
         train_labels=None if train is None else train.labels,
+        stationary=loaded.space.stationary,
     )
     distances = {"Fréchet distance": _beside_real(figures.frechet, figures.frechet_real)}
-    if loaded.space.bounds is None:
+    if figures.octave_error is not None:
+        in_octaves = _beside_real(figures.octave_error, figures.octave_error_real)
+        distances["octave error"] = f"{in_octaves}; the largest relative error in an octave's power"
+    elif loaded.space.bounds is None:
         distances["Fréchet distance"] += "; in the data's units, so the widest columns lead"
     if figures.feature_frechet is not None:
         in_features = _beside_real(figures.feature_frechet, figures.feature_frechet_real)

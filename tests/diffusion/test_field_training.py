@@ -72,6 +72,34 @@ def test_crops_of_a_larger_field_are_warned_of_and_keep_their_slope():
     assert slope(mean_power(crops)) > -3.5
 
 
+def test_evaluation_measures_the_power_of_the_worst_octave():
+    real = gaussian_fields(20, (16, 16), lambda k: k**-2.0 * (k < 8))
+    louder = np.fft.ifft2(np.fft.fft2(real) * np.where(radii((16, 16)) >= 4, 1.5**0.5, 1)).real
+    found = qd.evaluate(louder, real, train=-real, stationary=True)
+    assert (found.octave_error, found.octave_error_real) == pytest.approx((0.5, 0), abs=1e-9)
+    assert qd.evaluate(louder, real).octave_error is None
+
+
+@pytest.mark.parametrize("shape, out", [((64,), "out.csv"), ((16, 16), "out"), ((4, 8, 8), "out.npz")])
+def test_the_commands_train_sample_plot_evaluate_and_cost_a_field(cli, shape, out):
+    np.save("fields.npy", gaussian_fields(30, shape, lambda k: k**-2.0))
+    for command, said in {
+        "train fields.npy --score field --iterations 2 --out model": f"field, shape {shape}",
+        f"sample model -n 2 --out {out} --plot a.png": f"2 of shape {shape}",
+        "evaluate model fields.npy -n 4": "octave error",
+        "resources model": "two-qubit gates",
+    }.items():
+        status, printed, errors = cli(*command.split())
+        assert status == 0 and said in printed, errors
+    assert qd.read_data(out).data.shape == (2, *shape)
+
+
+def test_the_bundled_field_has_the_spectrum_on_its_card():
+    asked = asked_power((128, 128), lambda k: (k**2 + 4) ** (-4 / 3))
+    found = spectrum_of(qd.load("turbulence"))
+    np.testing.assert_allclose(by_octave(found), by_octave(asked / asked.mean()), rtol=0.03)
+
+
 RAMP = np.linspace(0, 1, 32)
 FIELDS = gaussian_fields(30, (32, 32), lambda k: k**-2.0)
 

@@ -1,6 +1,7 @@
 """Stationary fields: their spectra, their samples, their costs, and the state that they leave."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pennylane as qp
@@ -82,6 +83,11 @@ def test_a_sample_does_not_depend_on_the_batch_or_the_device(small):
     assert (qd.sample(small, 3, seed=3).samples - expected).abs().min() > 0
 
 
+def test_workers_and_a_stream_give_the_same_samples(small, tmp_path):
+    result = qd.sample(small, 3, batch_size=1, workers=2, stream=tmp_path)
+    torch.testing.assert_close(result.samples, qd.sample(small, 3).samples)
+
+
 def test_a_path_has_the_noise_of_each_level():
     model = qd.from_spectrum((64, 64), lambda k: 1 / (1 + k))
     result = qd.sample(model, 4, keep_path=True)
@@ -137,6 +143,23 @@ def test_further_gates_act_on_the_state_whole_or_from_real_gates(small, name):
     measured = qd.gate_form(qp.QNode(circuit, qp.device(name), mcm_method="tree-traversal"))
     for wires in ("abcd", "abcdefghij"):
         np.testing.assert_allclose(measured(list(wires)), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name, method", [("default.qubit", None), ("qdiffuse.torch", None), ("lightning.qubit", "tree-traversal")]
+)
+def test_the_state_may_follow_other_gates_and_take_any_labels(small, name, method):
+    def circuit(prepare):
+        qp.RX(0.4, "mine")
+        prepare(["b", 3, "a", 0])
+        qp.CNOT(["mine", "a"])
+        qp.RX(0.3, "b")
+        return qp.probs([0, "mine", "b", 3, "a"])
+
+    field = qd.FieldState(small, range(4)).state_vector().ravel()
+    expected = qp.QNode(circuit, qp.device("default.qubit"))(partial(qp.StatePrep, field))
+    found = qp.QNode(circuit, qp.device(name), mcm_method=method)(partial(qd.FieldState, small))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["default.qubit", "lightning.qubit"])

@@ -41,6 +41,7 @@ class FieldState(qp.operation.StatePrepBase):
     for any state preparation, a simulator takes the result whole: the state of the runs that succeed, from
     the circuit's projector form. :func:`gate_form` gives the real gates and measurements. lightning.qubit
     runs those too unless this operation comes first, and then needs ``mcm_method="tree-traversal"``.
+    A postselection cannot be undone, so the operation has no inverse: do not give it to ``qp.adjoint``.
 
     Args:
         model: A field model, from :func:`from_spectrum` or ``fit(score="field")``.

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from qdiffuse.base.draws import seeded_weights, torch_generator
 from qdiffuse.diffusion.space import DataSpace, Label, data_array, find_classes, is_image, label_indices
 from qdiffuse.diffusion.training.dataset import numbers_of
+from qdiffuse.diffusion.training.fields import octave_powers
 from qdiffuse.diffusion.training.kinds import find_rules, is_table
 
 _MOST_CLASSIFIER_ROWS = 10_000
@@ -36,6 +37,9 @@ class Evaluation:
         label_agreement: How often a support-vector classifier of real data agrees with a sample's label.
         copy_ratio: The samples' median distance to the nearest training item, divided by that of the real
             items. Copies of the training data give 0, and new items about 1.
+        octave_error: For stationary fields, the largest relative difference between the power of the samples
+            and that of the real data in an octave of |k|.
+        octave_error_real: The same with training items in place of the samples.
     """
 
     frechet: float
@@ -45,6 +49,8 @@ class Evaluation:
     two_sample_accuracy: float
     label_agreement: float | None
     copy_ratio: float | None
+    octave_error: float | None = None
+    octave_error_real: float | None = None
 
 
 @torch.inference_mode(False)
@@ -56,6 +62,7 @@ def evaluate(
     real_labels: Any = None,
     train: Any = None,
     train_labels: Any = None,
+    stationary: bool = False,
 ) -> Evaluation:
     """Compare samples with real data that the model has not seen.
 
@@ -69,10 +76,11 @@ def evaluate(
         real_labels: The labels of ``real``. The classifier learns from them if ``train_labels`` is None.
         train: The items that the model was trained on.
         train_labels: Their labels.
+        stationary: The items are fields, so compare their spectra too.
     """
     real = data_array("real", numbers_of(real))
     space = DataSpace(real.shape[1:])
-    if not is_image(space.shape):
+    if not (stationary or is_image(space.shape)):
         rules = find_rules(real, space.header[0], "real") if is_table(space.shape) else None
         space = DataSpace.of(real, None, rules=rules)
     samples = space.items("samples", numbers_of(samples))
@@ -106,6 +114,8 @@ def evaluate(
         two_sample_accuracy=_two_sample_accuracy(made, held),
         label_agreement=agreement,
         copy_ratio=None if seen is None else _copy_ratio(made, held, seen),
+        octave_error=_octave_error(samples, real) if stationary else None,
+        octave_error_real=_octave_error(others, real) if stationary and others is not None else None,
     )
 
 
@@ -116,6 +126,12 @@ def frechet_distance(first: Tensor, second: Tensor) -> Tensor:
     Ra, Rb = (torch.linalg.qr((x - x.mean(0)) / (len(x) - 1) ** 0.5, mode="r").R for x in (a, b))
     spread = Ra.square().sum() + Rb.square().sum() - 2 * torch.linalg.svdvals(Ra @ Rb.T).sum()
     return ((a.mean(0) - b.mean(0)).square().sum() + spread).clamp(min=0)
+
+
+def _octave_error(items: Tensor, real: Tensor) -> float:
+    """An octave that is empty in the real data is judged against a millionth of that data's power."""
+    found, wanted = octave_powers(items), octave_powers(real)
+    return float((abs(found - wanted) / wanted.clip(min=1e-6 * wanted.sum() + 1e-300)).max())
 
 
 def _spread_over(items: Tensor, count: int) -> Tensor:

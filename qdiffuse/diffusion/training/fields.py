@@ -15,7 +15,7 @@ from qdiffuse.circuits.bands import Bands
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.diffusion.schedules import Schedule
-from qdiffuse.diffusion.scores.field import FieldScore, matched_levels
+from qdiffuse.diffusion.scores.field import FieldScore, matched_levels, octaves_of
 from qdiffuse.diffusion.space import DataSpace, picture_shape
 from qdiffuse.diffusion.spectra import field_model
 from qdiffuse.diffusion.training.copies import originals
@@ -50,9 +50,14 @@ def fit_field(
     _warn_unless_stationary(fields)
 
     seams, band = _has_seams(fields), bands.of_every_wave()
+    if seams:
+        warnings.warn(
+            "the data is not periodic, and the model is: the jump between opposite edges is smoothed away "
+            "before the spectrum is measured, which takes some power from the longest waves",
+            stacklevel=4,
+        )
     (training, mean), (held, _) = (_band_powers(fields, rows, bands, band, seams) for rows in split)
-    k = reduce(np.add, (wave**2 for wave in _waves(bands.shape))) ** 0.5
-    levels = matched_levels(bands, k.ravel(), band.ravel(), np.ones(k.size), mean.ravel())
+    levels = matched_levels(bands, _radii(bands.shape), band.ravel(), np.ones(band.size), mean.ravel())
     _warn_unless_isotropic(mean, levels[band], len(training))
 
     model = field_model(space, levels, schedule)
@@ -68,11 +73,18 @@ def _band_powers(
     """The mean power in each band for each of the numbered items, and that of each mode over all of them."""
     mean, own = np.zeros(bands.shape), []
     for numbers in rows.x.split(max(1, _CHUNK_VALUES // band.size)):
-        chunk = fields[numbers.numpy()]
-        powers = abs(_modes(chunk) - (_seam_modes(chunk) if seams else 0)) ** 2
+        powers = _powers(fields[numbers.numpy()], seams)
         own += [np.bincount(band.ravel(), one.ravel(), len(bands)) for one in powers]
         mean += powers.sum(0) / len(rows)
     return EncodedRows(torch.from_numpy(np.array(own) / bands.modes.clip(min=1)), rows.classes), mean
+
+
+def octave_powers(items: Tensor) -> Array:
+    """The mean power of fields in each octave from |k| = 1, measured as :func:`fit_field` measures it."""
+    fields = items.numpy().reshape(len(items), *Bands.of(items.shape[1:]).shape)
+    seams = _has_seams(fields)
+    total = reduce(np.add, (_powers(field[None], seams)[0] for field in fields))
+    return np.bincount(octaves_of(_radii(total.shape)), total.ravel())[1:] / len(fields)
 
 
 class BandLoss(nn.Module):
@@ -99,6 +111,11 @@ def _waves(shape: tuple[int, ...]) -> tuple[Array, ...]:
     return np.ix_(*(np.fft.fftfreq(side, 1 / side) for side in shape))
 
 
+def _radii(shape: tuple[int, ...]) -> Array:
+    """|k| of every mode, flat."""
+    return reduce(np.add, (wave**2 for wave in _waves(shape))).ravel() ** 0.5
+
+
 def _bends(shape: tuple[int, ...]) -> list[Array]:
     """For each axis, what the difference between neighbours multiplies a mode's power by."""
     return [4 * np.sin(math.pi * k / k.size) ** 2 for k in _waves(shape)]
@@ -108,17 +125,16 @@ def _modes(fields: Array) -> Array:
     return np.fft.fftn(fields, axes=range(1, fields.ndim), norm="ortho")
 
 
+def _powers(fields: Array, seams: bool) -> Array:
+    return abs(_modes(fields) - (_seam_modes(fields) if seams else 0)) ** 2
+
+
 def _has_seams(fields: Array) -> bool:
     """Whether opposite edges differ by far more than any neighbouring rows do, as they do in a crop."""
     for axis in range(1, fields.ndim):
         jumps = (fields - np.roll(fields, 1, axis)).swapaxes(0, axis).reshape(fields.shape[axis], -1)
         seam, *inner = np.square(jumps).mean(1)
         if len(inner) >= 7 and seam > 2 * max(inner):
-            warnings.warn(
-                "the data is not periodic, and the model is: the jump between opposite edges is smoothed "
-                "away before the spectrum is measured, which takes some power from the longest waves",
-                stacklevel=5,
-            )
             return True
     return False
 
