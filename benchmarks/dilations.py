@@ -7,6 +7,7 @@ import torch
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 from qdiffuse.cli.report import from_log
+from tests.reference.paper import one_channel
 
 DILATIONS = ("paper", "compact")
 
@@ -44,9 +45,28 @@ def unit_rows(steps: int, seeds: int = 9) -> Rows:
         )
 
 
+def path_rows(steps: int, paths: int = 2000) -> Rows:
+    problem = qd.LinearSDE(*one_channel()), [1, 1, 1], [0, 1], 1 / steps
+    results = [qd.solve(*problem, paths, device="qdiffuse.torch", dilation=one) for one in DILATIONS]
+    for dilation, result in zip(DILATIONS, results, strict=True):
+        costs = qd.resources(*problem, dilation=dilation)
+        yield (
+            f"The paper's one-channel SDE, {steps} steps, {dilation}",
+            f"{costs.qubits} qubits, {costs.two_qubit_gates:,} CNOTs, median success of {paths:,} paths "
+            f"{from_log(float(result.log_success.median()))}",
+        )
+    paper, compact = (result.ys[-1] for result in results)
+    yield (
+        "Their largest relative difference",
+        f"{((paper - compact).norm(dim=1) / compact.norm(dim=1)).max():.0e}",
+    )
+
+
 @torch.no_grad()
 def run() -> Rows:
     yield from model_rows("digits", 1024)
     yield from model_rows("mnist-mixture", 64)
     for steps in (4, 16):
         yield from unit_rows(steps)
+    for steps in (16, 64):
+        yield from path_rows(steps)

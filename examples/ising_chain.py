@@ -55,7 +55,7 @@ for dilation, rows in costs.items():
 figure = Figure(figsize=(11, 3.3), layout="constrained")
 left, middle, right = figure.subplots(1, 3)
 left.plot(np.linspace(0, 2, 101), by_qutip(SPINS, np.linspace(0, 2, 101)), "k", lw=1, label="QuTiP's mesolve")
-left.errorbar(ts, means, 2 * errors, fmt=".", color="C1", label=f"{PATHS} paths, ± 2 standard errors")
+left.errorbar(ts, means, 2 * errors, fmt=".", color="C1", label=f"{PATHS} paths, ± 2σ")
 left.set(xlabel="t", title=f"magnetisation of {SPINS} spins")
 for colour, (dilation, rows) in zip(("C0", "C1"), costs.items(), strict=True):
     middle.loglog(SIZES, [one.two_qubit_gates / 10 for one in rows], "o-", color=colour, label=dilation)
