@@ -39,11 +39,12 @@ def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out.strip()
 
 
-def test_the_tutorials_figures_can_be_drawn_again(tmp_path, monkeypatch):
-    script = ROOT / "docs/tools/tutorial_figures.py"
+@pytest.mark.parametrize("tool, page", [("tutorial_figures", "tutorial"), ("field_figures", "fields")])
+def test_a_pages_figures_can_be_drawn_again(tool, page, tmp_path, monkeypatch):
+    script = ROOT / f"docs/tools/{tool}.py"
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path)])
     runpy.run_path(str(script), run_name="__main__")
-    shown = re.findall(r"\]\(images/(.+?)\)", (ROOT / "docs/tutorial.md").read_text("utf-8"))
+    shown = re.findall(r"\]\(images/(.+?)\)", (ROOT / f"docs/{page}.md").read_text("utf-8"))
     assert sorted(file.name for file in tmp_path.iterdir()) == sorted(shown)
 
 
