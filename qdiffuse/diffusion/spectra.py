@@ -73,8 +73,15 @@ def _powers(power: Any, k: Array) -> Array:
         raise ValueError(
             f"power must be a function of |k|, such as lambda k: k**-3; got {type(power).__name__}"
         )
-    with np.errstate(all="ignore"):
-        found = as_double("what power returns", power(k.copy())).numpy(force=True)
+    try:
+        with np.errstate(all="ignore"):
+            returned = power(k.copy())
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"power must take a NumPy array of |k|, so write it with np.where, np.exp and the like. "
+            f"It raised: {error}"
+        ) from error
+    found = as_double("what power returns", returned).numpy(force=True)
     if np.iscomplexobj(found):
         raise ValueError("power must return real numbers, got complex ones")
     if found.shape not in ((), k.shape):

@@ -200,6 +200,7 @@ def test_a_step_can_be_drawn(small):
         ((8, 8), lambda k: k[:3], r"one number for each \|k\|"),
         ((8, 8), lambda k: 1j * k, "real numbers"),
         ((8, 8), np.ones((8, 8)), "must be a function"),
+        ((8, 8), lambda k: k**-2 if k else 0, "must take a NumPy array .* truth value"),
     ],
 )
 def test_a_bad_shape_or_spectrum_is_refused(shape, power, message):
