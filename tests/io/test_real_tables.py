@@ -1,6 +1,7 @@
 """Tables as they are published: with gaps, texts, row names and totals, and in other formats."""
 
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -57,6 +58,45 @@ def test_the_user_names_other_codes_for_a_missing_value():
 )
 def test_the_remedy_loses_little(cell, expected):
     assert remedy(lines("a,b", lambda k: f"{k % 7},{cell(k)}", 300)) == expected
+
+
+def test_the_first_advice_for_each_column_is_what_the_remedy_does():
+    text = lines("a,note,k", lambda k: f"{k % 7},{'' if k % 5 else 'late'},{'xy'[k % 2]}", 30)
+    with pytest.raises(ValueError) as caught:
+        read(text)
+    assert caught.value.remedy == {"label_column": "k", "ignore_columns": ["note"]}
+    assert re.findall(r": give (--\S+ '\w+')", str(caught.value)) == [
+        "--label-column 'k'",
+        "--ignore-column 'note'",
+    ]
+
+
+def test_a_column_of_texts_is_no_label_if_nothing_would_remain_beside_it():
+    text = lines("a,k", lambda k: f"{'' if k % 5 else k},{'xy'[k % 2]}", 30)
+    assert remedy(text) == {"category_columns": ["k"], "ignore_columns": ["a"]}
+
+
+def test_gaps_in_many_columns_are_counted_in_one_line():
+    text = lines(
+        "a,b,c,d,e,f,g", lambda k: ",".join("" if k in (at, 2 * at) else "0.5" for at in range(7)), 40
+    )
+    with pytest.raises(ValueError, match=r"7 columns have gaps, 'a' \(1\), 'b' \(2\).*keeps 30 of") as caught:
+        read(text)
+    assert len(caught.value.problems) == 1
+
+
+def test_tabs_and_spaces_may_both_line_the_columns_up():
+    table = read("a\tb   c\n1.5  \t2\t\t3\n4   5\t6\n7\t8\t9.5\n")
+    assert (table.columns, table.data.tolist()) == (tuple("abc"), [[1.5, 2, 3], [4, 5, 6], [7, 8, 9.5]])
+
+
+@pytest.mark.parametrize(
+    "texts", [["red wine", "rosé", "red wine"], ["a;b", "c", "d"], ["a b", "c d", "a b"]]
+)
+def test_a_lone_column_of_texts_is_not_split(texts):
+    assert read("\n".join(["kind", *texts]), category_columns="kind").categories == {
+        "kind": tuple(sorted(set(texts)))
+    }
 
 
 def test_the_remedy_keeps_the_lists_that_were_given():

@@ -185,10 +185,22 @@ def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
     whole = [cells[0] for cells in _sample_rows(path, sample, _NO_SEPARATOR)]
     if whole and all(map(is_number, whole[len(whole) // 2 :])):
         return _one_column_or_more(path, whole, decimal)
-    merits = {separator: _merit(_sample_rows(path, sample, separator)) for separator in _SEPARATORS}
-    if merits["\t"][0] and all("\t" in line for line in sample[len(sample) // 2 :]):
+    splits = {separator: _sample_rows(path, sample, separator) for separator in _SEPARATORS}
+    merits = {separator: _merit(rows) for separator, rows in splits.items()}
+    has_tabs = merits["\t"][0] and all("\t" in line for line in sample[len(sample) // 2 :])
+    if has_tabs and not _are_aligned(splits[" "], splits["\t"]):
         del merits[" "]  # It would split at the tabs too, and count the 1 of "class 1" as a number.
-    return max(merits, key=merits.__getitem__)
+    best = max(merits, key=merits.__getitem__)
+    numbers, _, split = merits[best]
+    # Without numbers, a separator in a few rows is part of a text, as the space in "red wine" is.
+    enough = split == len(splits[best]) if best == " " else 2 * split > len(splits[best])
+    return best if numbers or enough or len(whole) < len(splits[best]) else _NO_SEPARATOR
+
+
+def _are_aligned(by_space: list[list[str]], by_tab: list[list[str]]) -> bool:
+    """Whether tabs and spaces both line the columns up: only all white space gives rows of one length."""
+    spaced, tabbed = ({len(cells) for cells in rows} for rows in (by_space, by_tab))
+    return len(spaced) == 1 < len(tabbed)
 
 
 def _merit(rows: list[list[str]]) -> tuple[float, float, int]:

@@ -1,6 +1,7 @@
 """Every cell of a table that cannot be read, with the options that lose the least by settling it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,9 @@ from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, code_of, is_number, yes_
 from qdiffuse.io.tables.scan import TableScan
 
 _FEW = 5
-"""So many rows or texts are named one by one in a remedy."""
+"""So many rows or texts are named one by one in a remedy, and so many columns with gaps get a line each."""
+_MOST_NAMED = 100
+"""So many columns with gaps are counted in a message."""
 _MOST_CATEGORIES = 64
 """A column with more texts is more likely one of names, dates or notes."""
 _MOST_STRAY = 20
@@ -27,7 +30,7 @@ def rows_to_keep(scan: TableScan, drop_incomplete: bool, known: Mapping[int, Seq
         known: For each coded column of a model that the table is to match, by its place, the model's texts.
     """
     review = _Review(scan, drop_incomplete)
-    problems = [*review.overlong_rows(), *review.texts(), *review.unknown_texts(known), *review.gaps()]
+    problems = [*review.overlong_rows(), *review.columns(), *review.unknown_texts(known), *review.gaps()]
     if problems := problems or list(review.last_label()):
         raise Unsettled(problems)
     return review.keep
@@ -41,9 +44,6 @@ class _Review:
         self.keep = np.ones(len(scan.rows), bool)
         self.places = list(scan.roles.values)
         self.missing = {place: scan.gaps(place) for place in scan.columns}
-
-    def _spelled(self, place: int) -> str:
-        return repr(self.scan.layout.option(place))
 
     def _without_rows(self, indices: Sequence[int] | NDArray, start: str, many: dict[str, object]) -> Problem:
         """Leave rows out by their numbers if they are few, and else by the remedy ``many``."""
@@ -69,8 +69,8 @@ class _Review:
                 {"drop_incomplete": True},
             )
 
-    def texts(self) -> Iterator[Problem]:
-        """Texts among the values: stray ones in a column of numbers, and whole columns of them."""
+    def columns(self) -> Iterator[Problem]:
+        """Stray texts in a column of numbers, whole columns of texts, and columns with too many gaps."""
         wordy: dict[int, list[str]] = {}
         for place in [place for place in self.places if place not in self.scan.roles.coded]:
             column, present = self.scan.columns[place], self.keep & ~self.missing[place]
@@ -84,7 +84,23 @@ class _Review:
                 yield self._stray(place, texts, np.flatnonzero(is_text))
             else:
                 wordy[place] = texts
-        yield from self._text_columns(wordy)
+        levels = {place: self._levels(place, texts) for place, texts in wordy.items()}
+        names = self._too_varied(levels)
+        self.places = [place for place in self.places if place not in names]
+        sparse = self._too_sparse()
+        self.places = [place for place in self.places if place not in sparse]
+        label = self._likely_label([place for place in wordy if place in self.places])
+        for place in [place for place in wordy if place not in sparse]:
+            way = (
+                "ignore_columns"
+                if place in names
+                else "label_column"
+                if place == label
+                else "category_columns"
+            )
+            yield self._text_column(place, wordy[place][0], levels[place], way)
+        for place in sorted(sparse):
+            yield self._sparse_column(place)
 
     def _stray(self, place: int, texts: list[str], indices: NDArray) -> Problem:
         scan, first = self.scan, indices[0]
@@ -112,48 +128,68 @@ class _Review:
             {"missing": texts, "drop_incomplete": True},
         )
 
-    def _text_columns(self, wordy: dict[int, list[str]]) -> Iterator[Problem]:
-        scan, rows = self.scan, int(self.keep.sum())
-        levels = {
-            place: len(texts) + len(np.unique((values := scan.columns[place].values)[~np.isnan(values)]))
-            for place, texts in wordy.items()
-        }
-        coded = [place for place in wordy if levels[place] <= min(_MOST_CATEGORIES, max(_FEW, rows / 2))]
-        if scan.roles.are_fixed:
-            coded = []
-        elif not coded and len(wordy) == len(self.places):
-            coded = [min(levels, key=levels.__getitem__)]
-        self.places = [place for place in self.places if place not in wordy or place in coded]
-        label = self._likely_label([place for place in coded if not self.missing[place].any()], len(coded))
-        for place, texts in wordy.items():
-            name, index = scan.layout.option(place), scan.columns[place].texts[texts[0]][0]
-            ways = {"category_columns": [name], "label_column": name, "ignore_columns": [name]}
-            best = (
-                "label_column"
-                if place == label
-                else "category_columns"
-                if place in coded
-                else "ignore_columns"
-            )
-            closed = {
-                best,
-                *["label_column"] * (scan.roles.label is not None),
-                *["category_columns"] * scan.roles.are_fixed,
-            }
-            others = " or ".join(flag(way) for way in ways if way not in closed)
-            yield Problem(
-                f"{scan.where(index, place)}: {texts[0][:60]!r} is not a number "
-                f"({counted(levels[place], 'distinct text')} in {counted(rows, 'row')}): "
-                f"give {flag(best)} {name!r}" + (f", or else {others}" if others else ""),
-                {best: ways[best]},
-            )
+    def _levels(self, place: int, texts: list[str]) -> int:
+        values = self.scan.columns[place].values
+        return len(texts) + len(np.unique(values[~np.isnan(values)]))
 
-    def _likely_label(self, whole: list[int], coded: int) -> int | None:
+    def _too_varied(self, levels: dict[int, int]) -> set[int]:
+        """The columns of texts that are no categories, but names, dates or notes. One column must remain."""
+        if self.scan.roles.are_fixed:
+            return set(levels)
+        most = min(_MOST_CATEGORIES, max(_FEW, self.keep.sum() / 2))
+        varied = {place for place, count in levels.items() if count > most}
+        return varied - {min(levels, key=levels.__getitem__)} if len(varied) == len(self.places) else varied
+
+    def _too_sparse(self) -> list[int]:
+        """The columns to give up, emptiest first, while that keeps more cells and most rows have a gap."""
+        gaps, total = self._gaps(), int(self.keep.sum())
+        lacking = sum(gaps.values(), np.zeros(len(self.keep), int))
+        if self.scan.roles.are_fixed or (self.drop_incomplete and (self.keep & (lacking == 0)).any()):
+            return []
+        candidates = sorted(set(gaps) - {self.scan.roles.label}, key=lambda place: -gaps[place].sum())
+        best, most = 0, 0
+        for count in range(min(len(candidates), len(self.places) - 1) + 1):
+            if count:
+                lacking = lacking - gaps[candidates[count - 1]]
+            if (complete := int((self.keep & (lacking == 0)).sum())) < min(2, total):
+                continue
+            if (cells := complete * (len(self.places) - count)) > most:
+                best, most = count, cells
+            if 2 * complete >= total:
+                break
+        return candidates[:best]
+
+    def _likely_label(self, coded: list[int]) -> int | None:
         """The only column of categories, or one that is named like a label, if values remain beside it."""
         if self.scan.roles.label is not None or len(self.places) < 2:
             return None
+        whole = [place for place in coded if not (self.missing[place] & self.keep).any()]
         named = (place for place in whole if self.scan.layout.name(place).casefold() in LABEL_NAMES)
-        return next(named, whole[0] if len(whole) == coded == 1 else None)
+        return next(named, whole[0] if len(whole) == len(coded) == 1 else None)
+
+    def _text_column(self, place: int, text: str, levels: int, way: str) -> Problem:
+        """``way`` is the likeliest of the three options that take a column of texts."""
+        scan, column = self.scan, self.scan.layout.option(place)
+        is_open = {
+            "category_columns": not scan.roles.are_fixed,
+            "label_column": scan.roles.label is None,
+            "ignore_columns": True,
+        }
+        others = " or ".join(flag(other) for other in is_open if is_open[other] and other != way)
+        return Problem(
+            f"{scan.where(scan.columns[place].texts[text][0], place)}: {text[:60]!r} is not a number "
+            f"({counted(levels, 'distinct text')} in {counted(int(self.keep.sum()), 'row')}): "
+            f"give {flag(way)} {column!r}" + (f", or else {others}" if others else ""),
+            {way: column if way == "label_column" else [column]},
+        )
+
+    def _sparse_column(self, place: int) -> Problem:
+        column, rows = self.scan.layout.option(place), self.missing[place] & self.keep
+        return Problem(
+            f"{self._first_gap(place, rows)}: give --ignore-column {column!r}, "
+            f"or else --drop-incomplete or --ignore-row {self.scan.rows[int(rows.argmax())]}",
+            {"ignore_columns": [column]},
+        )
 
     def unknown_texts(self, known: Mapping[int, Sequence[str]]) -> Iterator[Problem]:
         for place, wanted in known.items():
@@ -169,58 +205,53 @@ class _Review:
                 )
 
     def gaps(self) -> Iterator[Problem]:
+        """Missing cells in the columns that remain."""
+        scan, gaps = self.scan, self._gaps()
+        incomplete = sum(gaps.values(), np.zeros(len(self.keep), bool))
+        if self.drop_incomplete and (self.keep & ~incomplete).any():
+            self.keep &= ~incomplete
+            return
+        drop = f"give --drop-incomplete, which keeps {(self.keep & ~incomplete).sum():,} of the rows"
+        if len(gaps) > _FEW:
+            counts = (f"{scan.layout.option(place)!r} ({rows.sum():,})" for place, rows in gaps.items())
+            yield Problem(
+                f"{self._first_gap(*next(iter(gaps.items())))}, and in all {len(gaps):,} columns have gaps, "
+                f"{', '.join(islice(counts, _MOST_NAMED))}{', …' * (len(gaps) > _MOST_NAMED)}: "
+                f"{drop}, or else --ignore-column for some",
+                {"drop_incomplete": True},
+            )
+        else:
+            for place, rows in gaps.items():
+                column = f" or --ignore-column {scan.layout.option(place)!r}" * (place != scan.roles.label)
+                yield Problem(
+                    f"{self._first_gap(place, rows)}: {drop}, "
+                    f"or else --ignore-row {scan.rows[int(rows.argmax())]}{column}",
+                    {"drop_incomplete": True},
+                )
+        if self.drop_incomplete:
+            yield Problem(f"{scan.grid.path} has no complete row")
+
+    def _gaps(self) -> dict[int, NDArray]:
+        """For each remaining column with gaps, whether each remaining row has one there."""
         scan, label = self.scan, self.scan.roles.label
         gaps = {place: self.missing[place] & self.keep for place in self.places}
         if label is not None:  # A label such as NA may be meant, so it only gives a warning.
             sure = [text for text in scan.columns[label].texts if not text or text in scan.missing]
             missing = self.missing[label] if self.drop_incomplete else scan.columns[label].holding(sure)
             gaps[label] = missing & self.keep
-        gaps = {place: rows for place, rows in sorted(gaps.items()) if rows.any()}
-        lacking, total = sum(gaps.values(), np.zeros(len(self.keep), int)), int(self.keep.sum())
-        complete = self.keep & (lacking == 0)
-        if self.drop_incomplete and complete.any():
-            self.keep = complete
-            return
-        sparse = self._too_sparse(gaps, lacking)
-        for place, rows in gaps.items():
-            first = int(rows.argmax())
-            yield Problem(
-                f"{scan.where(first, place)}: {self._gap(first, place)} ({int(rows.sum()):,} of "
-                f"{counted(total, 'cell')} missing): give --drop-incomplete, "
-                f"or else --ignore-row {scan.rows[first]}"
-                + ("" if place == label else f" or --ignore-column {self._spelled(place)}"),
-                {"ignore_columns": [scan.layout.option(place)]}
-                if place in sparse
-                else {"drop_incomplete": True},
-            )
-        if self.drop_incomplete and not sparse and not complete.any():
-            yield Problem(f"{scan.grid.path} has no complete row")
+        return {place: rows for place, rows in sorted(gaps.items()) if rows.any()}
 
-    def _gap(self, index: int, place: int) -> str:
-        column = self.scan.columns[place]
-        text = column.text_at(index)
-        if not text:
-            return "the cell is empty"
-        if text in self.scan.missing or np.isnan(column.values).all():
-            return f"{text!r} stands for a missing value"
-        return f"{text!r} is not a number"
-
-    def _too_sparse(self, gaps: dict[int, NDArray], lacking: NDArray) -> list[int]:
-        """The columns to give up, emptiest first, while that keeps more cells and most rows have a gap."""
-        if self.scan.roles.are_fixed:
-            return []
-        candidates = sorted(set(gaps) - {self.scan.roles.label}, key=lambda place: -gaps[place].sum())
-        best, most = 0, 0
-        for count in range(min(len(candidates), len(self.places) - 1) + 1):
-            complete = int((self.keep & (lacking == 0)).sum())
-            cells = complete * (len(self.places) - count) * (complete > (self.keep.sum() > 1))
-            if cells > most:
-                best, most = count, cells
-            if 2 * complete >= self.keep.sum() and complete > 1:
-                break
-            if count < len(candidates):
-                lacking = lacking - gaps[candidates[count]]
-        return candidates[:best]
+    def _first_gap(self, place: int, rows: NDArray) -> str:
+        """Where a column's first gap is, what stands there, and how many gaps the column has."""
+        column, first = self.scan.columns[place], int(rows.argmax())
+        if not (text := column.text_at(first)):
+            cause = "the cell is empty"
+        elif text in self.scan.missing or np.isnan(column.values).all():
+            cause = f"{text!r} stands for a missing value"
+        else:
+            cause = f"{text!r} is not a number"
+        cells = counted(int(self.keep.sum()), "cell")
+        return f"{self.scan.where(first, place)}: {cause} ({rows.sum():,} of {cells} missing)"
 
     def last_label(self) -> Iterator[Problem]:
         if (label := self.scan.roles.label) is None or not self.keep.any():
