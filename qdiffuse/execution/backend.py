@@ -1,7 +1,7 @@
 """The one door through which circuits reach a device, and the choice of the form in which they run there."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -28,8 +28,8 @@ from qdiffuse.execution.devices import (
     takes_gates,
 )
 from qdiffuse.execution.forecast import affordable_form, shot_budget
-from qdiffuse.execution.gate_by_gate import amplitudes_by_gates, real_gates
-from qdiffuse.execution.meter import Meter, Request, count_all
+from qdiffuse.execution.gate_by_gate import amplitudes_by_gates
+from qdiffuse.execution.meter import Meter, count_all
 from qdiffuse.execution.projector import check_state_memory, final_amplitudes, state_batch_size
 from qdiffuse.execution.readout import Reading, Uncertainty, measure_run
 
@@ -192,14 +192,16 @@ class Backend:
         end = self.run(flagged.circuit())
         return Reading(flagged.values_in(end.values.real), end.log_success)
 
-    def run_field(self, run: FieldRun, draws: Draws, step: int = 0) -> Reading:
-        """Run one sample of a field, and read its pixels. See :meth:`run_affine` for the arguments."""
+    def run_fields(self, runs: Iterable[FieldRun], draws: Draws, step: int = 0) -> list[Reading]:
+        """Run samples of a field, and read the pixels of each. See :meth:`run_affine` for the arguments."""
         if self.shots is None:
-            return fields.exact_pixels(self.device, run)
-        (meter,), wires = self._meters(draws, step), fields.field_wires(run.at, self.device)
-        with qp.QueuingManager.stop_recording():
-            request = Request(meter, real_gates(run.operations(wires)), run.system(wires), run.bases)
-        return fields.counted_pixels(run.plan, count_all([request])[0], self.shots)
+            return [fields.exact_pixels(self.device, run) for run in runs]
+        runs = list(runs)
+        found = count_all(map(fields.field_request, self._meters(draws, step), runs))
+        return [
+            fields.counted_pixels(run.plan, shares, self.shots)
+            for run, shares in zip(runs, found, strict=True)
+        ]
 
     def _measured(
         self, run: FlaggedRun, draws: Draws, step: int, known: Uncertainty | None = None

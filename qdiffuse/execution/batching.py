@@ -75,6 +75,7 @@ class Batching:
         batch_size: int,
         row_bytes: int,
         settings: Callable[[], Iterable[object]],
+        job_size: int | None = None,
     ) -> dict[str, Tensor]:
         """Return the columns of all rows. Those that the folder holds already are not run again.
 
@@ -83,12 +84,16 @@ class Batching:
             task: Gives the inputs of a batch.
             rows: All rows of the call, from 0.
             settings: Gives all else that decides the rows, by which a folder is known again.
+            job_size: The rows that fill a job of a device with a queue. Without workers they run at once, in
+                place of ``batch_size``.
         """
         size, total = whole_number("batch_size", batch_size), rows.stop
         if self.stream is None:
             store: InMemory | OnDisk = InMemory(total, row_bytes, self.unit)
         else:
             store = OnDisk(total, row_bytes, self.stream, fingerprint(self.unit, rows, size, *settings()))
+        if job_size and self.is_local:
+            size = job_size
         starts = range(store.done, total, size)
         tasks = (task(Draws(rows.seed, start, min(start + size, total))) for start in starts)
         local = (job(one) for one in tasks)

@@ -14,7 +14,8 @@ from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.band_gates import FieldPlaces
 from qdiffuse.circuits.field import FieldPlan, FieldRun
 from qdiffuse.execution.devices import execute, is_plain, open_device
-from qdiffuse.execution.gate_by_gate import projected_gates
+from qdiffuse.execution.gate_by_gate import projected_gates, real_gates
+from qdiffuse.execution.meter import Meter, Request
 from qdiffuse.execution.projector import Amplitudes, projector_form
 from qdiffuse.execution.readout import Reading, Uncertainty, read_ratios
 
@@ -59,8 +60,15 @@ def exact_pixels(device: qp.devices.Device, run: FieldRun) -> Reading:
     return Reading(amplitudes.real * run.plan.scale, 2 * torch.linalg.vector_norm(amplitudes, dim=1).log())
 
 
+@qp.QueuingManager.stop_recording()
+def field_request(meter: Meter, run: FieldRun) -> Request:
+    """The circuits that read a readable run with shots."""
+    wires = field_wires(run.at, meter.device)
+    return Request(meter, real_gates(run.operations(wires)), run.system(wires), run.bases)
+
+
 def counted_pixels(plan: FieldPlan, shares: Tensor, shots: Any) -> Reading:
-    """The same from a readable run's counts in its three bases, as :func:`read_ratios` takes them."""
+    """The real part from a readable run's counts in its three bases, as :func:`read_ratios` takes them."""
     reading = read_ratios(shares, shots, math.prod(plan.bands.shape), pooled=True)
     assert reading.uncertainty is not None
     uncertainty = Uncertainty(reading.uncertainty.own / 2, reading.uncertainty.shared.real)

@@ -4,7 +4,7 @@ import copy
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -133,7 +133,10 @@ def _tensor(name: str, rows: list[Any]) -> torch.Tensor:
 
 @dataclass(frozen=True)
 class _Replay(Backend):
-    """Stands for a device that has run already, so that a sampler treats its counts as it does any others."""
+    """Stands for a device that has run already, so that a sampler treats its counts as it does any others.
+
+    It takes one sample at a time.
+    """
 
     tallies: Sequence[Sequence[Tally]] = ()
     check: bool = True
@@ -151,8 +154,9 @@ class _Replay(Backend):
         read = partial(read_ratios, size=flagged.size, pooled=flagged.even_reference)
         return self._read(draws, read, lambda: (gain * flagged.ratios + offset)[0]).times(flagged.last_unit)
 
-    def run_field(self, run: FieldRun, draws: Draws, step: int = 0) -> Reading:
-        return self._read(draws, partial(counted_pixels, run.plan), partial(forecast_ratios, run))
+    def run_fields(self, runs: Iterable[FieldRun], draws: Draws, step: int = 0) -> list[Reading]:
+        (run,) = runs
+        return [self._read(draws, partial(counted_pixels, run.plan), partial(forecast_ratios, run))]
 
     def _read(self, draws: Draws, read: Callable[..., Reading], forecast: Callable[[], Tensor]) -> Reading:
         tallies = self.tallies[draws.start]

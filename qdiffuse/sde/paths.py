@@ -219,6 +219,8 @@ class PathJob:
             columns["log_success"] = so_far.log_success + 2 * (_norms(read) / _norms(state)).log()
         if so_far.accepted is not None and so_far.spent is not None:
             columns["accepted_shots"], columns["spent_shots"] = so_far.accepted, so_far.spent
+        if so_far.coherence is not None:
+            columns["coherence"] = so_far.coherence
         return columns
 
 

@@ -39,6 +39,7 @@ class Solution(RunReport):
             a complex value it is that of both parts together.
         accepted_shots: With shots, ``(paths,)``: those that passed every postselection.
         spent_shots: With shots, ``(paths,)``: all that were taken.
+        coherence: In every form but the projector, ``(paths,)``: as :attr:`SampleResult.coherence`.
         expectations: With observables, ``(len(ts), paths, observables)``: X†OX for each. It is real if all
             are Hermitian. X is not normalised, so the mean over the paths is tr(O·E[X X†]).
     """
@@ -51,6 +52,7 @@ class Solution(RunReport):
     accepted_shots: Tensor | None = None
     spent_shots: Tensor | None = None
     expectations: Tensor | None = None
+    coherence: Tensor | None = None
 
 
 def solve(
@@ -111,9 +113,9 @@ def solve(
         segment: The most steps between two refreshes, or None for no limit. One comes sooner at a
             requested time, and where the chain's reach demands it.
         readout: Read the chain over its ``"window"``, or at the one ``"site"`` j*.
-        form: How to postselect: ``"projector"``, ``"measure"`` or ``"stepwise"``. None chooses from what the
-            device can do. All but the first take one more qubit.
-        batch_size: Paths handed to the device at once. None chooses by memory.
+        form: How to postselect: ``"projector"``, ``"measure"``, ``"deferred"`` or ``"stepwise"``. None
+            chooses from what the device can do. All but the first take a flag, as one more qubit.
+        batch_size: Paths handed to the device at once. None chooses by memory, or fills a plugin's job.
         workers: Local processes that share the batches.
         executor: A ``concurrent.futures`` executor or a Dask client, in place of ``workers``.
         stream: A folder to write the paths to as they come. The same call resumes from it, and the
@@ -142,10 +144,11 @@ def solve(
     )
     qubits = plan.qubits + (backend.form != "projector") + backend.fresh_wires
     row_bytes = record.bytes(system, backend.shots) * len(ts) + 8 * plan.steps * system.channels + 24
+    job_size = None
     if batch_size is None:
         fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
-        job_size = backend.job_size if stream is None else None  # A stream keeps each path at once.
-        batch_size = min(job_size or backend.batch_size(qubits, plan.circuit_hops), fitting)
+        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), fitting)
+        job_size = min(backend.job_size or 0, fitting)
     report = plan.report() | {"qubits": qubits}
     if check_dt:
         report["step_error"] = review_steps(step_probes(system, work.distinct_starts(), ts, order), dt)
@@ -157,6 +160,7 @@ def solve(
         batch_size,
         row_bytes,
         lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own, *record.identity()),
+        job_size,
     )
     for name in columns.keys() & BY_TIME:
         by_time = columns[name].transpose(0, 1)

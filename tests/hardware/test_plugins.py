@@ -93,6 +93,17 @@ def test_the_paths_of_an_sde_share_their_jobs():
     exact = qd.solve(sde, [0.6, -0.8], [0, 0.1, 0.2], **options)
     assert (found.form, device.jobs) == ("deferred", [6, 6])
     assert rms(((found.ys - exact.ys) / found.standard_errors)[1:]) < 2
+    assert found.coherence.tolist() == pytest.approx([1] * 3, abs=0.1)
+
+
+def test_a_stream_is_one_job_too_and_goes_on_from_a_folder_of_single_samples(tmp_path):
+    device = Remote(6)
+    compact(mixture(2), 5, device=device, shots=1000, stream=tmp_path, batch_size=1)
+    record = tmp_path / "progress.json"
+    record.write_text(record.read_text().replace('"done": 5', '"done": 2'))
+    found = compact(mixture(2), 5, device=device, shots=1000, stream=tmp_path)
+    assert device.jobs == [2] * 5 + [6]
+    assert_within_errors(found, compact(mixture(2), 5))
 
 
 def test_a_job_that_would_return_too_much_is_split(monkeypatch):
@@ -142,6 +153,6 @@ def test_a_noisy_simulator_reports_the_coherence_of_its_worst_step():
 
 def test_a_field_runs_whole_on_a_device_that_measures_at_the_end():
     model, device = qd.from_spectrum((4,), lambda k: 1 / (1 + k)), Remote(20)
-    found = qd.sample(model, 1, 2, device=device, shots=20_000)
-    assert (found.form, device.jobs) == ("deferred", [3])
-    assert_within_errors(found, qd.sample(model, 1, 2))
+    found = qd.sample(model, 2, 2, device=device, shots=20_000)
+    assert (found.form, device.jobs, qd.resources(model, steps=2).jobs) == ("deferred", [6], 1)
+    assert_within_errors(found, qd.sample(model, 2, 2))

@@ -91,11 +91,8 @@ class FieldSampler(BaseSampler):
 
     def _after(self, steps: int, batch: SampleBatch, backend: Backend) -> Reading:
         seed, rows = batch.draws.seed, range(batch.draws.start, batch.draws.stop)
-        runs = (
-            (self.describe(seed, row, backend.states_errors, steps), Draws(seed, row, row + 1))
-            for row in rows
-        )
-        return joined([backend.run_field(run, draws, steps) for run, draws in runs], batch.classes.device)
+        runs = (self.describe(seed, row, backend.states_errors, steps) for row in rows)
+        return joined(backend.run_fields(runs, batch.draws, steps), batch.classes.device)
 
     def batch_size(self, backend: Backend) -> int:
         """Samples run one at a time. A batch only saves a worker some messages."""

@@ -185,8 +185,7 @@ def sample(
     # Plan the steps, and the form in which the device runs them.
     job = SampleJob.planned(model, options, inputs, backend, keep_path, clip, gradients)
     report = job.report(tuned=model.tuning is not None)
-    if batch_size is None and stream is None:  # A stream keeps each sample as soon as it is paid for.
-        batch_size = job.backend.job_size
+    job_size = job.backend.job_size if batch_size is None else None
     if batch_size is None:
         batch_size = model.space.coder.batch_size(job.sampler.batch_size(job.backend)) if shots is None else 1
 
@@ -195,7 +194,8 @@ def sample(
         return [choices, model.config(), *model.state_dict().values(), *vars(inputs).values()]
 
     # Run the batches.
-    columns = batching.run(job, partial(inputs.batch, model), draws, batch_size, job.row_bytes, identity)
+    task = partial(inputs.batch, model)
+    columns = batching.run(job, task, draws, batch_size, job.row_bytes, identity, job_size)
 
     # Collect their rows.
     return SampleResult(
