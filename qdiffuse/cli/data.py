@@ -4,65 +4,50 @@ import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable, Mapping
-from functools import wraps
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import click
 
 
-def _repeated(flag: str, name: str, metavar: str, text: str, kind: type = str) -> Callable:
-    return click.option(
-        flag, name, metavar=metavar, type=kind, multiple=True, help=f"{text} May be repeated."
-    )
+def _option(declared: str, metavar: str | None, text: str, **settings: Any) -> click.Option:
+    return click.Option(declared.split(), metavar=metavar, help=text, **settings)
+
+
+def _repeated(declared: str, metavar: str, text: str, **settings: Any) -> click.Option:
+    return _option(declared, metavar, f"{text} May be repeated.", multiple=True, **settings)
 
 
 _OPTIONS = (
-    click.option("--label-column", metavar="COLUMN", help="A table's labels: a name, or a number from 1."),
-    _repeated("--category-column", "category_columns", "COLUMN", "Learn its texts as categories."),
-    _repeated("--ignore-column", "ignore_columns", "COLUMN", "Leave it out."),
-    _repeated("--ignore-row", "ignore_rows", "ROW", "A row to leave out, from 1.", int),
-    click.option(
-        "--drop-incomplete", is_flag=True, help="Leave out rows with a missing value or extra cells."
-    ),
-    _repeated("--missing", "missing", "TEXT", "Another code for a missing value, such as -999."),
-    click.option("--header", metavar="ROW", type=int, help="The row with the names, or 0 for none."),
-    click.option("--separator", help="One character, tab or space."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    click.option("--encoding", help="Such as cp1250."),
-    click.option("--sheet", help="The name of a workbook's sheet."),
-    click.option("--shape", metavar="[Cx]HxW", help="Read each row as a picture, such as 28x28."),
-    click.option("--size", metavar="SIDE|WxH", help="Stretch every picture in a folder to this size."),
-    click.option(
-        "--background", type=click.Choice(["white", "black"]), help="Behind a picture's clear parts."
-    ),
-    click.option("--labels", metavar="FILE", help="An IDX file, .npy file or table with the labels."),
-    click.option("--array", metavar="NAME", help="The data in an .npz file."),
-    click.option("--label-array", metavar="NAME", help="The labels in an .npz file."),
+    _option("--label-column", "COLUMN", "A table's labels: a name, or a number from 1."),
+    _repeated("--category-column category_columns", "COLUMN", "Learn its texts as categories."),
+    _repeated("--ignore-column ignore_columns", "COLUMN", "Leave it out."),
+    _repeated("--ignore-row ignore_rows", "ROW", "A row to leave out, from 1.", type=int),
+    _option("--drop-incomplete", None, "Leave out rows with a missing value or extra cells.", is_flag=True),
+    _repeated("--missing", "TEXT", "Another code for a missing value, such as -999."),
+    _option("--header", "ROW", "The row with the names, or 0 for none.", type=int),
+    _option("--separator", None, "One character, tab or space."),
+    _option("--decimal", None, "The decimal mark.", type=click.Choice([".", ","])),
+    _option("--encoding", None, "Such as cp1250."),
+    _option("--sheet", None, "The name of a workbook's sheet."),
+    _option("--shape", "[Cx]HxW", "Read each row as a picture, such as 28x28."),
+    _option("--size", "SIDE|WxH", "Stretch every picture in a folder to this size."),
+    _option("--background", None, "Behind a picture's clear parts.", type=click.Choice(["white", "black"])),
+    _option("--labels", "FILE", "An IDX file, .npy file or table with the labels."),
+    _option("--array", "NAME", "The data in an .npz file."),
+    _option("--label-array", "NAME", "The labels in an .npz file."),
 )
 
 
-def data_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options of :func:`read_data`. The command gets those that were given as one ``reading``."""
-
-    @wraps(command)
-    def gathering(**settings: Any) -> None:
-        values = {name: settings.pop(name) for name in names}
-        given = {
-            name: value for name, value in values.items() if value is not False and value not in (None, ())
-        }
-        command(reading=given, **settings)
-
-    probe = click.Command(None)
-    for option in reversed(_OPTIONS):
-        option(gathering)
-        option(probe)
-    names = [str(parameter.name) for parameter in probe.params]
-    return gathering
-
-
 class DataCommand(click.Command):
-    """A command that lists all problems of its data, and then itself with the options that settle them."""
+    """A command with the options of :func:`read_data`. Its function gets those given as one ``reading``.
+
+    If the data cannot be read, it lists all problems, and then itself with the options that settle them.
+    """
+
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        self.params += _OPTIONS
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["typed"] = args.copy()
@@ -71,27 +56,38 @@ class DataCommand(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         from qdiffuse.io.problems import Unsettled
 
+        given = dict(ctx.params)
+        values = {str(option.name): ctx.params.pop(str(option.name)) for option in _OPTIONS}
+        ctx.params["reading"] = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in values.items()
+            if value is not False and value not in (None, ())
+        }
         try:
             return super().invoke(ctx)
         except Unsettled as error:
             click.echo("error: " + "\n".join(error.lines()), err=True)
             if error.remedy:
                 click.echo("This command reads it, with the likeliest of those options:", err=True)
-                click.echo(f"  {self._with(ctx, error.remedy)}", err=True)
+                click.echo(f"  {_typed_with(ctx, list(self._words(error.remedy, given)))}", err=True)
             sys.exit(1)
 
-    def _with(self, ctx: click.Context, remedy: Mapping[str, Any]) -> str:
-        """The command as it was typed, with more options. Of two values for one option, the later counts."""
-        flags, added = {one.name: one.opts[0] for one in self.params}, []
+    def _words(self, remedy: Mapping[str, Any], given: Mapping[str, Any]) -> Iterator[str]:
+        """A remedy as options, without repeating those that were given."""
+        flags = {option.name: option.opts[0] for option in self.params}
         for name, value in remedy.items():
-            if value is True:
-                added.append(flags[name])
-                continue
-            for one in value if isinstance(value, list) else [value]:
-                if not isinstance(value, list) or one not in ctx.params[name]:
+            for one in (
+                [one for one in value if one not in given[name]] if isinstance(value, list) else [value]
+            ):
+                yield flags[name]
+                if one is not True:
                     by_number = "column" in name and isinstance(one, int)  # A name may be a number too.
-                    added += [flags[name], f"#{one}" if by_number else str(one)]
-        typed = ctx.meta["typed"]
-        end = typed.index("--") if "--" in typed else len(typed)
-        words = [*ctx.command_path.split(), *typed[:end], *added, *typed[end:]]
-        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+                    yield f"#{one}" if by_number else str(one)
+
+
+def _typed_with(ctx: click.Context, added: list[str]) -> str:
+    """The command as it was typed, with more options. Of two values for one option, the later counts."""
+    typed = ctx.meta["typed"]
+    end = typed.index("--") if "--" in typed else len(typed)
+    words = [*ctx.command_path.split(), *typed[:end], *added, *typed[end:]]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.data import DataCommand, data_options
+from qdiffuse.cli.data import DataCommand
 from qdiffuse.cli.report import print_rows
 
 if TYPE_CHECKING:
@@ -36,7 +36,6 @@ if TYPE_CHECKING:
 @options.tolerance_option
 @options.workers_option
 @click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
-@data_options
 @options.quiet_option
 def evaluate(
     model: str,
@@ -67,9 +66,8 @@ def evaluate(
         train_source = data
     if train_rows and train_source is None:
         raise ValueError("--ignore-train-row needs --train")
-    given = {name: list(one) if isinstance(one, tuple) else one for name, one in reading.items()}
     real, train = settled(
-        partial(_read_both, loaded.space, data, train_source), given | {"train_rows": list(train_rows)}
+        partial(_read_both, loaded.space, data, train_source), reading | {"train_rows": list(train_rows)}
     )
     count = len(real.data)
     n = whole_number("n", min(count, 1000) if n is None else n, least=2)

@@ -1,5 +1,6 @@
 """The first run on a table prints a command, and that command trains."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -76,6 +77,22 @@ def test_the_printed_command_trains(cli, text, options, columns):
     assert status == 1
     assert cli(*printed(err))[0] == 0
     assert qd.load("m").space.columns == columns
+
+
+def test_the_manuals_example_is_what_the_command_prints(cli):
+    page = (Path(__file__).parents[2] / "docs/formats.md").read_text("utf-8")
+    table, shown = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("csv", "console"))
+    Path("crew.csv").write_text(table)
+    typed, expected = shown.split("\n", 1)
+    assert cli(*printed(typed.removeprefix("$ ")))[2] == expected
+
+
+def test_a_range_finds_its_column_as_other_options_do(cli):
+    Path("t.csv").write_text("Age,k\n1.5,x\n2.5,y\n")
+    command = ("train", "t.csv", "--label-column", "k", "--out", "m", "--iterations", 0, "--keep-range")
+    assert "no column 'k': --keep-range takes one of 'Age'" in cli(*command, "k")[2]
+    assert cli(*command, "age=1:3")[0] == 0
+    assert qd.load("m").space.rules[0].high == 3
 
 
 def test_evaluate_asks_for_the_label_column_of_a_table_without_names(cli):

@@ -1,0 +1,85 @@
+"""The options that set a column's kind and range, and the report of the rules that training chose."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from qdiffuse.diffusion.space import DataSpace
+    from qdiffuse.diffusion.training.dataset import Dataset
+
+ALL = ""
+"""Stands for every column, in place of a name."""
+
+
+def _kind(text: str) -> tuple[str, str]:
+    column, _, kind = text.rpartition("=")
+    return column, kind
+
+
+def _range(text: str) -> tuple[str, tuple[float | None, float | None] | None]:
+    column, _, ends = text.rpartition("=")
+    if not column:
+        return text, None
+    try:
+        low, high = (float(end) if end else None for end in ends.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"write a range as in age=0:120 or age=0:, not {text!r}") from None
+    return column, (low, high)
+
+
+kind_option = click.option(
+    "--kind",
+    "kinds",
+    metavar="[COLUMN=]KIND",
+    multiple=True,
+    callback=lambda _, __, given: dict(map(_kind, given)),
+    help="real, whole, coded or raw, for one column or for all.  [default: by its values]",
+)
+range_option = click.option(
+    "--keep-range",
+    "ranges",
+    metavar="COLUMN[=LOW:HIGH]",
+    multiple=True,
+    callback=lambda _, __, given: dict(map(_range, given)),
+    help="Keep a column's samples within the range of its data, or the one given.",
+)
+
+
+def by_place(option: str, given: dict[str, Any], dataset: "Dataset") -> dict[int, Any]:
+    """An option's settings by their columns' places. A column is a name in any case, or a number from 1."""
+    from qdiffuse.base.checks import listed
+
+    size, names, named = math.prod(dataset.data.shape[1:]), dataset.columns or (), dict(given)
+    settings = dict.fromkeys(range(size), named.pop(ALL)) if ALL in named else {}
+    places = {f"{mark}{place + 1}": place for place in range(size if named else 0) for mark in ("", "#")}
+    places |= {name.casefold(): place for place, name in enumerate(names)}
+    for column, setting in named.items():
+        place = names.index(column) if column in names else places.get(column.casefold())
+        if place is None:
+            choices = f"one of {listed(names)} or " if names else ""
+            raise ValueError(
+                f"the model will have no column {column!r}: {option} takes {choices}a number from 1 to {size}"
+            )
+        settings[place] = setting
+    return settings
+
+
+def rule_rows(space: "DataSpace") -> dict[str, str]:
+    """The columns that were given each treatment."""
+    from qdiffuse.base.checks import listed
+
+    tests = {
+        "whole numbers": lambda rule: rule.whole,
+        "only values seen": lambda rule: rule.levels,
+        "kept to a range": lambda rule: rule.high < math.inf or rule.low not in (-math.inf, 0, 1),
+        "never negative": lambda rule: rule.high == math.inf and rule.low in (0, 1),
+        "outliers or far groups": lambda rule: rule.knots and not rule.levels,
+    }
+    names = space.columns or range(1, space.size + 1)
+    found = {
+        title: [names[place] for place, rule in space.rules.items() if test(rule)]
+        for title, test in tests.items()
+    }
+    return {title: listed(columns) for title, columns in found.items() if columns}
