@@ -23,7 +23,7 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.devices import execute, gets_matrices, open_device
 from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.sde.chain_options import ChainOptions, refresh_matrix
-from qdiffuse.sde.matrix_steps import PaperSplitting
+from qdiffuse.sde.matrices.steps import PaperSplitting
 
 _Layer = tuple[Hop, list[Tensor]]
 

@@ -22,8 +22,8 @@ from qdiffuse.base.checks import positive_number, require_memory
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.density import DensitySegment, system_part
-from qdiffuse.sde.equation import HomogeneousSDE
-from qdiffuse.sde.grid import step_grid
+from qdiffuse.sde.grid import rounded, step_grid
+from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.step_error import mixing_rates
 
 _ROUNDING = 1e-14
@@ -60,12 +60,12 @@ class LawsonStep:
             return E[left], E.mH.resolve_conj()[right]
 
         self.dt = dt
-        if system.sde.is_constant:
+        if system.is_constant:
             self._first = self._second = sides(drift(start) * dt / 2)
         else:
             nodes = [drift(start + k * dt / 4) * (dt / 2) for k in range(5)]
             self._first, self._second = sides(_magnus(*nodes[:3])), sides(_magnus(*nodes[2:]))
-        if system.sde.has_constant_noise:
+        if system.has_constant_noise:
             self._jumps = [_jump(system.at(start).B)] * 3
         else:
             self._jumps = [_jump(system.at(start + share * dt).B) for share in (0, 0.5, 1)]
@@ -176,7 +176,7 @@ class LindbladIntegrator:
     ) -> None:
         self.system, self.options, self.tolerance, self.steps = system, options, tolerance, 0
         self._duration = (ts[-1] - ts[0]).item()
-        constant = system.sde.is_constant
+        constant = system.is_constant
         self._longest = max(positive_number("dt", dt), self._duration if constant else 0)
         # A step reads the coefficients at eighths of its length. Where they change faster, it ends sooner.
         marks, self._error = system.landmarks, 0.0
@@ -230,11 +230,11 @@ class LindbladIntegrator:
     ) -> Callable[[float, float, float], LawsonStep]:
         """Return a function from start, length and shift to a step. It caches if the SDE is constant."""
         build = partial(LawsonStep, self.system, rates, left, right)
-        if not self.system.sde.is_constant:
+        if not self.system.is_constant:
             return build
         shared, first = lru_cache(maxsize=kept)(build), self._ends[0]
         centre = self.system.spectrum(first)[0]
-        return lambda start, dt, shift: shared(first, float(f"{dt:.12e}"), centre)
+        return lambda start, dt, shift: shared(first, rounded(dt), centre)
 
     def _evolve(
         self, start: float, stop: float, shift: float, basis: Tensor, state: Tensor, rows: Tensor

@@ -13,10 +13,11 @@ from qdiffuse.base.checks import one_of, positive_number, require_memory
 from qdiffuse.dilation.chain import DEFAULT_TOLERANCE, Chain
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.density import DensityCircuit, run_segments
-from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, dense_array
+from qdiffuse.sde.equation import LinearSDE, dense_array
 from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.lindblad import LindbladIntegrator
-from qdiffuse.sde.matrix_steps import PaperSplitting
+from qdiffuse.sde.matrices.steps import PaperSplitting
+from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.observables import is_hermitian, observable_matrix
 from qdiffuse.sde.planning import operator_system
 from qdiffuse.sde.start import prepared_wires, start_values

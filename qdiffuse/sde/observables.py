@@ -13,7 +13,7 @@ from torch import Tensor
 from qdiffuse.base.checks import finite_array, listed
 from qdiffuse.base.files import fingerprint
 from qdiffuse.sde.equation import dense_array, is_qobj
-from qdiffuse.sde.operators import is_operator, sparse_matrix
+from qdiffuse.sde.operators.terms import is_operator, sparse_matrix
 
 
 def observable_matrix(name: str, observable: Any, size: int, wires: Sequence[Any] | None) -> Tensor:

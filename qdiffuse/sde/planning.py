@@ -7,12 +7,13 @@ from torch import Tensor
 from qdiffuse.base.checks import finite_array, listed, one_of, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.equation import HomogeneousSDE, LinearSDE, checked_sde, is_qobj
-from qdiffuse.sde.matrix_steps import CompactSplitting, PaperSplitting
-from qdiffuse.sde.operator_steps import PauliSplitting
-from qdiffuse.sde.patches import patch_probes
+from qdiffuse.sde.equation import LinearSDE, checked_sde, is_qobj
+from qdiffuse.sde.matrices.steps import CompactSplitting, PaperSplitting
+from qdiffuse.sde.matrices.system import HomogeneousSDE
+from qdiffuse.sde.operators.patches import patch_probes
+from qdiffuse.sde.operators.steps import PauliSplitting
+from qdiffuse.sde.operators.system import PauliSDE, wires_of
 from qdiffuse.sde.paths import LAWS, PathInputs
-from qdiffuse.sde.pauli_system import PauliSDE, wires_of
 from qdiffuse.sde.splitting import Splitting
 from qdiffuse.sde.start import prepared_wires, start_values
 from qdiffuse.sde.step_error import Moments, StepProbe

@@ -16,7 +16,7 @@ from qdiffuse.circuits.circuit import Dilation, Step
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.dilation.linalg import weak_generators
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
-from qdiffuse.sde.grid import channel_order, step_grid
+from qdiffuse.sde.grid import rounded, step_grid
 from qdiffuse.sde.system import System
 
 MOST_PIECES = 64  # A piece changes an amplitude by a factor of e at most, so this many cannot overflow.
@@ -160,9 +160,9 @@ class Splitting(ABC, Generic[Equation, Drift]):
     def stages(self) -> Iterator[PlannedStep[Drift]]:
         refresh = self.options.refresh
         for (centre, duration, index, saved), refreshed in zip(self._spans(), self._refreshed, strict=True):
-            *early, last = self._kept_hops.get(_key(duration)) or self._hops(centre, duration)
+            *early, last = self._kept_hops.get(rounded(duration)) or self._hops(centre, duration)
             if self.system.is_constant and len(self._kept_hops) < _MOST_KEPT:
-                self._kept_hops[_key(duration)] = [*early, last]
+                self._kept_hops[rounded(duration)] = [*early, last]
             yield from (PlannedStep(*part, [], refresh, index, False) for part in early)
             if saved:
                 yield PlannedStep(*last, [], self.options.closing, index, True)
@@ -201,12 +201,12 @@ class Splitting(ABC, Generic[Equation, Drift]):
         if not self.channels:
             return []
         start, stop = self.times[index : index + 2].tolist()
-        if _key(stop - start) in self._kept_noise:
-            return self._kept_noise[_key(stop - start)]
+        if rounded(stop - start) in self._kept_noise:
+            return self._kept_noise[rounded(stop - start)]
         distinct = self._weak_steps([start, start + (stop - start) / 2, stop])
         noise = [distinct[channel] for channel in self.channels]
         if self.system.has_constant_noise and len(self._kept_noise) < _MOST_KEPT:
-            self._kept_noise[_key(stop - start)] = noise
+            self._kept_noise[rounded(stop - start)] = noise
         return noise
 
     def _generators(self, times: list[float], noise: Callable[[float], Tensor]) -> Tensor:
@@ -218,6 +218,11 @@ class Splitting(ABC, Generic[Equation, Drift]):
         return weak_generators(noise(middle), share, self.order, rate)
 
 
-def _key(duration: float) -> float:
-    """Steps that differ by rounding alone share their gates."""
-    return float(f"{duration:.11e}")
+def channel_order(channels: int, order: int) -> list[int]:
+    """The channel of each weak step of one time step. At order 2, several channels run there and back.
+
+    >>> channel_order(3, 2)
+    [0, 1, 2, 2, 1, 0]
+    """
+    there = list(range(channels))
+    return there + there[::-1] if order == 2 and channels > 1 else there

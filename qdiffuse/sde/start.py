@@ -10,7 +10,7 @@ from torch import Tensor
 from qdiffuse.base.checks import require_memory
 from qdiffuse.execution.devices import open_device
 from qdiffuse.sde.equation import dense_array
-from qdiffuse.sde.operators import sorted_wires
+from qdiffuse.sde.operators.terms import sorted_wires
 
 _MOST_WIRES = 40
 

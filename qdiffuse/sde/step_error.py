@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qdiffuse.dilation.linalg import ancilla_maps, weak_generators
-from qdiffuse.sde.grid import channel_order, step_grid
-from qdiffuse.sde.variation import Floats, chunks, subdivided
+from qdiffuse.sde.grid import Floats, chunks, rounded, step_grid, subdivided
+from qdiffuse.sde.splitting import channel_order
 
 MOST_QUIET_ERROR = 0.03
 _AIM = 0.01  # The error of the dt that a warning advises.
@@ -51,7 +51,7 @@ class SmallSystem(Protocol):
 
     @property
     def landmarks(self) -> Floats:
-        """See :func:`qdiffuse.sde.variation.landmarks`."""
+        """See :func:`qdiffuse.sde.grid.landmarks`."""
 
     def over(self, times: Floats) -> tuple[Tensor, Tensor]:
         """A and B at each time, ``(times, size, size)`` and ``(times, channels, size, size)``."""
@@ -204,7 +204,7 @@ class StepProbe:
 
         if constant:
             once = lru_cache(16)(lambda span: next(built(times[:1], np.array([span]))))
-            return (once(float(f"{span:.11e}")) for span in spans.tolist())
+            return (once(rounded(span)) for span in spans.tolist())
         return (one for rows in chunks(len(times), self._bytes) for one in built(times[rows], spans[rows]))
 
     def _weak_steps(self, times: Floats, spans: Floats, order: int, count: int) -> Tensor:

@@ -2,17 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qdiffuse.sde.variation import Floats
+from qdiffuse.sde.equation import LinearSDE
+from qdiffuse.sde.grid import Floats
+
+Terms = TypeVar("Terms")
 
 
-class System(ABC):
+class System(ABC, Generic[Terms]):
     """An SDE as a circuit holds it: dY = AY dt + Σ B_j Y dW_j, with A + ½ Σ B_j†B_j = −iH + K.
+
+    Args:
+        first: The first time of the run.
+        last: Its last time.
 
     Attributes:
         values: N, the length of X.
@@ -27,11 +36,44 @@ class System(ABC):
     channels: int
     dtype: torch.dtype
     device: torch.device
-    is_constant: bool
-    has_constant_noise: bool
     requires_grad: bool
     unit: float | None = None
     wires: list[Any] | None = None
+
+    def __init__(self, sde: LinearSDE, first: float, last: float) -> None:
+        self.sde, self.first, self.last = sde, first, last
+        self.is_constant, self.has_constant_noise = sde.is_constant, sde.has_constant_noise
+        self._kept: dict[int, Terms] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def at(self, t: float) -> Terms:
+        """The equation at time ``t``. Recent results are reused for a time that is equal up to rounding."""
+        key = 0 if self.is_constant else round((t - self.first) / (self.last - self.first) * 2**44)
+        if key not in self._kept:
+            terms = self._terms(min(t, self.last))  # Rounding must not carry t past the last time.
+            if len(self._kept) >= self._most_kept(terms):
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = terms
+        return self._kept[key]
+
+    @cached_property
+    def landmarks(self) -> Floats:
+        """Times that lie close together wherever a coefficient changes quickly; see :func:`landmarks`."""
+        return np.array([self.first, self.last]) if self.is_constant else self._find_landmarks()
+
+    @abstractmethod
+    def _terms(self, t: float) -> Terms:
+        """What :meth:`at` returns."""
+
+    @abstractmethod
+    def _most_kept(self, terms: Terms) -> int:
+        """How many results like this one :meth:`at` may keep."""
+
+    @abstractmethod
+    def _find_landmarks(self) -> Floats:
+        """:attr:`landmarks` of an SDE that depends on time."""
 
     @abstractmethod
     def spectrum(self, t: float) -> tuple[float, float]:

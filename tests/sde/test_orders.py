@@ -13,8 +13,8 @@ from qdiffuse.circuits.paper import Hop, Interaction, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.sde import splitting
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.equation import HomogeneousSDE
-from qdiffuse.sde.matrix_steps import PaperSplitting
+from qdiffuse.sde.matrices.steps import PaperSplitting
+from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.paths import DISCRETE_STATES
 from tests.reference import paper
 from tests.reference.sde import moment_equation

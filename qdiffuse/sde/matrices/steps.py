@@ -12,7 +12,7 @@ from qdiffuse.circuits.paper import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.circuits.scaled import ScaledPart
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.dilation.linalg import ancilla_maps
-from qdiffuse.sde.equation import HomogeneousSDE
+from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.splitting import CIRCUIT_BYTES, MOST_PIECES, Drift, PlannedStep, Splitting
 
 

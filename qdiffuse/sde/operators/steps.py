@@ -13,7 +13,7 @@ from qdiffuse.circuits.paper import Interaction, PaperDilation
 from qdiffuse.circuits.pauli import PauliPart, PauliProduct
 from qdiffuse.circuits.scaled import ScaledPart
 from qdiffuse.dilation.linalg import ancilla_maps
-from qdiffuse.sde.pauli_system import PauliSDE, places_of, sum_matrix
+from qdiffuse.sde.operators.system import PauliSDE, places_of, sum_matrix
 from qdiffuse.sde.splitting import PlannedStep, Splitting
 
 _LONGEST_STRETCH = 8  # Beyond this, the smaller eigenvalue of exp(wP) drowns in the larger one's rounding.
@@ -55,9 +55,7 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
         """No gate is large."""
 
     def _hops(self, centre: float, duration: float) -> list[tuple[PauliHop, int]]:
-        product = PauliProduct.symmetric(
-            {word: c * duration for word, c in self.system.at(centre).drift.items()}
-        )
+        product = self.system.product(centre, duration)
         shift, norm = (rate * duration for rate in self.system.spectrum(centre))
         pieces = self.pieces(norm)
         count = math.ceil(pieces / _LONGEST_STRETCH) if self.chain is None else pieces

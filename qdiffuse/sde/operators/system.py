@@ -1,7 +1,6 @@
 """An SDE whose coefficients are sums of Pauli words, on any number of wires. It builds no large matrix."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,11 @@ from pennylane.pauli import PauliSentence
 from torch import Tensor
 
 from qdiffuse.base.checks import listed
-from qdiffuse.circuits.pauli import Word, spelt_on, word_matrix
+from qdiffuse.circuits.pauli import PauliProduct, Word, spelt_on, word_matrix
 from qdiffuse.sde.equation import LinearSDE
-from qdiffuse.sde.operators import MOST_CHANNEL_WIRES, PauliTerms, sorted_wires
+from qdiffuse.sde.grid import Floats, landmarks, sample_times
+from qdiffuse.sde.operators.terms import MOST_CHANNEL_WIRES, PauliTerms, sorted_wires
 from qdiffuse.sde.system import System
-from qdiffuse.sde.variation import Floats, landmarks
 
 Sum = dict[Word, complex]
 
@@ -30,7 +29,7 @@ class PauliSums(NamedTuple):
     B: list[Sum]
 
 
-class PauliSDE(System):
+class PauliSDE(System[PauliSums]):
     """The words of each coefficient, with their wires numbered in sorted order.
 
     Args:
@@ -41,30 +40,18 @@ class PauliSDE(System):
     dtype, device, requires_grad = torch.complex128, torch.device("cpu"), False
 
     def __init__(self, sde: LinearSDE, wires: Sequence[Any], first: float, last: float) -> None:
-        self.sde, self.wires = sde, list(wires)
-        self.is_constant, self.has_constant_noise = sde.is_constant, sde.has_constant_noise
+        super().__init__(sde, first, last)
+        self.wires = list(wires)
         self.values = self.size = 2 ** len(wires)
         self._places = {wire: place for place, wire in enumerate(wires)}
-        self._first, self._last = first, last
-        self._kept: dict[int, PauliSums] = {}
         self._noise: tuple[list[Sum], Sum] | None = None
         self.channels = len(sde.operators(first).B)
         self.at(first)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
+    def _most_kept(self, terms: PauliSums) -> int:
+        return 1 + _KEPT_WORDS // (1 + len(terms.drift) + sum(map(len, terms.B)))
 
-    def at(self, t: float) -> PauliSums:
-        """The equation at time ``t``. Results are reused for a time that is equal up to rounding."""
-        key = 0 if self.is_constant else round((t - self._first) / (self._last - self._first) * 2**44)
-        if key not in self._kept:
-            sums = self._sums(min(t, self._last))
-            if len(self._kept) * (len(sums.drift) + sum(map(len, sums.B))) > _KEPT_WORDS:
-                del self._kept[next(iter(self._kept))]
-            self._kept[key] = sums
-        return self._kept[key]
-
-    def _sums(self, t: float) -> PauliSums:
+    def _terms(self, t: float) -> PauliSums:
         terms = self.sde.operators(t, noise=self._noise is None)
         if strangers := sorted_wires(terms.wires - self._places.keys()):
             raise ValueError(
@@ -100,6 +87,10 @@ class PauliSDE(System):
             for word, weight in sentence.items()
         }
 
+    def product(self, t: float, duration: float) -> PauliProduct:
+        """The hop of this duration around ``t``, without the multiple of the identity in K."""
+        return PauliProduct.symmetric({word: c * duration for word, c in self.at(t).drift.items()})
+
     def spectrum(self, t: float) -> tuple[float, float]:
         drift = self.at(t).drift
         return drift.get((), 0j).real, sum(abs(c.real) for word, c in drift.items() if word)
@@ -109,12 +100,7 @@ class PauliSDE(System):
         for drift, B in map(self.at, times):
             yield [sorted(one.items()) for one in (drift, *B)]
 
-    @cached_property
-    def landmarks(self) -> Floats:
-        """Times that lie close together wherever a weight changes quickly; see :func:`landmarks`."""
-        if self.is_constant:
-            return np.array([self._first, self._last])
-
+    def _find_landmarks(self) -> Floats:
         def numbers(times: Floats) -> Floats:
             rows = [
                 {(j, word): c for j, one in enumerate([drift, *B]) for word, c in one.items()}
@@ -123,12 +109,12 @@ class PauliSDE(System):
             keys = {key for row in rows for key in row}
             return np.array([[row.get(key, 0) for key in keys] for row in rows], complex).view(float)
 
-        return landmarks(numbers, self._first, self._last, _PROBES)
+        return landmarks(numbers, self.first, self.last, _PROBES)
 
 
 def wires_of(sde: LinearSDE, first: float, last: float, more: Iterable[Any]) -> list[Any]:
     """The sorted wires that the coefficients name at a few times, with ``more``."""
-    times = np.linspace(first, last, 1 if sde.is_constant else 17).tolist()
+    times = sample_times(first, last, sde.is_constant)
     wires = sorted_wires([*more, *(wire for t in times for wire in sde.operators(t).wires)])
     if not wires:
         raise ValueError("A must act on at least one wire: write qp.Identity(0) for the identity on one")

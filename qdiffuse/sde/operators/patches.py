@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.pauli import PauliProduct
-from qdiffuse.sde.pauli_system import PauliSDE, Sum, sum_matrix
+from qdiffuse.sde.grid import Floats
+from qdiffuse.sde.operators.system import PauliSDE, Sum, sum_matrix
 from qdiffuse.sde.step_error import Moments, StepProbe
-from qdiffuse.sde.variation import Floats
 
 PATCH_WIRES = 4
 
@@ -52,10 +51,11 @@ class Patch:
         return found[:, 0] - (noise.mH @ noise).sum(1) / 2, noise
 
     def hops(self, times: Floats, spans: Floats) -> Tensor:
-        matrices = []
-        for t, span in zip(times, spans, strict=True):
-            product = PauliProduct.symmetric({word: c * span for word, c in self.system.at(t).drift.items()})
-            matrices.append(product.matrix(self.places) * np.exp(self.system.spectrum(t)[0] * span))
+        system = self.system
+        matrices = [
+            system.product(t, span).matrix(self.places) * np.exp(system.spectrum(t)[0] * span)
+            for t, span in zip(times, spans, strict=True)
+        ]
         return torch.from_numpy(np.stack(matrices))
 
 
