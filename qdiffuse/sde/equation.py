@@ -16,7 +16,7 @@ from torch import Tensor
 
 from qdiffuse.base.checks import finite_array, require_memory
 from qdiffuse.sde.grid import Floats
-from qdiffuse.sde.operators.terms import PauliTerms, is_operator, sorted_wires
+from qdiffuse.sde.operators.terms import PauliTerms, is_operator, require_room, sorted_wires
 
 
 class Coefficients(NamedTuple):
@@ -85,7 +85,7 @@ class LinearSDE:
         """Evaluate and check the coefficients at time ``t``, as dense tensors in double precision."""
         if not self.holds_operators(t):
             return Coefficients(*self._read(float(t)))
-        return self.as_matrices(sorted_wires(self.operators(t).wires)).at(t)
+        return self.as_matrices(sorted_wires(self.operators(t).wires), t).at(t)
 
     def holds_operators(self, t: float) -> bool:
         """Whether the coefficients are PennyLane operators. The first call evaluates functions at ``t``."""
@@ -104,9 +104,11 @@ class LinearSDE:
                 )
         return PauliTerms.of(*self._labelled(t, noise))
 
-    def as_matrices(self, wires: list[Any]) -> "LinearSDE":
-        """The same SDE, with its operators as matrices on these wires."""
-        require_memory(f"a matrix on {len(wires)} wires", 32.0 * 4.0 ** min(len(wires), 100), "use solve")
+    def as_matrices(self, wires: list[Any], t: float = 0.0) -> "LinearSDE":
+        """The same SDE, with its operators as matrices on these wires. Its channels are counted at ``t``."""
+        copies = 6 * (1 + len(self.operators(t).B))
+        advice = "use fewer wires, or solve, which builds no matrix"
+        require_room(f"an SDE of {len(wires)} wires as matrices", 2 * len(wires), copies, advice)
         matrices = lru_cache(1)(lambda t: self.operators(t).matrices(wires))
         if self.is_constant:
             return LinearSDE(*matrices(None))
@@ -117,6 +119,11 @@ class LinearSDE:
         """The values of A and of B's channels, under the labels that errors call them by."""
 
         def called(name: str, value: Any) -> dict[str, Any]:
+            if isinstance(value, qp.pulse.ParametrizedHamiltonian):
+                raise ValueError(
+                    f"{name} must be a function of the time alone, got a {type(value).__name__} H: write "
+                    "lambda t: H(parameters, t)"
+                )
             if not is_function(value):
                 return {name: value}
             return {} if t is None else {f"{name}(t={t:g})": value(t)}

@@ -20,7 +20,7 @@ from qdiffuse.sde.matrices.steps import PaperSplitting
 from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.observables import is_hermitian, observable_matrix
 from qdiffuse.sde.planning import operator_system
-from qdiffuse.sde.start import prepared_wires, start_values
+from qdiffuse.sde.start import preparation, prepared_wires, start_values
 from qdiffuse.sde.step_error import Moments, StepProbe, review_steps
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a second moment.
@@ -121,9 +121,11 @@ def second_moment(
     one_of("order", order, (1, 2))
     wires = prepared_wires(x0)
     if (operators := operator_system(sde, x0, ts)) is not None:  # The result is a full matrix in any case.
-        sde, wires = sde.as_matrices(operators.wires), operators.wires
+        sde, wires = sde.as_matrices(operators.wires, ts[0].item()), operators.wires
     size = len(sde.at(ts[0].item()).A)
     require_memory(f"a result of {len(ts):,} matrices", 48.0 * len(ts) * size**2, "ask for fewer times")
+    if any(op.batch_size for op in preparation(x0)):
+        raise ValueError("x0 must prepare one state, got a batch: give a mixed start as its matrix E[X X†]")
     second, mean = _checked_start(sde, size, start_values(x0, wires), mean)
     # This vector only sets the size of the constant, and whether the run is complex.
     spread = second.diagonal().abs().sqrt().to(second.dtype if mean is None else (second[0] + mean).dtype)

@@ -13,7 +13,7 @@ from torch import Tensor
 from qdiffuse.base.checks import finite_array, listed
 from qdiffuse.base.files import fingerprint
 from qdiffuse.sde.equation import dense_array, is_qobj
-from qdiffuse.sde.operators.terms import is_operator, sparse_matrix
+from qdiffuse.sde.operators.terms import checked_sentence, is_operator, sparse_matrix
 
 
 def observable_matrix(name: str, observable: Any, size: int, wires: Sequence[Any] | None) -> Tensor:
@@ -43,12 +43,14 @@ def _operator_matrix(name: str, operator: Any, size: int, wires: Sequence[Any] |
     if strangers := [wire for wire in operator.wires if wire not in order]:
         raise ValueError(f"{name} acts on {listed(strangers)}, but the state's wires are {listed(order)}")
     if operator.pauli_rep is not None:
-        return sparse_matrix(
-            qp.pauli.PauliSentence({word: complex(c) for word, c in operator.pauli_rep.items()}), order
-        )
+        return sparse_matrix(checked_sentence(name, operator), order)
     if not (operator.has_sparse_matrix or operator.has_matrix):
         raise ValueError(f"{name} must have a matrix, but this {operator.name} has none")
-    own = operator.sparse_matrix() if operator.has_sparse_matrix else operator.matrix()
+    if torch.is_grad_enabled() and any(
+        isinstance(one, Tensor) and one.requires_grad for one in operator.data
+    ):
+        raise ValueError(f"{name} requires a gradient, which operators do not carry: give it as a matrix")
+    own = operator.sparse_matrix() if operator.has_sparse_matrix else qp.math.unwrap(operator.matrix())
     return qp.math.expand_matrix(scipy.sparse.csr_matrix(own), operator.wires, order)
 
 

@@ -7,12 +7,9 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qdiffuse.base.checks import require_memory
 from qdiffuse.execution.devices import open_device
 from qdiffuse.sde.equation import dense_array
-from qdiffuse.sde.operators.terms import sorted_wires
-
-_MOST_WIRES = 40
+from qdiffuse.sde.operators.terms import require_room, sorted_wires
 
 
 def preparation(x0: Any) -> list[Operator]:
@@ -25,18 +22,12 @@ def prepared_wires(x0: Any) -> list[Any]:
     return sorted_wires(wire for op in preparation(x0) for wire in op.wires)
 
 
-def require_simulable(wires: int) -> None:
-    advice = "use fewer wires, or qdiffuse.resources, which counts the gates at any size"
-    if wires > _MOST_WIRES:
-        raise ValueError(f"a state of {wires} wires is too large to simulate: {advice}")
-    require_memory(f"a state of {wires} wires", 8 * 16.0 * 2**wires, advice)
-
-
 def start_values(x0: Any, wires: list[Any]) -> Tensor:
     """The numbers in ``x0``, or the state in which its operations leave ``wires``, from |0…0⟩."""
     if not (operations := preparation(x0)):
         return dense_array("x0", x0)
-    require_simulable(len(wires))
+    advice = "use fewer wires, or qdiffuse.resources, which counts the gates at any size"
+    require_room(f"a state of {len(wires)} wires", len(wires), 8, advice)
     places = {wire: place for place, wire in enumerate(wires)}
     with qp.QueuingManager.stop_recording():
         gates = [*(op.map_wires(places) for op in operations), *map(qp.Identity, places.values())]
@@ -46,8 +37,7 @@ def start_values(x0: Any, wires: list[Any]) -> Tensor:
     except Exception as error:  # Each operation fails in its own way.
         raise ValueError(f"x0 must be an operation that prepares a state, but cannot run: {error}") from error
     state = dense_array("x0", state)
-    if not all(isinstance(op, qp.operation.StatePrepBase) for op in operations[:1]):
-        norms = torch.linalg.vector_norm(state.detach(), dim=-1)
-        if (norms - 1).abs().max() > 1e-5:
-            raise ValueError(f"x0 must be unitary, but leaves a state of norm {norms.flatten()[0]:.3g}")
+    norms = torch.linalg.vector_norm(state.detach(), dim=-1).flatten()
+    for norm in norms[(norms - 1).abs() > 1e-5]:
+        raise ValueError(f"x0 must be unitary, but leaves a state of norm {norm:.6g}: give that as numbers")
     return state if state.requires_grad or not state.is_complex() or state.imag.any() else state.real

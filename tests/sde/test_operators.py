@@ -1,7 +1,6 @@
 """SDEs whose coefficients are PennyLane operators."""
 
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pennylane as qp
@@ -12,17 +11,13 @@ import torch
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.pauli import Factor, PauliHoppingLayer
-from qdiffuse.execution.backend import Backend
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.paths import DISCRETE_STATES
-from qdiffuse.sde.planning import open_system, split
 from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import projected, random, surviving_branch, unit
 from tests.reference.sde import moment_equation
 from tests.reference.spins import ising_in_qutip, ising_operators
-from tests.sde.hard_cases import FAST, watched
+from tests.sde.hard_cases import FAST, moment_by_parts, true_and_stated_local_errors, watched
 
 A3, B3 = ising_operators(3)
 GROWTH = 0.4 * qp.X(0) @ qp.Y(1) - 0.3 * qp.Z(2) + (0.2 + 0.5j) * qp.I(0)
@@ -31,6 +26,7 @@ SYSTEMS = {
     "growing": (A3 + GROWTH, [0.3 * qp.Z(0) @ qp.X(2) + 0.2j * qp.Y(0), B3[1]]),
     "varying": (lambda t: A3 + np.sin(3 * t) * GROWTH, [lambda t: B3[0] + 0.4 * t * qp.Z(1), B3[2]]),
 }
+TRAINED = torch.tensor(1.0, requires_grad=True)
 START = unit(random(0, 8))
 SMALL = qd.LinearSDE(-1j * qp.X(0) @ qp.Z(1) + 0.5 * qp.Y(1) - 0.4 * qp.Z(0) + 2j * qp.I(0), [B3[1]])
 
@@ -62,36 +58,15 @@ def test_paths_converge_to_those_of_the_matrices_on_the_same_noise(name):
     assert gaps[1] < 1e-4 and gaps[0] / gaps[1] > 10
 
 
-def summed_moment(sde, steps):
-    """E[X X†] at T = 0.5. The device runs each part of each step on every ancilla state and basis vector."""
-    ts = torch.tensor([0.0, 0.5])
-    plan = split(open_system(sde, START, ts)[0], ts, 0.5 / steps, 2, ChainOptions(dilation="compact"), 1)
-    states, counts = DISCRETE_STATES[2].unique(dim=0, return_counts=True)
-    basis, moment, known = (
-        torch.eye(8, dtype=torch.complex128).repeat(9, 1),
-        np.outer(START, START.conj()),
-        {},
-    )
-    for stage in list(plan.stages()):
-        step = plan.step(
-            stage, states.repeat_interleave(8, 0)[None, :, None].expand(len(stage.noise), -1, -1, -1)
-        )
-        for source, part in zip([stage.hop, *stage.noise], step.parts, strict=True):
-            if id(source) not in known:
-                circuit = Circuit(plan.dilation, basis, [replace(step, parts=[part])])
-                known[id(source)] = Backend(FAST).run(circuit).values.reshape(9, 8, 8).mT.numpy()
-            maps = known[id(source)]
-            moment = np.average(maps @ moment @ maps.conj().mT, 0, counts)
-        moment *= np.exp(2 * step.shift)
-    return moment
-
-
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_weak_order_is_two_and_the_stated_error_is_the_true_one(name):
     sde, counts = qd.LinearSDE(*SYSTEMS[name]), (4, 8, 16)
     A, B = matrices(name)
     exact = moment_equation(A, B, np.outer(START, START.conj()), [0, 0.5])[-1]
-    errors = [np.linalg.norm(summed_moment(sde, steps) - exact) / np.linalg.norm(exact) for steps in counts]
+    errors = [
+        np.linalg.norm(moment_by_parts(sde, START, 0.5, steps) - exact) / np.linalg.norm(exact)
+        for steps in counts
+    ]
     order = -np.polyfit(np.log(counts), np.log(errors), 1)[0]
     print(f"order {order:.3f}")
     assert order == pytest.approx(2, abs=0.15)
@@ -209,6 +184,13 @@ def test_a_step_that_is_too_long_somewhere_in_a_chain_is_warned_of(extra):
     assert (found - wanted).norm() < 0.015
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_random_operators_are_within_three_times_their_stated_error_or_come_with_a_warning(seed):
+    error, stated, advised = true_and_stated_local_errors(seed)
+    assert error < 3 * stated or advised
+    assert stated < 0.031 or advised
+
+
 def test_sorted_wires_index_the_state_and_the_start_may_add_some():
     sde = qd.LinearSDE(-1j * np.pi / 2 * qp.X("b") + 0 * qp.Z("d"))
     found = solve(sde, qp.BasisState(np.array([1, 0]), ["c", "a"]), [0, 1], 1)
@@ -267,6 +249,19 @@ def test_a_second_moment_takes_operators_too():
 
 
 @pytest.mark.parametrize(
+    "spins, x0, message",
+    [
+        (15, up(15), "15 wires as matrices needs about .* solve"),
+        (100, up(100), "100 wires as matrices is too large"),
+        (2, qp.StatePrep(np.eye(4), [0, 1]), "^x0 must prepare one state"),
+    ],
+)
+def test_a_second_moment_refuses_at_once_what_it_cannot_do(spins, x0, message):
+    with pytest.raises(ValueError, match=message):
+        qd.second_moment(qd.LinearSDE(*ising_operators(spins)), x0, [0, 0.1])
+
+
+@pytest.mark.parametrize(
     "terms, arguments, message",
     [
         ({"A": qp.Hermitian(np.eye(2), 0)}, {}, "^A must be a sum of Pauli words"),
@@ -283,17 +278,19 @@ def test_a_second_moment_takes_operators_too():
         ({"A": np.eye(2), "D": qp.X(0)}, {}, "^D must hold numbers"),
         ({"D": [1, 0]}, {}, "^D cannot go with"),
         ({"A": lambda t: qp.X(0), "scale": [1, 2]}, {}, "^scale cannot go with"),
+        ({"A": 0, "B": [qp.X(0)]}, {}, r"^A must be a PennyLane operator.* write 0 \* qp.I"),
+        ({"B": [qp.FermiA(0)]}, {}, r"^B\[0\] must be a PennyLane operator.* qp.jordan_wigner"),
+        ({"A": qp.pulse.constant * qp.X(0)}, {}, "^A must be a function of the time alone"),
         ({"A": np.nan * qp.X(0)}, {}, "^A must be finite"),
         ({"A": 2 * qp.I()}, {}, "^A must act on at least one wire"),
-        (
-            {"A": torch.tensor(1.0, requires_grad=True) * qp.X(0)},
-            {},
-            "^A has a weight that requires a gradient",
-        ),
+        ({"A": TRAINED * qp.X(0)}, {}, "^A has a weight that requires a gradient"),
         ({"B": lambda t: [qp.X(0)] * (1 + (t > 0.1))}, {}, "^B must keep its 1 channels"),
         ({}, {"x0": [1, 0, 0, 0]}, r"^x0 must have shape \(2,\) .* the wires 0"),
         ({}, {"x0": [0, 0]}, "^x0 must not be zero"),
         ({}, {"x0": qp.X(0) + qp.Z(0)}, "^x0 must be unitary"),
+        ({}, {"x0": [up(1), qp.X(1) + qp.Z(1)]}, "^x0 must be unitary"),
+        ({}, {"observables": [TRAINED * qp.Z(0)]}, r"^observables\[0\] .* requires a gradient"),
+        ({}, {"observables": [TRAINED * qp.Hadamard(0)]}, r"^observables\[0\] requires a gradient"),
         ({}, {"x0": qp.BitFlip(0.1, 0)}, "^x0 must be an operation that prepares a state"),
         ({}, {"x0": up(100)}, "100 wires is too large to simulate: .*resources"),
         ({}, {"x0": up(9), "shots": 100}, "^shots .* at most 8 wires"),
