@@ -71,7 +71,7 @@ def true_and_stated_errors(seed):
 
 
 def moment_by_parts(sde, start, end, steps):
-    """E[X X†] of compact paths. The device runs each part of a step on every ancilla state and basis vector."""
+    """E[X X†] of compact paths. The device runs each part on every ancilla state and basis vector."""
     ts, size = torch.tensor([0.0, end]), len(start)
     plan = split(open_system(sde, start, ts)[0], ts, end / steps, 2, ChainOptions(dilation="compact"), 1)
     states, counts = DISCRETE_STATES[2].unique(dim=0, return_counts=True)
