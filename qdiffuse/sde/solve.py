@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qdiffuse.base.files import StrPath
-from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.flagged import ReferencedRun
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
@@ -174,23 +173,3 @@ def solve(
         seconds=time.perf_counter() - started,
         **fields,
     )
-
-
-def path_circuit(
-    sde: LinearSDE,
-    x0: Any,
-    ts: Any,
-    dt: float = 0.01,
-    order: int = 2,
-    law: str = "discrete",
-    seed: int = 0,
-    options: ChainOptions | None = None,
-    segment: int | None = 1,
-) -> Circuit:
-    """The first path of :func:`solve` as one circuit from ``ts[0]`` to ``ts[-1]``. Nothing is run."""
-    ts = checked_times(ts)
-    system, starts = open_system(sde, x0, ts)
-    plan = split(system, ts, dt, order, options or ChainOptions(), segment)
-    work = path_inputs(plan, starts, None, law, seed, None)
-    circuits = work.first_circuits(plan, seed)
-    return replace(circuits[0], steps=[step for circuit in circuits for step in circuit.steps])

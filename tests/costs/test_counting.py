@@ -11,8 +11,8 @@ from qdiffuse.amplification.qsvt import plan_run, run_operations
 from qdiffuse.circuits.deferred import deferred
 from qdiffuse.circuits.multiplexer import MultiplexedRotation, finishing_times
 from qdiffuse.circuits.recipes import gate_form
+from qdiffuse.costs.paths import CostedPath
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import expanded
 from tests.tracing import trace_runs
 
@@ -91,5 +91,5 @@ def test_an_sde(order, segment):
     sde = qd.LinearSDE([[-1.0, 2.0], [0.0, -0.5]], B=[[[0.0, 0.6], [0.3, 0.0]]])
     path = sde, [0.6, 0.8], [0.0, 0.2], 0.1
     costs = qd.resources(*path, order=order, segment=segment, chain=CHAIN)
-    circuit = path_circuit(*path, order=order, segment=segment, options=ChainOptions(CHAIN))
+    circuit = CostedPath.of(*path, order=order, segment=segment, options=ChainOptions(CHAIN)).circuit()
     assert counts(costs) == specs(operations(circuit))

@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import qdiffuse as qd
 from qdiffuse.circuits.scaled import ScaledMatrix
+from qdiffuse.costs.paths import CostedPath
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import random, surviving_branch, unit
 from tests.reference import paper
 
@@ -51,7 +51,7 @@ def test_the_gates_apply_the_matrix_over_its_norm_to_any_state(matrix):
 
 def test_log_success_is_what_the_real_gates_leave_and_no_gate_depends_on_the_start():
     circuit, other = (
-        path_circuit(REAL, x0, [0, 0.1, 0.2], 0.1, options=ChainOptions(dilation="compact"))
+        CostedPath.of(REAL, x0, [0, 0.1, 0.2], 0.1, options=ChainOptions(dilation="compact")).circuit()
         for x0 in ([0.6, -0.8], [3.0, 1.0])
     )
     operations = circuit.operations(circuit.wiring())

@@ -12,8 +12,8 @@ from scipy.linalg import expm
 
 import qdiffuse as qd
 from qdiffuse.circuits.pauli import Factor, PauliHoppingLayer
+from qdiffuse.costs.paths import CostedPath
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.solve import path_circuit
 from tests.circuits.helpers import projected, random, surviving_branch, unit
 from tests.reference.sde import moment_equation
 from tests.reference.spins import ising_in_qutip, ising_operators
@@ -121,7 +121,7 @@ def test_the_gates_of_a_hop_apply_its_factors_to_any_state(chain, flag):
     "options", [ChainOptions(qd.Chain(4, 0.5, 1)), ChainOptions(dilation="compact")], ids=["paper", "compact"]
 )
 def test_paths_and_their_success_are_what_the_real_gates_leave(options):
-    circuit = path_circuit(SMALL, unit(START[:4]), [0, 0.2], 0.1, options=options)
+    circuit = CostedPath.of(SMALL, unit(START[:4]), [0, 0.2], 0.1, options=options).circuit()
     end = surviving_branch(circuit.operations(circuit.wiring()), np.eye(2**circuit.qubits)[0])
     found = solve(SMALL, unit(START[:4]), chain=options.chain, dilation=options.dilation)
     assert found.log_success.exp() == pytest.approx(np.linalg.norm(end) ** 2)

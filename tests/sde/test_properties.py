@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qdiffuse as qd
+from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilation.linalg import interaction_unitary, weak_generators
-from qdiffuse.sde.solve import path_circuit
 from tests.reference.sde import dilated_step, weak_one_map, weak_two_map
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
@@ -54,7 +54,7 @@ def test_the_circuit_equals_the_plain_matrix_step_and_so_does_its_success(system
     solution = qd.solve(sde, x0, [0, dt], dt, order=order, law=law, chain=qd.Chain(4, 0.5, 1, reach=9))
     states = [
         one.states.flatten().numpy()
-        for one in path_circuit(sde, x0, [0, dt], dt, order, law).steps[0].interactions
+        for one in CostedPath.of(sde, x0, [0, dt], dt, order, law).steps[0].interactions
     ]
     if order == 1:
         maps = [weak_one_map(V, dt, m[1]) for V, m in zip(B, states, strict=True)]

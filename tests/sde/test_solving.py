@@ -7,8 +7,8 @@ import torch
 from scipy.linalg import expm
 
 import qdiffuse as qd
+from qdiffuse.costs.paths import CostedPath
 from qdiffuse.execution.backend import Backend
-from qdiffuse.sde.solve import path_circuit
 from tests.reference import paper
 
 FAST = "qdiffuse.torch"
@@ -199,7 +199,7 @@ def test_gradients_reach_every_coefficient_and_the_start(diagonal):
 
 
 def test_the_described_circuit_is_the_one_that_runs_and_shares_its_gates():
-    circuit = path_circuit(JORDAN, [1, 1, 1], [0, 0.05], seed=3)
+    circuit = CostedPath.of(JORDAN, [1, 1, 1], [0, 0.05], seed=3).circuit()
     outcome, solution = (
         Backend("lightning.qubit").run(circuit),
         qd.solve(JORDAN, [1, 1, 1], [0, 0.05], seed=3),
