@@ -119,9 +119,9 @@ class PathInputs:
                 steps, increments, hops = [], [], 0
 
     @torch.no_grad()
-    def first_circuits(self, plan: Splitting, seed: int) -> list[Circuit]:
-        """The circuits that measure path 0 with this seed. Each stands on the first state. Nothing is run."""
-        first = self.select(Draws(seed, 0, 1))
+    def first_circuits(self, plan: Splitting) -> list[Circuit]:
+        """The circuits that measure path 0 of seed 0. Each stands on the first state. Nothing is run."""
+        first = self.select(Draws(0, 0, 1))
         state, log_scale = first.initial(plan)
         initial = state * log_scale.exp()
         return [Circuit(plan.dilation, initial, leg.steps) for leg in first.legs(plan, True)]

@@ -139,7 +139,7 @@ def solve(
     batching = Batching("path", workers, executor, stream, progress, gradients)
     # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
     backend = backend.fitted_without_flag(
-        plan.qubits, plan.circuit_hops, lambda: ReferencedRun.of(work.first_circuits(plan, 0), system.size)
+        plan.qubits, plan.circuit_hops, lambda: ReferencedRun.of(work.first_circuits(plan), system.size)
     )
     qubits = plan.qubits + (backend.form != "projector") + backend.fresh_wires
     row_bytes = record.bytes(system, backend.shots) * len(ts) + 8 * plan.steps * system.channels + 24

@@ -120,8 +120,11 @@ class StepProbe:
     def fastest_rate(self) -> float:
         return float(np.max(self._rates))
 
-    def error(self, dt: float) -> float:
-        """The estimate, or infinity if the steps are so much too long that it cannot be afforded."""
+    def error(self, dt: float, cuts: int = _PARTS) -> float:
+        """The estimate, from steps that cut each one into at least ``cuts``.
+
+        It is infinite if the steps are so much too long that it cannot be afforded.
+        """
         times, marks = step_grid(self.ts, dt)[0], self.system.landmarks
         cells, rates = np.union1d(times, marks), np.maximum(*self._rates)
 
@@ -131,12 +134,12 @@ class StepProbe:
             return np.ceil(np.diff(cells) * density * (1 - 1e-6))
 
         changes = np.diff(marks) * np.maximum(rates[:-1], rates[1:]) / _MOST_CHANGE
-        least = parts(times, _PARTS)
+        least = parts(times, cuts)
         needed = np.maximum(least, parts(marks, np.maximum(_PARTS, changes)))
         if needed.sum() > max(4 * least.sum(), self.affordable_steps):
             return math.inf
         with np.errstate(all="ignore"):
-            return self._distance(times, subdivided(cells, needed.astype(int))) / (1 - _PARTS**-2)
+            return self._distance(times, subdivided(cells, needed.astype(int))) / (1 - cuts**-2)
 
     def _distance(self, times: Floats, finer: Floats) -> float:
         """The largest relative difference between the moments on two grids, over the requested times.
@@ -266,6 +269,7 @@ def _advice(probes: Sequence[StepProbe], dt: float, error: float, most: float) -
         shorter = float(f"{min(wanted, most) // digit * digit:.2g}")
         if duration / shorter > affordable:
             return float(f"{shorter / 2 / (10 if order == 1 and error > 0.5 else 1):.1g}"), False
-        dt, error = shorter, max(probe.error(shorter) for probe in probes)
+        # These steps are many, and nearly right. Halving them is enough to show their error.
+        dt, error = shorter, max(probe.error(shorter, 2) for probe in probes)
         if error <= 1.2 * _AIM:
             return dt, True

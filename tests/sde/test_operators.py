@@ -149,6 +149,25 @@ def test_shots_give_states_with_error_bars_beside_the_expectations():
     torch.testing.assert_close(found.expectations, exact.expectations, atol=0.1, rtol=0)
 
 
+@pytest.mark.parametrize("dilation", ["paper", "compact"])
+@pytest.mark.parametrize("form", [None, "projector"])
+def test_a_devices_noise_moves_a_path_in_proportion(dilation, form):
+    def moved(angle):
+        noise = qp.NoiseModel({qp.noise.op_eq(qp.CNOT): lambda op, **_: qp.RX(angle, op.wires[1])})
+        device = qp.add_noise(qp.device("lightning.qubit"), noise)
+        return (solve(*problem, device=device, form=form, dilation=dilation).ys - solve(*problem).ys).norm()
+
+    problem = qd.LinearSDE(*ising_operators(2)), up(2), [0, 0.1]
+    small, large = moved(1e-5), moved(1e-4)
+    assert small > 1e-6 and large / small == pytest.approx(10, rel=0.05)
+
+
+def test_workers_give_the_same_expectations():
+    arguments = {"paths": 4, "batch_size": 2, "observables": [qp.Z(0)], "dilation": "compact"}
+    shared, alone = (solve(qd.LinearSDE(*SYSTEMS["varying"]), workers=count, **arguments) for count in (2, 1))
+    assert torch.equal(shared.expectations, alone.expectations)
+
+
 def test_six_spins_agree_with_qutips_master_equation():
     H, jumps, ket, Z = ising_in_qutip(6)
     ts, observables = [0, 0.3, 0.6], [qp.Z(0), qp.Z(2) @ qp.Z(3), qp.I(0)]
