@@ -12,7 +12,14 @@ from typing import Any
 from qdiffuse.base.checks import MOST_FILE_BYTES, MOST_UNPACKED_BYTES, require_memory, within_limit
 
 GZIP_MARK, ZIP_MARK = b"\x1f\x8b", b"PK\x03\x04"
-UNPACKING_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError)
+UNPACKING_ERRORS = (
+    EOFError,
+    zlib.error,
+    gzip.BadGzipFile,
+    zipfile.BadZipFile,
+    NotImplementedError,
+    UnicodeDecodeError,
+)
 
 
 def read_content(path: Path) -> bytes:

@@ -153,3 +153,10 @@ def test_held_out_and_model_are_never_ignored_without_a_word(digits):
         np.testing.assert_allclose(qd.read_data("x.npy", model=digits).data, 0.2)
     with pytest.warns(UserWarning, match=r"moons does not fit the model.*\(2,\).*\(8, 8\)"):
         qd.read_data("moons", model=digits)
+
+
+def test_a_damaged_name_inside_a_zip_names_the_file():
+    np.savez("a.npz", é=np.ones(2))
+    Path("a.npz").write_bytes(Path("a.npz").read_bytes().replace("é".encode(), b"\xff\xff"))
+    with pytest.raises(ValueError, match=r"a\.npz is cut short or corrupt"):
+        qd.read_data("a.npz")

@@ -215,6 +215,12 @@ def test_a_header_with_some_numbers_is_not_left_out_as_a_faulty_row():
     assert remedy(lines("a,2020,b", lambda k: f"{k % 2},{k % 5},{k % 3}")) == {"header": 1}
 
 
+@pytest.mark.parametrize("name", ["leaf{}", "{}"])
+def test_rising_numbers_beside_an_empty_corner_are_offered_as_names(name):
+    text = lines(",400.5,410.1,433", lambda k: f"{name.format(k)},0.{k},0.{k % 4},0.3")
+    assert remedy(text) == {"header": 1}
+
+
 def test_a_note_is_not_taken_for_the_header():
     body = lines("", lambda k: f"land{k},{k % 5},{k % 3},0.5,{k % 2}")
     text = f"Source,a bank\n\nLand,1960,1961,1962,1963\n{body}"

@@ -207,18 +207,24 @@ def _divide(
 
 
 def _refuse_numbers_as_names(path: Path, body: list[Row], numeric: frozenset[int]) -> None:
-    """Raise if the first row may be a header such as 0, 1, 2 or 2021, 2022, so that the user decides."""
+    """Raise if the first row may be a header of numbers, so that the user decides.
 
-    def is_sequence(cells: list[Cell]) -> bool:
-        values = [parse_number(cells[place], ".") for place in sorted(numeric & _numbers(cells))]
-        whole = [value for value in values if value is not None and value.is_integer()]
-        gaps = {later - earlier for earlier, later in pairwise(whole)}
-        even = len(whole) == len(values) and len(gaps) == 1 and min(gaps) > 0
-        return even and (len(whole) > 2 or gaps == {1})
+    Those are evenly spaced, as 0, 1, 2 or 2021, 2022 are. Or they rise beside the empty corner above a
+    column of row names.
+    """
+    (number, cells), *rest = body
+    has_corner = not text_of(cells[0]) and all(text_of(row[0]) for _, row in rest)
 
-    number, cells = body[0]
-    if is_sequence(cells) and len(body) > 1 and not is_sequence(body[1][1]):
-        again = (any(row[at : at + 1] == [cell] for _, row in body[1:]) for at, cell in enumerate(cells))
+    def is_sequence(row: list[Cell]) -> bool:
+        values = [parse_number(row[place], ".") for place in sorted(numeric & _numbers(row))]
+        known = [value for value in values if value is not None]
+        gaps = {later - earlier for earlier, later in pairwise(known)}
+        rising = len(known) == len(values) and min(gaps, default=0) > 0
+        even = len(gaps) == 1 and all(value.is_integer() for value in known)
+        return rising and ((len(known) > 2 and (even or has_corner)) or (even and gaps == {1}))
+
+    if rest and is_sequence(cells) and not is_sequence(rest[0][1]):
+        again = (any(row[at : at + 1] == [cell] for _, row in rest) for at, cell in enumerate(cells))
         raise refusal(
             f"{path}, row {number}: {_shown(cells)} may be names or data: "
             f"give --header {number} for names, or --header 0 for data",
