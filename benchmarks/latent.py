@@ -32,6 +32,7 @@ def quality_rows(model: qd.DiffusionModel) -> Rows:
     known = {"labels": held.labels, "train": train.data, "train_labels": train.labels}
     sources = {
         "the circuit": lambda seed: qd.sample(model, len(held.data), seed=seed, labels=held.labels).samples,
+        "a classical draw": lambda seed: without_circuit(model, held.labels, seed, spread=1),
         "the components' means alone": lambda seed: without_circuit(model, held.labels, seed, spread=0),
     }
     for source, draw in sources.items():
@@ -49,7 +50,10 @@ def run() -> Rows:
     model = qd.load(NAME)
     costs, success = qd.resources(model), qd.sample(model, 1000).log_success.exp()
     yield "One sample", f"{costs.circuits} circuit, {costs.qubits} qubits, {costs.two_qubit_gates} CNOTs"
-    yield "Its success, over 1,000 samples", f"median {success.median():.2f}, least {success.min():.2f}"
+    yield (
+        "Its success, over 1,000 samples",
+        (f"median {success.median():.2f}, least {success.min():.2f}, {(success < 0.3).sum()} below 0.3"),
+    )
     yield from quality_rows(model)
 
     labels = np.arange(1000) % 10

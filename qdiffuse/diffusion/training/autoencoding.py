@@ -15,6 +15,7 @@ from qdiffuse.diffusion.training.trainer import EncodedRows, Trainer, TrainingSe
 
 _KL_WEIGHT, _LABEL_WEIGHT = 0.03, 0.1
 _CONTRAST_VALUES, _QUANTILES = 2**20, 1000
+_SOFTENING = 0.9  # Contrast also magnifies the decoder's mistakes, so it stops short of the best match.
 
 
 class Reconstruction(nn.Module):
@@ -72,7 +73,7 @@ def fit_autoencoder(
 
 
 def _restore_contrast(autoencoder: Autoencoder, x: Tensor) -> None:
-    """Scale and shift the last layer, so that each colour's shades are as frequent as in the pictures ``x``.
+    """Scale and shift the last layer, so that each colour's shades are about as frequent as in ``x``.
 
     A squared error makes a decoder hedge with grey wherever the code leaves a pixel in doubt.
     """
@@ -82,11 +83,12 @@ def _restore_contrast(autoencoder: Autoencoder, x: Tensor) -> None:
     places = ((torch.arange(_QUANTILES) + 0.5) / _QUANTILES * shades[:, 0].numel()).long()
     for colour in range(shades.shape[1]):
         made, real = (part[:, colour].flatten().sort().values[places].numpy() for part in (outputs, shades))
-        gain, shift = least_squares(
+        fitted = least_squares(
             lambda line, made, real: expit(line[0] * made + line[1]) - real,
             (1.0, 0.0),
             bounds=((0.5, -4), (4, 4)),
             args=(made, real),
-        ).x
+        )
+        gain, shift = _SOFTENING * fitted.x
         last.weight[:, colour] *= gain
         last.bias[colour] = gain * last.bias[colour] + shift
