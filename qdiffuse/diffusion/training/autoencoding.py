@@ -35,7 +35,8 @@ class Reconstruction(nn.Module):
         """The error of items rebuilt from noisy codes, a pull to a normal law, and the labels' loss."""
         items = self.autoencoder.arranged(x.float())
         mean, log_variance = self.autoencoder.encoder(items).chunk(2, 1)
-        codes = mean + (log_variance / 2).exp() * torch.randn(mean.shape, generator=generator)
+        noise = torch.randn(mean.shape, generator=generator, dtype=mean.dtype)
+        codes = mean + (log_variance / 2).exp() * noise
         divergence = (mean.square() + log_variance.exp() - log_variance - 1).mean() / 2
         confusion = nn.functional.cross_entropy(self.classifier(codes), classes)
         error = (self.autoencoder.rebuilt(codes) - items).square().mean()
