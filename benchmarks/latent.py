@@ -56,6 +56,16 @@ def run() -> Rows:
     )
     yield from quality_rows(model)
 
+    exact, counted = qd.sample(model, 200), qd.sample(model, 200, shots=20_000)
+    misses, errors = counted.samples - exact.samples, counted.standard_errors
+    yield (
+        "Pixels from 20,000 shots, over 200 samples",
+        f"root mean square error {misses.square().mean().sqrt():.4f}, "
+        f"stated {errors.square().mean().sqrt():.4f}; "
+        f"{(misses.abs() < 2 * errors)[errors > 1e-3].double().mean():.1%} of those with a stated error "
+        "above 0.001 are within two",
+    )
+
     labels = np.arange(1000) % 10
     circuit, classical = best_times(
         lambda: qd.sample(model, len(labels), labels=labels),

@@ -20,6 +20,7 @@ def test_a_bundled_model_is_small_and_has_a_card_with_its_command(name):
     [
         ("mnist", mnist, "feature_frechet", 0.03),
         ("mnist-mixture", mnist, "feature_frechet", 0.12),
+        ("mnist-latent", mnist, "feature_frechet", 0.018),
         ("moons", moons, "frechet", 0.02),
     ],
 )
@@ -30,3 +31,10 @@ def test_a_bundled_model_is_close_well_labelled_and_new(name, data, figure, most
     assert getattr(found, figure) <= most
     assert found.label_agreement >= 0.95
     assert found.copy_ratio >= 0.85
+
+
+def test_a_latent_digit_is_one_small_circuit_that_often_succeeds():
+    model = qd.load("mnist-latent")
+    costs = qd.resources(model)
+    assert (costs.circuits, costs.qubits, costs.two_qubit_gates) == (1, 6, 112)
+    assert qd.sample(model, 100).log_success.exp().median() > 0.4

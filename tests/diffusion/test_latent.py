@@ -11,6 +11,7 @@ import torch
 from sklearn.datasets import load_digits
 
 import qdiffuse as qd
+from qdiffuse.diffusion.training import evaluation
 from qdiffuse.diffusion.training.trainer import Trainer
 from tests.reference.gaussian import reverse_diffusion
 
@@ -129,6 +130,18 @@ def test_gradients_pass_through_the_decoder(pictures):
 def test_a_model_in_single_precision_gives_nearly_the_same(pictures):
     single, double = (qd.sample(model, 2) for model in (copy.deepcopy(pictures).float(), pictures))
     torch.testing.assert_close(single.samples, double.samples, rtol=0, atol=1e-3)
+
+
+def test_training_and_evaluation_do_not_need_single_precision_as_torchs_default(monkeypatch):
+    monkeypatch.setattr(evaluation, "_ITERATIONS", 2)
+    data, labels = np.random.default_rng(0).random((8, 16, 16)), np.arange(8) % 2
+    torch.set_default_dtype(torch.float64)
+    try:
+        samples = qd.sample(qd.fit(data, labels, latent=2, **QUICK), 4).samples
+        features = evaluation.classifier_features(torch.tensor(data), torch.tensor(labels))
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert features(samples).isfinite().all()
 
 
 def test_tuning_lowers_the_error_of_the_decoded_samples(table):

@@ -192,7 +192,7 @@ def classifier_features(images: Tensor, classes: Tensor) -> Callable[[Tensor], T
             *(nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveMaxPool2d(7)),
             *(nn.Flatten(), nn.Linear(32 * 49, _FEATURES), nn.ReLU()),
         )
-        classifier = nn.Sequential(body, nn.Linear(_FEATURES, int(classes.max()) + 1))
+        classifier = nn.Sequential(body, nn.Linear(_FEATURES, int(classes.max()) + 1)).float()
     optimizer = torch.optim.Adam(classifier.parameters(), 2e-3)
     with torch.enable_grad():
         for rows in torch.randint(len(images), (_ITERATIONS, _BATCH), generator=torch_generator(0)):

@@ -278,7 +278,7 @@ def _start_mixture(
         made = model.score.config()["components"]
         if made < components * len(sizes):
             warnings.warn(
-                f"too few distinct rows for {components * len(sizes)} components: using {made}", stacklevel=3
+                f"too few distinct rows for {components * len(sizes)} components: using {made}", stacklevel=4
             )
         return model
     tried: list[tuple[float, DiffusionModel]] = []
