@@ -1,6 +1,7 @@
 """SDEs whose coefficients are PennyLane operators."""
 
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pennylane as qp
@@ -15,6 +16,7 @@ from qdiffuse.circuits.pauli import Factor, PauliHoppingLayer
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.sde.chain_options import ChainOptions
 from tests.circuits.helpers import projected, random, surviving_branch, unit
+from tests.execution.worker_cases import PROCESSES
 from tests.reference.sde import moment_equation
 from tests.reference.spins import ising_in_qutip, ising_operators
 from tests.sde.hard_cases import FAST, moment_by_parts, true_and_stated_local_errors, watched
@@ -164,7 +166,9 @@ def test_a_devices_noise_moves_a_path_in_proportion(dilation, form):
 
 def test_workers_give_the_same_expectations():
     arguments = {"paths": 4, "batch_size": 2, "observables": [qp.Z(0)], "dilation": "compact"}
-    shared, alone = (solve(qd.LinearSDE(*SYSTEMS["varying"]), workers=count, **arguments) for count in (2, 1))
+    sde = qd.LinearSDE(*SYSTEMS["varying"])
+    with ProcessPoolExecutor(1, PROCESSES) as pool:
+        shared, alone = (solve(sde, executor=one, **arguments) for one in (pool, None))
     assert torch.equal(shared.expectations, alone.expectations)
 
 
