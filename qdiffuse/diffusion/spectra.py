@@ -33,7 +33,8 @@ def from_spectrum(
         shape: One, two or three sides, each a power of two.
         power: Maps a NumPy array of |k|, in cycles across the grid, to the mean of
             ``abs(np.fft.fftn(sample, norm="ortho"))**2`` there. If it is infinite or NaN at k = 0, as a power
-            law is, that mode gets no power, so every sample's mean is 0.
+            law is, that mode gets no power, so every sample's mean is 0. Unequal sides count as equally
+            long, so features span more pixels along the longer side.
         schedule: ``"ve"``, whose noise is fitted to the spectrum, ``"linear"``, ``"cosine"`` or an instance.
             All give the same spectrum.
 

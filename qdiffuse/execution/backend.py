@@ -136,7 +136,8 @@ class Backend:
         """:meth:`fitted` for a field's circuit, which runs in the projector form, or with shots as it is."""
         if self.shots is None:
             fields.check_field_memory(run)
-        backend = self._widened(len(run.at) if self.shots else fields.held_qubits(run.at, self.device), 0)
+        qubits = len(run.at) if self.shots else fields.held_qubits(run.at, self.device)
+        backend = self._widened(qubits, 0, fields.FEWER_QUBITS)
         form = "measure" if self.shots else "projector"
         forms = backend._open_forms()
         if self.shots and (self.asked == "deferred" or (self.asked is None and form not in forms)):
@@ -290,7 +291,7 @@ class Backend:
                 f"the deferred form takes a fresh wire for each postselection, so {error}"
             ) from None
 
-    def _widened(self, qubits: int, hops: int) -> Self:
+    def _widened(self, qubits: int, hops: int, advice: str | None = None) -> Self:
         """Give a named device enough wires. Refuse a circuit too wide for the device or the machine."""
         reopen = self.named is not None and self.device.wires is not None
         device = open_device(self.named, qubits) if reopen else self.device
@@ -299,8 +300,8 @@ class Backend:
                 f"the circuit needs {qubits} qubits, but the device has only {len(device.wires)} wires"
             )
         if device.name == "default.mixed":
-            advice = "use fewer values or a shorter chain"
+            advice = advice or "use fewer values or a shorter chain"
             require_memory(f"a density matrix of {qubits} qubits", 4 * 16 * 4.0**qubits, advice)
         elif self.shots is None or device.name in ("lightning.qubit", "default.qubit"):
-            check_state_memory(device, qubits, hops)
+            check_state_memory(device, qubits, hops, advice)
         return replace(self, device=device)

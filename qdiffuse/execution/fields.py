@@ -20,6 +20,7 @@ from qdiffuse.execution.projector import Amplitudes, projector_form
 from qdiffuse.execution.readout import Reading, Uncertainty, read_ratios
 
 _BYTES_A_MODE_AND_STEP = 160
+FEWER_QUBITS = "use a smaller field. Without shots, lightning.qubit holds only the pixels' wires and one more"
 
 
 def held_qubits(at: FieldPlaces, device: qp.devices.Device) -> int:

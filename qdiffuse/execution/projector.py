@@ -310,13 +310,13 @@ def _pattern(count: int, rows: int, size: int) -> scipy.sparse.csr_matrix:
     )
 
 
-def check_state_memory(device: qp.devices.Device, qubits: int, hops: int) -> None:
+def check_state_memory(device: qp.devices.Device, qubits: int, hops: int, advice: str | None = None) -> None:
     """Refuse a circuit whose state and gates the machine cannot hold."""
     held = qubits if device.wires is None else len(device.wires)
     require_memory(
-        f"a circuit of {held} qubits and {hops:,} hops",
+        f"a circuit of {held} qubits" + (f" and {hops:,} hops" if hops else ""),
         4 * 16 * 2.0**held + _run_bytes(qubits, hops),
-        "use fewer values, fewer steps or a shorter chain",
+        advice or "use fewer values, fewer steps or a shorter chain",
     )
 
 

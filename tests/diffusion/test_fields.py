@@ -240,3 +240,44 @@ def test_a_state_needs_a_field_and_the_right_wires_and_a_field_is_not_tuned(smal
         qd.FieldState(qd.load("digits"), range(6))
     with pytest.raises(ValueError, match="cannot be tuned"):
         qd.tune(small, steps=2)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [qp.adjoint, partial(qp.ctrl, control="c"), partial(qp.pow, z=2), lambda op: qp.adjoint(qp.X(0) @ op)],
+)
+def test_a_field_state_cannot_be_inverted_or_controlled(small, wrap):
+    @qp.qnode(qp.device("default.qubit"))
+    def circuit():
+        wrap(qd.FieldState(small, range(4)))
+        return qp.probs()
+
+    with pytest.raises(ValueError, match="cannot be inverted, controlled"):
+        circuit()
+
+
+def test_the_adjoint_of_a_function_with_a_field_state_is_refused(small):
+    with pytest.raises(ValueError, match="cannot be inverted"):
+        qp.adjoint(qd.FieldState)(small, range(4))
+
+
+def test_a_field_too_large_for_memory_gets_advice_that_applies_to_it():
+    huge = qd.from_spectrum((2**20, 2**20), lambda k: k**-3)
+    with pytest.raises(ValueError, match="one number for each band"):
+        huge.score.spectrum()
+    with pytest.raises(ValueError, match=r"memory.*smaller field") as refusal:
+        qd.sample(qd.from_spectrum((2**14, 2**14), lambda k: k**-3), 1, shots=10**10)
+    assert "chain" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "shape, shifts, message",
+    [
+        ((32, 32), [(i, i) for i in range(8)], "one diagonal than the other"),
+        ((16, 64), list(np.ndindex(5, 5)), "smoother along axis 1, and rougher along axis 0.*equal sides"),
+    ],
+)
+def test_training_says_which_direction_the_model_will_miss(shape, shifts, message):
+    white = np.random.default_rng(0).standard_normal((30, *shape))
+    with pytest.warns(UserWarning, match=message):
+        qd.fit(sum(np.roll(white, shift, (1, 2)) for shift in shifts), score="field")

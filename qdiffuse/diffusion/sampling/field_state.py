@@ -1,5 +1,7 @@
 """A sample of a field as the first operation of a user's own circuit."""
 
+import inspect
+import traceback
 from dataclasses import replace
 from typing import Any
 
@@ -41,7 +43,7 @@ class FieldState(qp.operation.StatePrepBase):
     for any state preparation, a simulator takes the result whole: the state of the runs that succeed, from
     the circuit's projector form. :func:`gate_form` gives the real gates and measurements. lightning.qubit
     runs those too unless this operation comes first, and then needs ``mcm_method="tree-traversal"``.
-    A postselection cannot be undone, so the operation has no inverse: do not give it to ``qp.adjoint``.
+    A postselection cannot be undone, so ``qp.adjoint``, ``qp.ctrl``, ``qp.pow`` and ``qp.cond`` are refused.
 
     Args:
         model: A field model, from :func:`from_spectrum` or ``fit(score="field")``.
@@ -100,6 +102,19 @@ class FieldState(qp.operation.StatePrepBase):
         return op
 
     @property
+    def _queue_category(self) -> Any:
+        # A wrapper would act on the sparse matrix, which no gates can invert or control. PennyLane does not
+        # ask an operation whether it may be wrapped, but every wrapper reads this as it is made.
+        callers = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        if qp.ops.SymbolicOp.__init__.__code__ in callers:
+            raise ValueError(
+                "FieldState postselects in mid-circuit, so it cannot be inverted, controlled, conditioned or "
+                "raised to a power. On a simulator, qp.StatePrep(state.state_vector().ravel(), wires) can, "
+                "at the cost of loading every pixel"
+            )
+        return super()._queue_category
+
+    @property
     def _run(self) -> FieldRun:
         return self.hyperparameters["run"]
 
@@ -115,7 +130,7 @@ class FieldState(qp.operation.StatePrepBase):
     def _amplitudes(self) -> Array:
         run, device = self._run, open_device("lightning.qubit")
         check_field_memory(run)
-        check_state_memory(device, len(self.wires), 0)
+        check_state_memory(device, len(self.wires), 0, "use a smaller field, or leave out the work wires")
         return field_amplitudes(device, run).numpy()
 
     def state_vector(self, wire_order: Any = None) -> Any:

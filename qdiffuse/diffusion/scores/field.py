@@ -1,5 +1,6 @@
 """The score of a stationary Gaussian field, and the choice of its bands' levels."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.bands import Bands
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.diffusion.scores.base import Score
@@ -47,6 +49,11 @@ class FieldScore(Score):
 
         A real field has one power at k and −k. Where those lie in two bands, it is the mean of their levels.
         """
+        require_memory(
+            f"the spectrum of a field of shape {self.shape}",
+            40.0 * math.prod(self.shape),
+            "levels() has one number for each band",
+        )
         levels = self.levels()[torch.from_numpy(self.bands.of_every_wave())]
         axes = list(range(levels.ndim))
         return ((levels + levels.flip(axes).roll([1] * len(axes), axes)) / 2).reshape(self.shape)

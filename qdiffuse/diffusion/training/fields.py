@@ -3,6 +3,7 @@
 import math
 import warnings
 from functools import reduce
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,7 @@ def fit_field(
     bands, shape, n = Bands.of(items.shape[1:]), items.shape[1:], len(items)
     bounds = (float(items.min()), float(items.max()))
     if bounds[0] == bounds[1]:
-        raise ValueError(f"every value of the data is {bounds[0]:g}, so it has no spectrum to learn")
+        raise ValueError(f"every value of the data is {bounds[0]:zg}, so it has no spectrum to learn")
     space = DataSpace(shape, bounds=bounds if picture_shape(shape) else None, stationary=True)
     space.shift[:], space.scale[:] = items.mean(), items.std(correction=0)
     numbered = EncodedRows(torch.arange(n), torch.zeros(n, dtype=torch.long))
@@ -182,12 +183,27 @@ def _uneven_roughness(fields: Array) -> float | None:
 
 
 def _warn_unless_isotropic(data: Array, model: Array, n: int) -> None:
-    """Compare the mean square difference between neighbours along each axis, in the data and in the model."""
-    ratios = [((data * bend).sum() + 1e-30) / ((model * bend).sum() + 1e-30) for bend in _bends(data.shape)]
-    if max(ratios) > (2 + 4 / n) * min(ratios):
-        warnings.warn(
-            f"the data is much rougher along its axis {np.argmax(ratios)} than along its axis "
-            f"{np.argmin(ratios)}. A field model's power depends on |k| alone, in cycles across the grid, so "
-            "its samples will not show that",
-            stacklevel=5,
+    """Compare the mean square difference between neighbours in each direction, in the data and the model."""
+
+    def differ(bends: list[Array]) -> tuple[int, int] | None:
+        ratios = [((data * bend).sum() + 1e-30) / ((model * bend).sum() + 1e-30) for bend in bends]
+        far = max(ratios) > (2 + 4 / n) * min(ratios)
+        return (int(np.argmax(ratios)), int(np.argmin(ratios))) if far else None
+
+    turns = [math.pi * k / k.size for k in _waves(data.shape)]
+    diagonals = ([np.sin(a + b) ** 2, np.sin(a - b) ** 2] for a, b in combinations(turns, 2))
+    if (axes := differ(_bends(data.shape))) and data.shape[axes[0]] != data.shape[axes[1]]:
+        cause = (
+            f"the samples will be much smoother along axis {axes[0]}, and rougher along axis {axes[1]}, than "
+            "the data is. A field model takes unequal sides to be equally long: if the pixels are square, "
+            "cut the data into pieces with equal sides"
         )
+    elif axes or any(map(differ, diagonals)):
+        where = "its axis {} than along its axis {}".format(*axes) if axes else "one diagonal than the other"
+        cause = (
+            f"the data is much rougher along {where}. A field model's power depends on |k| alone, in cycles "
+            "across the grid, so its samples will not show that"
+        )
+    else:
+        return
+    warnings.warn(cause, stacklevel=5)
