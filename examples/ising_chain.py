@@ -65,6 +65,9 @@ for colour, (dilation, rows) in zip(("C0", "C1"), costs.items(), strict=True):
     right.scatter(SIZES, digits, color=fills, edgecolors=colour)
 middle.set(xlabel="spins", title="CNOTs a step")
 right.set(xlabel="spins", ylabel="k (hollow: an upper bound)", title="10 steps succeed once in 10ᵏ runs")
+for axes in (middle, right):
+    axes.set_xticks(SIZES, SIZES)
+    axes.set_xticks([], minor=True)
 for axes in (left, middle):
     axes.legend(frameon=False)
 figure.savefig("ising_chain.png", dpi=90)
