@@ -282,11 +282,12 @@ class PauliPart(Part):
     def operations(self, wiring: Wiring) -> list[Operator]:
         factors, chain = self.product.factors, self.chain
         extra = wiring.ancilla[: _extra_wires(factors, None)] if chain is None else wiring.chain
-        layer = PauliHoppingLayer(self.product.weights, factors, chain, extra + wiring.system, self.on_flag)
+        weights, wires = self.product.weights, extra + wiring.system
+        hop = [PauliHoppingLayer(weights, factors, chain, wires, self.on_flag)] if factors else []
         if chain is None or self.refresh is None:
-            return [layer]
+            return [*hop]
         work = wiring.ancilla[: self.refresh == "window"]
-        return [layer, Refresh(chain, wiring.chain + work, self.refresh, rescale=True)]
+        return [*hop, Refresh(chain, wiring.chain + work, self.refresh, rescale=True)]
 
     @property
     def layout(self) -> Hashable:

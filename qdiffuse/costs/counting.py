@@ -24,8 +24,8 @@ def count(circuits: Iterable[Iterable[Slot]]) -> dict[str, Any]:
             times = finishing_times(times) if slot.is_multiplexed else [max(times) + 1] * len(times)
             free.update(zip(slot.places, times, strict=True))
             slots[slot.gate, len(times), slot.is_multiplexed] += 1
-        depths.append(max(free.values()))
-        widths.append(max(free) + 1)
+        depths.append(max(free.values(), default=0))
+        widths.append(max(free, default=0) + 1)
     gates = two_qubit_gates = measurements = 0
     for (gate, width, multiplexed), number in slots.items():
         if multiplexed:

@@ -84,6 +84,7 @@ class Reading:
         spent: ``(batch,)``, all shots taken.
         coherence: ``(batch,)``, the :attr:`BlochVectors.length` of a run's worst readout. The projector form
             has none.
+        fading: ``(batch, 2)``, :attr:`BlochVectors.fading` summed over a run's readouts.
     """
 
     values: Tensor
@@ -93,6 +94,7 @@ class Reading:
     accepted: Tensor | None = None
     spent: Tensor | None = None
     coherence: Tensor | None = None
+    fading: Tensor | None = None
 
     @property
     def errors(self) -> Tensor | None:
@@ -113,7 +115,7 @@ class Reading:
         return replace(self, values=self.values * factor, uncertainty=uncertainty)
 
 
-_ADDED_UP = ("log_success", "log_scale", "accepted", "spent")
+_ADDED_UP = ("log_success", "log_scale", "accepted", "spent", "fading")
 
 
 def joined(batches: Sequence[Any], device: torch.device) -> Any:
@@ -206,6 +208,15 @@ class BlochVectors:
         return self.averaged(self.squares.sum(0)).clamp(0, 1).sqrt()
 
     @property
+    def fading(self) -> Tensor:
+        """Minus the log of the length, and about the most variance that shots give that. Both add up.
+
+        The length may come out above 1 here, or the scatter of many readouts would add up to a loss.
+        """
+        square, weight = self.averaged(self.squares.sum(0)), self.weights.sum()
+        return torch.stack([-square.clamp(min=1 / weight).log() / 2, 1 / weight]).where(weight > 0, 0)
+
+    @property
     def lost(self) -> bool:
         """Whether noise, beyond doubt, has left too little to read.
 
@@ -243,7 +254,8 @@ def read_ratios(shares: Tensor, shots: Shots, size: int, pooled: bool) -> Readin
             "quieter device",
             stacklevel=2,
         )
-    reading = Reading(ratios, shares.sum(-1).mean().log()[None], coherence=vectors.length[None])
+    log_success = shares.sum(-1).mean().log()
+    reading = Reading(ratios, log_success[None], coherence=vectors.length[None], fading=vectors.fading[None])
     if each is None:
         return reading
     accepted = (shares * each).sum().round().long()

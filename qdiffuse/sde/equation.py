@@ -109,10 +109,11 @@ class LinearSDE:
         copies = 6 * (1 + len(self.operators(t).B))
         advice = "use fewer wires, or solve, which builds no matrix"
         require_room(f"an SDE of {len(wires)} wires as matrices", 2 * len(wires), copies, advice)
-        matrices = lru_cache(1)(lambda t: self.operators(t).matrices(wires))
+        matrices = lru_cache(1)(lambda t: self.operators(t, t is None or _varies(self.B)).matrices(wires))
         if self.is_constant:
             return LinearSDE(*matrices(None))
-        return LinearSDE(lambda t: matrices(t)[0], None if self.B is None else lambda t: matrices(t)[1])
+        B = self.operators(t).matrices(wires)[1] if self.has_constant_noise else lambda t: matrices(t)[1]
+        return LinearSDE(lambda t: matrices(t)[0], B)
 
     @qp.QueuingManager.stop_recording()
     def _labelled(self, t: float | None, noise: bool) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -197,6 +198,10 @@ def dense_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> 
             f"{name} must hold numbers here, got a PennyLane operator: those can only be A and B, and then "
             "all of them at all times"
         )
+    if isinstance(value, qp.FermiWord | qp.FermiSentence):
+        raise ValueError(f"{name} is a fermionic operator: qp.jordan_wigner converts it")
+    if isinstance(value, qp.measurements.MeasurementProcess):
+        raise ValueError(f"{name} is a measurement: give the operator O itself, not qp.expval(O)")
     if isinstance(value, list | tuple) and any(map(is_qobj, value)):
         value = [dense_array(f"{name}[{k}]", one) for k, one in enumerate(value)]
     sparse_tensor = isinstance(value, Tensor) and value.layout != torch.strided

@@ -15,6 +15,7 @@ from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.dilation.linalg import ancilla_states
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.readout import Reading
+from qdiffuse.sde.doubts import coherence_left
 from qdiffuse.sde.observables import Observables
 from qdiffuse.sde.splitting import Splitting
 from qdiffuse.sde.system import System
@@ -28,7 +29,7 @@ DISCRETE_STATES = {
     1: ancilla_states(torch.tensor([-1, 1], dtype=torch.float64)),
     2: ancilla_states(*torch.cartesian_prod(_THREE_POINT, _THREE_POINT).T),
 }
-BY_TIME = ("ys", "standard_errors", "increments", "expectations")
+BY_TIME = ("ys", "standard_errors", "increments", "expectations", "norms")
 """The columns whose first two axes change places in a result."""
 
 
@@ -162,12 +163,14 @@ class Record:
         found = {"ys": x} if self.states else {}
         if self.states and errors is not None:
             found["standard_errors"] = errors
-        return found if self.observables is None else found | {"expectations": self.observables(x)}
+        if self.observables is None:
+            return found
+        return found | {"expectations": self.observables(x), "norms": _norms(x.detach())}
 
     def bytes(self, system: System, shots: int | None) -> int:
         """The memory for one path and one time."""
         states = self.states * system.values * (system.dtype.itemsize + 8 * (shots is not None))
-        return states + (0 if self.observables is None else 16 * len(self.observables.matrices))
+        return states + (0 if self.observables is None else 16 * len(self.observables.matrices) + 8)
 
     def identity(self) -> tuple[object, ...]:
         return () if self.observables is None else (self.states, self.observables.identity())
@@ -219,8 +222,8 @@ class PathJob:
             columns["log_success"] = so_far.log_success + 2 * (_norms(read) / _norms(state)).log()
         if so_far.accepted is not None and so_far.spent is not None:
             columns["accepted_shots"], columns["spent_shots"] = so_far.accepted, so_far.spent
-        if so_far.coherence is not None:
-            columns["coherence"] = so_far.coherence
+        if so_far.fading is not None:
+            columns["coherence"] = coherence_left(so_far.fading)
         return columns
 
 

@@ -36,7 +36,8 @@ def open_system(sde: LinearSDE, x0: Any, ts: Tensor) -> tuple[AnySystem, Tensor]
             f"x0 must be a ket, got a Qobj of type {x0.type!r}: second_moment takes a mixed start"
         )
     if (system := operator_system(sde, x0, ts)) is not None:
-        starts = _shaped(start_values(x0, system.wires), system.size, f"the wires {listed(system.wires)}")
+        source = f"the wires {listed(system.wires)} (amplitudes, not bits: those go in qp.BasisState)"
+        starts = _shaped(start_values(x0, system.wires), system.size, source)
         if not starts.any(-1).all():
             raise ValueError("x0 must not be zero, which no circuit can hold")
         return system, starts

@@ -14,6 +14,7 @@ from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
+from qdiffuse.sde.doubts import review_range, review_trace
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.paths import BY_TIME, PathJob, Record
@@ -38,7 +39,8 @@ class Solution(RunReport):
             a complex value it is that of both parts together.
         accepted_shots: With shots, ``(paths,)``: those that passed every postselection.
         spent_shots: With shots, ``(paths,)``: all that were taken.
-        coherence: In every form but the projector, ``(paths,)``: as :attr:`SampleResult.coherence`.
+        coherence: In every form but the projector, ``(paths,)``: the product over all readouts of the length
+            of the flag's Bloch vector. It is 1 without noise, and noise shrinks a path by about this factor.
         expectations: With observables, ``(len(ts), paths, observables)``: X†OX for each. It is real if all
             are Hermitian. X is not normalised, so the mean over the paths is tr(O·E[X X†]).
     """
@@ -164,6 +166,9 @@ def solve(
     for name in columns.keys() & BY_TIME:
         by_time = columns[name].transpose(0, 1)
         columns[name] = by_time.contiguous() if stream is None else by_time
+    review_range(columns["ys" if observables is None else "expectations"])
+    if (norms := columns.pop("norms", None)) is not None and backend.form == "projector":
+        review_trace(plan, ts, norms, report.get("step_error") or 0)
     fields: dict[str, Any] = {"ys": None} | report | columns
     return Solution(
         ts=ts,

@@ -326,3 +326,41 @@ def test_a_second_moment_refuses_at_once_what_it_cannot_do(spins, x0, message):
 def test_bad_input_is_named(terms, arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(qd.LinearSDE(**{"A": qp.X(0)} | terms), **{"x0": [1, 0]} | arguments)
+
+
+@pytest.mark.parametrize("dilation", ["paper", "compact"])
+@pytest.mark.parametrize("form", [None, "stepwise"])
+@pytest.mark.parametrize(
+    ("A", "B"),
+    [
+        (-0.125 * qp.I(0), [0.5 * qp.Z(0)]),
+        (-1 * qp.I(0), []),
+        (lambda t: -1j * (t < 0.1) * qp.X(0), []),
+        (lambda t: (t < 0.1) * qp.X(0), []),
+    ],
+    ids=["dephasing alone", "decay alone", "a pulse that ends", "a stretch that ends"],
+)
+def test_a_hop_may_have_no_words(A, B, form, dilation):
+    sde, dense = qd.LinearSDE(A, B), qd.LinearSDE(as_matrix(A, [0]), [as_matrix(one, [0]) for one in B])
+    found, wanted = (solve(one, [1, 0], [0, 0.1, 0.2], form=form, dilation=dilation) for one in (sde, dense))
+    torch.testing.assert_close(found.ys, wanted.ys.to(found.ys), atol=1e-4, rtol=0)
+    costs = qd.resources(sde, up(1), [0, 0.1, 0.2], 0.1, dilation=dilation)
+    assert costs.log_success == pytest.approx(
+        float(solve(sde, up(1), [0, 0.1, 0.2], dilation=dilation).log_success), abs=1e-9
+    )
+
+
+def test_second_moment_makes_constant_channels_dense_once():
+    dense = qd.LinearSDE(lambda t: t * A3, B3).as_matrices([0, 1, 2])
+    assert dense.has_constant_noise
+    np.testing.assert_allclose(dense.at(0.5).A, as_matrix(A3) / 2, atol=1e-14)
+    np.testing.assert_allclose(dense.at(0.5).B, list(map(as_matrix, B3)), atol=1e-14)
+
+
+def test_what_is_nearly_right_is_told_how():
+    with pytest.raises(ValueError, match=r"A is a fermionic operator: qp\.jordan_wigner"):
+        qd.LinearSDE(qp.FermiC(0) * qp.FermiA(1))
+    with pytest.raises(ValueError, match=r"observables\[0\] is a measurement"):
+        solve(SMALL, up(2), observables=[qp.expval(qp.Z(0))])
+    with pytest.raises(ValueError, match=r"not bits: those go in qp\.BasisState"):
+        solve(SMALL, [0, 1])

@@ -1,0 +1,63 @@
+"""Warnings about paths that ran, but may mislead. The time step has its own, in :mod:`step_error`."""
+
+import math
+import warnings
+
+from torch import Tensor
+
+from qdiffuse.sde.splitting import Splitting
+
+_MOST_LOST = 0.1  # The share of a path's size, or of the trace, that may go missing without a warning.
+_SURE = 4  # Standard errors.
+_FEWEST_PATHS = 16  # Fewer are not meant for an average.
+
+
+def coherence_left(fading: Tensor) -> Tensor:
+    """The coherence of whole paths, from :attr:`Reading.fading`.
+
+    Noise shrinks the values at each readout, and the next circuit starts from those. So the losses multiply,
+    and a path can vanish although no single readout looks bad.
+    """
+    loss, variance = fading.unbind(-1)
+    if (loss - _SURE * variance.sqrt() > -math.log(1 - _MOST_LOST)).any():
+        warnings.warn(
+            f"the device's noise has shrunk the paths by more than {_MOST_LOST:.0%}, and their standard "
+            "errors do not show that. solution.coherence is about the share that is left: use fewer steps, "
+            "dilation='compact', or a quieter device",
+            stacklevel=2,
+        )
+    return (-loss).exp().clamp(max=1)
+
+
+def review_range(values: Tensor) -> None:
+    """Warn if values by time have overflowed at the last one."""
+    if not values[-1].sum().isfinite():  # A sum makes no copy of values that are mapped from a file.
+        warnings.warn(
+            "X grows beyond what a float can hold, so the result has infinite or NaN entries: end ts sooner, "
+            "or check A, in which a Hamiltonian H stands as -1j * H",
+            stacklevel=3,
+        )
+
+
+def review_trace(plan: Splitting, ts: Tensor, norms: Tensor, step_error: float) -> None:
+    """Warn if the mean of X†X must stay as it starts, but the paths fall short by more than they can tell.
+
+    Args:
+        norms: ``(len(ts), paths)``.
+    """
+    paths = norms.shape[1]
+    if paths < _FEWEST_PATHS or plan.system.unit is not None or plan.system.sde.scale is not None:
+        return
+    squares = (norms / norms[0]).square()
+    means, errors = squares.mean(1), squares.std(1) / paths**0.5
+    short = (1 - means - step_error > (_SURE * errors).clamp(min=_MOST_LOST)).nonzero()
+    rates = (abs(rate) for t in plan.times for rate in plan.system.spectrum(t))
+    if len(short) and all(rate * (ts[-1] - ts[0]) < 1e-6 for rate in rates):
+        first = int(short[0])
+        warnings.warn(
+            f"this SDE keeps the mean of X†X, but at t={ts[first]:g} the {paths:,} paths hold only "
+            f"{means[first]:.2g} ± {errors[first]:.1g} of it. The rest lies in rare paths that were not "
+            "drawn, so means of the expectations and their standard errors are unreliable from there on: "
+            "draw far more paths, end ts sooner, or use second_moment",
+            stacklevel=3,
+        )
