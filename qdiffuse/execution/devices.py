@@ -119,6 +119,7 @@ def execute(device: qp.devices.Device, tape: QuantumScript, **options: Any) -> A
 def execute_batch(device: qp.devices.Device, tapes: Sequence[QuantumScript], **options: Any) -> Sequence[Any]:
     """Run tapes as one batch. Name the cause where a device fails without saying why."""
     tape = tapes[0]
+    _warn_of_unused_readout_noise(device, tape)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is not affected by readout error")  # As channels, it is.
@@ -137,6 +138,21 @@ def execute_batch(device: qp.devices.Device, tapes: Sequence[QuantumScript], **o
                 "lightning.qubit"
             ) from error
         raise
+
+
+def _warn_of_unused_readout_noise(device: qp.devices.Device, tape: QuantumScript) -> None:
+    """A noise model ties its readout errors to kinds of measurement, and the tape may hold none of them."""
+    while is_transformed(device):
+        for model in (*device.targs, *device.tkwargs.values()):
+            conditions = list(model.meas_map) if isinstance(model, qp.NoiseModel) else []
+            if conditions and not any(holds(read) for holds in conditions for read in tape.measurements):
+                warnings.warn(
+                    f"the device's readout noise does not act: it is for {', '.join(map(str, conditions))}, "
+                    f"and this circuit ends in a {type(tape.measurements[0]).__name__}. Name that "
+                    "measurement in the noise model, or use default.mixed with readout_prob",
+                    stacklevel=2,
+                )
+        device = device.original_device
 
 
 def applies_projectors(device: qp.devices.Device) -> bool:

@@ -52,18 +52,21 @@ def run_segments(
     bra, basis = bra.to(start.device), torch.as_tensor(chain.r, device=start.device)[:, None]
     trace = start.trace().real
     state, log_scale, log_success = (start / trace)[None, None], trace.log(), torch.zeros_like(trace)
-    moments, growth = [], []
+    moments, growth, follows_shift = [], [], True
     for segment in segments:
         rows, after, weight = _refresh(chain, segment.refresh)
         state, basis = segment.evolve(basis, state, rows.to(start.device)), after.to(start.device)
         passed = torch.einsum("aaii", state).real
         log_growth = (passed / weight).log() + 2 * segment.shift
         state, log_scale, log_success = state / passed, log_scale + log_growth, log_success + passed.log()
+        follows_shift &= isinstance(segment.shift, Tensor)
         growth.append(log_growth.exp())
         if segment.saved:
             read = system_part(bra @ basis, state)
             moments.append(read * (log_scale - 2 * math.log(overlap)).exp())
-    return moments, torch.stack(growth), log_success + read.trace().real.log()
+    log_success = log_success + read.trace().real.log()
+    # The shift cancels in the moments but not here, so one that has no gradient would leave a wrong one.
+    return moments, torch.stack(growth), log_success if follows_shift else log_success.detach()
 
 
 def system_part(bra: Tensor, state: Tensor) -> Tensor:

@@ -163,3 +163,27 @@ def test_a_device_that_fails_blankly_on_shots_is_named():
 
     with pytest.raises(ValueError, match="'Exact' does not run this circuit with shots"):
         compact(device=Exact(), shots=10_000)
+
+
+@pytest.mark.filterwarnings("error")
+def test_readout_noise_acts_or_is_said_not_to():
+    def flip(read, **_):
+        for wire in read.wires:
+            qp.BitFlip(0.05, wire)
+
+    device = qp.add_noise(qp.device("default.mixed"), qp.NoiseModel({}, {qp.noise.meas_eq(qp.probs): flip}))
+    assert gap(compact(device=device), compact()) > 1e-3
+    for call, options in [(moment, {}), (compact, {"shots": 20_000})]:
+        with pytest.warns(match="readout noise does not act"):
+            call(device=device, **options)
+
+
+def test_the_gradient_of_a_second_moments_success_is_right_or_absent():
+    def success(factor, device):
+        sde = qd.LinearSDE(factor * torch.tensor(DRIFT), [NOISE])
+        return qd.second_moment(**PROBLEM | {"sde": sde, "device": device}).log_success
+
+    one = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    assert not success(one, None).requires_grad
+    slope = (success(1 + 1e-5, "default.mixed") - success(1 - 1e-5, "default.mixed")) / 2e-5
+    assert gap(torch.autograd.grad(success(one, "default.mixed"), one)[0], slope) < 1e-6
