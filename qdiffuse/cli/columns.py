@@ -73,9 +73,10 @@ def rule_rows(space: "DataSpace") -> dict[str, str]:
     tests = {
         "whole numbers": lambda rule: rule.whole,
         "only values seen": lambda rule: rule.levels,
+        "one value in many rows": lambda rule: rule.spikes,
         "kept to a range": lambda rule: rule.high < math.inf or rule.low not in (-math.inf, 0, 1),
         "never negative": lambda rule: rule.high == math.inf and rule.low in (0, 1),
-        "outliers or far groups": lambda rule: rule.knots and not rule.levels,
+        "outliers or far groups": lambda rule: rule.knots and not (rule.levels or rule.spikes),
     }
     names = space.columns or range(1, space.size + 1)
     found = {

@@ -26,6 +26,8 @@ class ColumnRule:
         levels: For a coded column, all values that can occur, in rising order.
         cuts: A value between each two levels, at which samples pass from one to the next.
         texts: For a column of texts, the text that each of the values 0, 1, 2, … stands for.
+        spikes: Values that many rows of a column without levels share, such as 0 in a column of rainfall.
+        catchments: For each spike, the least and the greatest number that is taken to it.
         knots: Rising values of the data. The warp is linear between them, and beyond the outer ones.
         warped: Where the warp takes each knot.
     """
@@ -38,18 +40,21 @@ class ColumnRule:
     texts: tuple[str, ...] = ()
     knots: tuple[float, ...] = ()
     warped: tuple[float, ...] = ()
+    spikes: tuple[float, ...] = ()
+    catchments: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        lists = (self.levels, self.cuts, self.knots, self.warped)
+        lists = (self.levels, self.cuts, self.knots, self.warped, self.spikes, self.catchments)
         if not (
             self.low <= self.high
             and len(self.cuts) == max(len(self.levels) - 1, 0)
+            and len(self.catchments) == 2 * len(self.spikes)
             and len(self.knots) == len(self.warped) != 1
             and all(math.isfinite(value) for values in lists for value in values)
             and all(a <= b for values in lists for a, b in pairwise(values))
             and (not self.texts or (self.levels and set(self.levels) <= set(range(len(self.texts)))))
         ):
-            raise ValueError("a column's range, levels, cuts, texts and knots do not fit together")
+            raise ValueError("a column's range, levels, cuts, texts, spikes and knots do not fit together")
 
     @property
     def rounds(self) -> bool:
@@ -63,6 +68,8 @@ class ColumnRule:
 
     def settle(self, values: Tensor) -> Tensor:
         """Take each value to one that can occur. A gradient passes the rounding as if it were not there."""
+        for spike, low, high in zip(self.spikes, self.catchments[::2], self.catchments[1::2], strict=True):
+            values = values.masked_fill((low <= values) & (values <= high), spike)
         held = values.clamp(self.low, self.high)
         if self.levels:
             places = torch.bucketize(held.detach().contiguous(), held.new_tensor(self.cuts))

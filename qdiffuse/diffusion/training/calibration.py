@@ -30,9 +30,9 @@ _LEAST_GROUP = 30
 
 @torch.no_grad()
 def calibrate(model: DiffusionModel, items: Tensor, seed: int) -> None:
-    """Change the rules of coded and warped columns, so that samples are spread over each as ``items`` are."""
+    """Move the columns' cuts, knots and catchments, so that samples are spread over each as ``items`` are."""
     space, score = model.space, model.score
-    rules = {place: rule for place, rule in space.rules.items() if rule.cuts or rule.knots}
+    rules = {place: rule for place, rule in space.rules.items() if rule.cuts or rule.knots or rule.spikes}
     if not rules:
         return
     most, generator = max(_DRAWN_VALUES // space.size, _LEAST_DRAWS), torch_generator(seed)
@@ -43,8 +43,28 @@ def calibrate(model: DiffusionModel, items: Tensor, seed: int) -> None:
         codes = torch.cat([_network_draws(model, _ROWS_AT_ONCE, generator) for _ in batches])
     drawn, real = space.decode(codes, settle=False).reshape(len(codes), -1), items.reshape(len(items), -1)
     for place, rule in rules.items():
-        adjust = _moved_cuts if rule.levels else _moved_knots
-        space.rules[place] = adjust(rule, np.sort(real[:, place].numpy()), np.sort(drawn[:, place].numpy()))
+        own, made = np.sort(real[:, place].numpy()), np.sort(drawn[:, place].numpy())
+        if rule.levels:
+            space.rules[place] = _moved_cuts(rule, own, made)
+            continue
+        ends = tuple(own[[0, -1]].tolist())
+        start = rule if rule.knots else replace(rule, knots=ends, warped=ends)
+        moved = _moved_knots(start, own, made)
+        made = moved.unwarp(start.warp(torch.from_numpy(made))).numpy()
+        space.rules[place] = _widened_catchments(rule if moved is start else moved, own, made)
+
+
+def _widened_catchments(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
+    """Each spike also takes the draws that have its ranks in the data, but none from another group."""
+    spikes, knots, gaps = np.array(rule.spikes), np.array(rule.knots), leaps(np.array(rule.warped))
+    walls = np.sort([-math.inf, *(spikes[:-1] + spikes[1:]) / 2, *knots[gaps], *knots[gaps + 1], math.inf])
+    ends: list[float] = []
+    for spike, low, high in zip(spikes, rule.catchments[::2], rule.catchments[1::2], strict=True):
+        at = np.searchsorted(walls, spike)
+        wanted = np.quantile(drawn, [(real < spike).mean(), (real <= spike).mean()])
+        first, last = wanted.clip(walls[at - 1], walls[at]).tolist()
+        ends += [min(low, first), max(high, last)]
+    return replace(rule, catchments=tuple(sorted(ends)))
 
 
 def _moved_cuts(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
@@ -66,7 +86,9 @@ def _moved_knots(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
         own, made = (values[(low < values) & (values <= high)] for values in (real, drawn))
         if (count := min(len(own), len(made))) < _LEAST_GROUP or own[0] == own[-1]:
             continue
-        values = np.unique(own[(_SHARES * len(own)).astype(int)])
+        # The values next to a spike are placed too, or its catchment would leave a hole beside it.
+        beside = np.flatnonzero(np.diff(np.isin(own, rule.spikes)))
+        values = np.unique(own[np.concatenate([(_SHARES * len(own)).astype(int), beside, beside + 1])])
         shares = (np.searchsorted(own, values) + np.searchsorted(own, values, "right")) / (2 * len(own))
         misfit = np.abs(np.searchsorted(made, values) / len(made) - shares).max()
         if misfit > count**-0.5:

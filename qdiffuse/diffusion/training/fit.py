@@ -99,7 +99,8 @@ def fit(
         seed: Fixes the initial weights, the validation split and all noise.
         schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
         kinds: The kind of a table's columns: one for all, or a dict by name or by place from 0. ``"whole"``
-            gives whole numbers, ``"coded"`` only values that the data has, and ``"real"`` any number.
+            gives whole numbers, ``"coded"`` only values that the data has, and ``"real"`` any number,
+            even where many rows share one value.
             ``"raw"`` is real, but not kept from turning negative, and with one scale for all its values.
             A column that is not named gets the kind that its values suggest.
         ranges: The columns whose samples stay within the range of their data: True for all, or a list. A

@@ -18,6 +18,7 @@ from qdiffuse.diffusion.training.warps import find_warp, level_warp
 KINDS = ("real", "whole", "coded", "raw")
 MOST_COLUMNS = 2**15
 _MOST_LEVELS, _ROWS_A_LEVEL = 20, 5
+_SPIKE_ROWS, _SPIKE_SHARE, _SPIKE_HEIGHT = 10, 0.05, 5
 
 
 def is_table(shape: Sequence[int]) -> bool:
@@ -45,6 +46,8 @@ def find_rules(
         name, kind = names[place], chosen.get(place, "coded" if place in known else None)
         distinct, counts = np.unique(values, return_counts=True)
         rule = _rule(name, distinct, _likely_kind(distinct, counts) if kind is None else kind)
+        if kind in (None, "whole") and not rule.levels and len(distinct) > 1:
+            rule = _with_spikes(rule, distinct, counts)
         if place in limits:
             rule = _kept_to(name, rule, distinct, limits[place])
         if place in known and all(isinstance(text, str) for text in known[place]):
@@ -96,6 +99,21 @@ def _rule(name: str, distinct: NDArray, kind: str) -> ColumnRule:
 
 def _with_levels(rule: ColumnRule, levels: NDArray) -> ColumnRule:
     return replace(rule, levels=tuple(levels.tolist()), cuts=tuple(((levels[:-1] + levels[1:]) / 2).tolist()))
+
+
+def _with_spikes(rule: ColumnRule, distinct: NDArray, counts: NDArray) -> ColumnRule:
+    """A spike is a value that is far more frequent than its neighbours. One at an end is a floor or a cap."""
+    beside = np.pad(counts, 1)
+    tall = counts >= _SPIKE_HEIGHT * np.maximum(beside[:-2], beside[2:])
+    places = np.flatnonzero(tall & (counts >= max(_SPIKE_ROWS, _SPIKE_SHARE * counts.sum())))
+    edges = np.concatenate([distinct[:1], (distinct[:-1] + distinct[1:]) / 2, distinct[-1:]])
+    return replace(
+        rule,
+        low=float(distinct[0]) if 0 in places else rule.low,
+        high=float(distinct[-1]) if len(distinct) - 1 in places else rule.high,
+        spikes=tuple(distinct[places].tolist()),
+        catchments=tuple(edges[places[:, None] + [0, 1]].reshape(-1).tolist()),
+    )
 
 
 def _kept_to(name: str, rule: ColumnRule, distinct: NDArray, given: Any) -> ColumnRule:
