@@ -63,6 +63,11 @@ def as_double(name: str, value: Any) -> Tensor:
         if len({item.shape for item in value}) > 1:
             raise ValueError(f"{name} must be a rectangular array, but its items differ in shape")
         value = torch.stack(list(value))
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biufc" and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked values ({np.ma.count_masked(value):,} of {value.size:,}): fill them in, or "
+            "leave their rows out"
+        )
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)

@@ -24,6 +24,7 @@ from qdiffuse.io.tables.cells import LABEL_NAMES
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 ARRAY_SUFFIXES = (".npy", ".npz")
 _OWN_NAMES = {"data", "labels", "columns", "categories"}
+_LABEL_WORDS = LABEL_NAMES | {"targets", "arr_1"}
 _SPLITS = [
     [(data.format(part), labels.format(part)) for part in ("train", "test")]
     for data, labels in (("x_{}", "y_{}"), ("X_{}", "y_{}"), ("X_{}", "Y_{}"), ("{}_images", "{}_labels"))
@@ -107,10 +108,10 @@ def _likely_arrays(
         )
         return data, found
     by_size = sorted(names, key=lambda name: (name != "data", -members[name].file_size, name))
+    part, other = ("test", "train") if held_out else ("train", "test")
+    by_size = [name for name in by_size if other not in name.casefold() or part in name.casefold()] or by_size
     remedy = {"array": by_size[0]} if by_size else {}
-    likely = [
-        name for name in by_size[1:] if name.casefold() in LABEL_NAMES | {"targets", "y_train", "arr_1"}
-    ]
+    likely = [name for name in by_size[1:] if _LABEL_WORDS & {name.casefold(), *name.casefold().split("_")}]
     raise refusal(
         f"cannot read {path}: it must hold the array 'data' and, optionally, 'labels' and 'columns'; "
         f"it holds {sorted(members)[:20]}: pick with --array and --label-array",

@@ -169,3 +169,57 @@ def test_error_bars_cover_the_chance_of_another_value():
 def test_evaluate_takes_the_frames_that_fit_takes(trips):
     figures = qd.evaluate(draw(trips).samples, TRIPS[:200], train=TRIPS[200:])
     assert figures.two_sample_accuracy == pytest.approx(0.5, abs=0.12)
+
+
+def spiked_table():
+    rng = np.random.default_rng(3)
+    rain = np.where(rng.random(600) < 0.6, 0, rng.lognormal(3, 1, 600))
+    change = np.where(rng.random(600) < 0.4, 0, rng.normal(0, 9, 600))
+    return np.stack([rain, rain.round()[::-1], change, np.minimum(rng.normal(90, 15, 600), 100)], 1)
+
+
+@pytest.mark.parametrize(
+    "settings", [QUICK, {"iterations": 0}, {"score": "mlp", "width": 32, "depth": 1, "iterations": 200}]
+)
+def test_a_value_that_many_rows_share_comes_back_as_often(settings, tmp_path):
+    data, spikes = spiked_table(), [0, 0, 0, 100]
+    qd.fit(data, **settings).save(tmp_path / "model")
+    made = qd.sample(qd.load(tmp_path / "model"), 800, dilation="compact", device="qdiffuse.torch")
+    made = made.samples.numpy()
+    assert (made == spikes).mean(0) == pytest.approx((data == spikes).mean(0), abs=0.06)
+    assert made[:, 3].max() == 100
+    assert np.median(made[made[:, 0] > 0, 0]) == pytest.approx(np.exp(3), rel=0.4)
+
+
+def test_ordinary_columns_and_those_asked_to_be_real_have_no_spike(trips):
+    for model in (trips, qd.fit(spiked_table(), kinds="real", **QUICK)):
+        assert not any(rule.spikes for rule in model.space.rules.values())
+
+
+@pytest.mark.parametrize(
+    "frame, message",
+    [
+        (TRIPS.assign(ticket_no=RNG.permutation(9 * N)[:N]), "'ticket_no'.*identifier"),
+        (TRIPS.assign(day=20240101 + np.arange(N) % 28), "'day'.*dates"),
+        (TRIPS.assign(delay=TRIPS.delay.mask(TRIPS.index < 7, -999)), r"'delay': -999 \(7 of"),
+        (TRIPS.assign(card=2**60 + np.arange(N) % 3), "'card'.*lose their last digits"),
+        (pd.concat([TRIPS[["wait"]], TRIPS[["wait"]].agg(["sum"])]), "row sum: it is the sum"),
+    ],
+)
+def test_a_frame_is_checked_for_what_is_no_data(frame, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        qd.fit(frame, **QUICK)
+    assert [one.filename for one in caught] == [__file__]
+
+
+def test_masked_values_are_never_learnt():
+    with pytest.raises(ValueError, match=r"data has masked values \(1 of 4\)"):
+        qd.fit(np.ma.masked_equal([1.5, -5, 2.5, 3.5], -5))
+
+
+def test_evaluation_matches_frames_by_their_names_and_texts():
+    other = TRIPS.assign(line=TRIPS.line.astype(str).astype("category")).iloc[:, ::-1]
+    assert qd.evaluate(TRIPS, other).frechet < 1e-8
+    assert qd.evaluate(other[:200], TRIPS[200:], train=other[:100]) == qd.evaluate(
+        other[:200], other[200:], train=other[:100]
+    )

@@ -271,3 +271,38 @@ def test_a_zip_that_is_no_workbook_is_named():
         archive.writestr("t.csv", "a\n1\n")
     with pytest.raises(ValueError, match="not an xlsx workbook"):
         qd.read_data("t.csv")
+
+
+def test_a_sum_and_a_mean_below_a_table_are_both_named():
+    body = np.random.default_rng(0).normal(20, 5, (30, 2))
+    table = pd.DataFrame([*body, body.sum(0), body.mean(0)], columns=["a", "b"]).round(2)
+    assert remedy(table.assign(k=["u", "v"] * 16).to_csv(index=False))["ignore_rows"] == [32, 33]
+
+
+@pytest.mark.parametrize(
+    "name, cell, message",
+    [
+        ("day", lambda k: 20231220 + k, "dates, such as 20231220"),
+        ("customer_no", lambda k: 500 - 7 * k, "identifier"),
+        ("zip", lambda k: f"{501 + k % 2:05}", "'00501' is read as the number 501.*--category-column 'zip'"),
+        ("card", lambda k: 2**53 + 1 + k % 2, "'9007199254740993' is read as the number 9007199254740992"),
+    ],
+)
+def test_dates_and_codes_that_are_written_as_numbers_are_named(name, cell, message):
+    with pytest.warns(UserWarning, match=message):
+        read(lines(f"a,{name}", lambda k: f"{k * k % 7}.5,{cell(k)}"))
+
+
+def test_amounts_with_a_unit_are_not_taken_for_labels():
+    text = lines("a,rate", lambda k: f"{k * k % 7}.5,{k % 3}%")
+    assert remedy(text) == {"category_columns": ["rate"]}
+    with pytest.raises(ValueError, match="take the sign of its unit out"):
+        read(text)
+
+
+def test_the_arrays_proposed_for_training_are_not_the_test_part():
+    np.savez(
+        "parts.npz", test_x=np.ones((9, 2)), train_x=np.ones((6, 2)), train_y=np.ones(6), test_y=np.ones(9)
+    )
+    with pytest.raises(ValueError, match="array='train_x', label_array='train_y'"):
+        qd.read_data("parts.npz")

@@ -1,8 +1,9 @@
 """Training data with its labels and names, from an array, a DataFrame or a torch ``Dataset``."""
 
 import sys
+import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import PurePath
@@ -13,6 +14,7 @@ import torch
 
 from qdiffuse.base.checks import as_double, listed, require_memory
 from qdiffuse.diffusion.space import unnamed
+from qdiffuse.diffusion.training.oddities import missing_codes, odd_column, summary_rows
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,10 @@ def as_dataset(data: Any, labels: Any) -> Dataset:
     if _is_pandas(data, "Series"):
         data = data.to_frame()
     if _is_pandas(data, "DataFrame"):
-        return _from_frame(data, labels)
+        table = _from_frame(data, labels)
+        for doubt in _doubts(data, table) if table.data.size else ():
+            warnings.warn(f"data, {doubt}", stacklevel=4)
+        return table
     if isinstance(data, torch.utils.data.Dataset):
         data = _from_torch(data)
     elif not isinstance(data, Dataset):
@@ -55,9 +60,26 @@ def as_dataset(data: Any, labels: Any) -> Dataset:
     return replace(data, labels=labels)
 
 
-def numbers_of(data: Any) -> Any:
-    """A DataFrame's cells as :func:`fit` takes them. Other data stays as it is."""
-    return _from_frame(data, None).data if _is_pandas(data, "DataFrame") else data
+def numbers_of(*tables: Any) -> list[Any]:
+    """Each DataFrame's cells as :func:`fit` takes them. Other data stays as it is.
+
+    The first DataFrame sets the order of the columns, and the number that stands for each text.
+    """
+    order: list[Any] = []
+    codes: dict[str, dict[str, int]] = {}
+    found = list(tables)
+    for at, frame in enumerate(tables):
+        if not _is_pandas(frame, "DataFrame"):
+            continue
+        order = order or list(frame)
+        table = _from_frame(frame[order] if Counter(list(frame)) == Counter(order) else frame, None)
+        for place, name in enumerate(table.columns or map(unnamed, range(frame.shape[1]))):
+            if (texts := (table.categories or {}).get(name)) and isinstance(texts[0], str):
+                known = codes.setdefault(name, {})
+                shared = np.array([known.setdefault(text, len(known)) for text in texts])
+                table.data[:, place] = shared[table.data[:, place].astype(int)]
+        found[at] = table.data
+    return found
 
 
 def _is_pandas(value: Any, kind: str) -> bool:
@@ -93,6 +115,25 @@ def _from_frame(frame: Any, labels: Any) -> Dataset:
     return Dataset(
         data, labels, names, label_column if isinstance(label_column, str) else None, categories or None
     )
+
+
+def _doubts(frame: Any, table: Dataset) -> Iterator[str]:
+    """The rows and columns of a DataFrame that look like no data, or that do not survive as floats."""
+    names = table.columns or tuple(map(unnamed, range(table.data.shape[1])))
+    places = [place for place, name in enumerate(names) if name not in (table.categories or {})]
+    names, numbers = tuple(names[place] for place in places), table.data[:, places]
+    if not np.isfinite(numbers).all():
+        return  # It is about to be refused.
+    for at, kind in summary_rows(numbers).items():
+        yield f"row {frame.index[at]}: it is the {kind} of the other rows: drop it if it is a total"
+    for at, code, count in missing_codes(numbers):
+        yield f"column {names[at]!r}: {code} ({count:,} of its cells) looks like a gap, but is learnt"
+    for name, values in zip(names, numbers.T, strict=True) if len(names) > 1 else ():
+        if odd := odd_column(name, values):
+            yield f"column {name!r}: it looks like {odd[0]}, but is learnt: drop it if it is no data"
+    for name, kind in frame.dtypes.items():
+        if kind.kind in "iu" and str(name) in names and np.abs(frame[name].to_numpy(float)).max() > 2**53:
+            yield f"column {name!r}: whole numbers beyond 2⁵³ lose their last digits: make codes texts first"
 
 
 def _numbers(column: Any) -> tuple[Any, tuple[Any, ...]]:

@@ -71,21 +71,22 @@ def evaluate(
 
     Args:
         samples: ``(n, *shape)``.
-        real: Held-out items, ``(m, *shape)``. It and ``train`` may be DataFrames.
+        real: Held-out items, ``(m, *shape)``. DataFrames are matched by their columns' names and texts.
         labels: The labels that the samples were drawn for, such as ``result.label_names``.
         real_labels: The labels of ``real``. The classifier learns from them if ``train_labels`` is None.
         train: The items that the model was trained on.
         train_labels: Their labels.
         stationary: The items are fields, so compare their spectra too.
     """
-    real = data_array("real", numbers_of(real))
+    train, samples, real = numbers_of(train, samples, real)
+    real = data_array("real", real)
     space = DataSpace(real.shape[1:])
     if not (stationary or is_image(space.shape)):
         rules = find_rules(real, space.header[0], "real") if is_table(space.shape) else None
         space = DataSpace.of(real, None, rules=rules)
-    samples = space.items("samples", numbers_of(samples))
+    samples = space.items("samples", samples)
     if train is not None:
-        train = space.items("train", numbers_of(train))
+        train = space.items("train", train)
     if min(len(samples), len(real)) < 2:
         raise ValueError(
             f"evaluation needs at least 2 samples and 2 real items, got {len(samples)} and {len(real)}"

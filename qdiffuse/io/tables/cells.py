@@ -101,6 +101,16 @@ def is_number(cell: Cell) -> bool:
     )
 
 
+def is_amount(text: str) -> bool:
+    """Whether the text is a number with the sign of a unit.
+
+    >>> is_amount("$1,200.50"), is_amount("12 %"), is_amount("12"), is_amount("B12")
+    (True, True, False, False)
+    """
+    bare = "".join(sign for sign in text if sign not in "%‰°" and unicodedata.category(sign) != "Sc")
+    return bare != text and is_number(bare)
+
+
 def text_of(cell: Cell) -> str:
     """A cell as it was typed, without the spaces around it, and with its accents in one form."""
     if isinstance(cell, str):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
 from qdiffuse.io.problems import Problem, Unsettled, counted, flag, refusal
-from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, code_of, is_number, yes_or_no
+from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, code_of, is_amount, is_number, yes_or_no
 from qdiffuse.io.tables.scan import TableScan
 
 _FEW = 5
@@ -164,6 +164,7 @@ class _Review:
         if self.scan.roles.label is not None or len(self.places) < 2:
             return None
         whole = [place for place in coded if not (self.missing[place] & self.keep).any()]
+        whole = [place for place in whole if not all(map(is_amount, self.scan.columns[place].texts))]
         named = (place for place in whole if self.scan.layout.name(place).casefold() in LABEL_NAMES)
         return next(named, whole[0] if len(whole) == len(coded) == 1 else None)
 
@@ -176,10 +177,11 @@ class _Review:
             "ignore_columns": True,
         }
         others = " or ".join(flag(other) for other in is_open if is_open[other] and other != way)
+        hint = ". To learn it as numbers, take the sign of its unit out of the cells" * is_amount(text)
         return Problem(
             f"{scan.where(scan.columns[place].texts[text][0], place)}: {text[:60]!r} is not a number "
             f"({counted(levels, 'distinct text')} in {counted(int(self.keep.sum()), 'row')}): "
-            f"give {flag(way)} {column!r}" + (f", or else {others}" if others else ""),
+            f"give {flag(way)} {column!r}" + (f", or else {others}" if others else "") + hint,
             {way: column if way == "label_column" else [column]},
         )
 

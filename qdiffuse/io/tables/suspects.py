@@ -9,19 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
+from qdiffuse.diffusion.training.oddities import ENOUGH_ROWS, missing_codes, odd_column, summary_rows
 from qdiffuse.io.problems import counted, suspect
 from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, TOTALS
 from qdiffuse.io.tables.scan import TableScan
 
-_IDENTIFIER = re.compile(
-    r"(?i:unnamed: ?\d+(\.\d+)?|\.\.\.1|level_0|row[ _.]?(names?|number|id)|(.*[ _.-])?id|id[ _.].*)"
-    r"|.*[a-z]I[dD]"
-)
-_COUNTER = re.compile(r"index|idx|rows?|no\.?|nr\.?|#|number|obs|case|s\.? ?no\.?|serial.*", re.IGNORECASE)
 _PIXEL = re.compile(r"(pixel|pix|px)[ _.]?\d+|\d+x\d+", re.IGNORECASE)
-_CODES = [-99, *(sign * (10**digits - 1) for sign in (-1, 1) for digits in range(3, 9))]
-_ENOUGH_ROWS = 10
-"""In fewer rows, a pattern may well be chance."""
+_PADDED = re.compile(r"0[0-9]{3,}")
+_LONG = re.compile(r"[-+]?[0-9]{16,40}")
 
 
 def warn_of_suspects(scan: TableScan, keep: NDArray, data: NDArray, numeric: list[int]) -> None:
@@ -35,7 +30,7 @@ def warn_of_suspects(scan: TableScan, keep: NDArray, data: NDArray, numeric: lis
             _first_row(scan, keep, numbers)
         if not scan.roles.are_fixed and data.shape[1] > 1:
             for place, values in zip(places, numbers.T, strict=True):
-                _identifier(scan, place, values)
+                _odd_column(scan, place, values)
             _total_column(scan, places, numbers)
             _pixels(scan, places)
 
@@ -67,14 +62,12 @@ def _total_rows(scan: TableScan, keep: NDArray, rows: NDArray, numbers: NDArray)
             f"leave it out with --ignore-row {found[0]}",
             **({"ignore_rows": found} if closing else {}),
         )
-    for at in (0, -1) if len(rows) > 2 else ():
-        others = numbers.sum(0) - numbers[at]
-        sums = np.isclose(numbers[at], others, rtol=1e-3, atol=0) & (np.count_nonzero(numbers, 0) > 2)
-        if 2 * sums.sum() > len(sums) and rows[at] not in [scan.rows[index] for index in named]:
+    for at, kind in summary_rows(numbers).items():
+        if rows[at] not in [scan.rows[index] for index in named]:
             suspect(
-                f"{scan.grid.path}, row {rows[at]}: it is the sum of the other rows, so may be a total: "
+                f"{scan.grid.path}, row {rows[at]}: it is the {kind} of the other rows, so may be a total: "
                 f"leave it out with --ignore-row {rows[at]}",
-                **({"ignore_rows": [int(rows[at])]} if len(rows) >= _ENOUGH_ROWS else {}),
+                **({"ignore_rows": [int(rows[at])]} if len(rows) >= ENOUGH_ROWS else {}),
             )
 
 
@@ -89,7 +82,7 @@ def _first_row(scan: TableScan, keep: NDArray, numbers: NDArray) -> None:
     in_order = (np.abs(steps.sum(1)) == steps.shape[1]) & (years | (steps.shape[1] >= 4))
     ordered = len(first) > 1 and in_order[0] and in_order[1:].mean() < 0.05
     low, high = rest.min(0), rest.max(0)
-    reach = (high - low) * (1 if len(rest) >= _ENOUGH_ROWS else 10)
+    reach = (high - low) * (1 if len(rest) >= ENOUGH_ROWS else 10)
     far = 2 * (((first < low - reach) | (first > high + reach)) & (high > low)).sum() > len(first)
     if ordered or far or _has_odd_label(scan):
         number = scan.rows[0]
@@ -106,44 +99,40 @@ def _has_odd_label(scan: TableScan) -> bool:
     column = scan.columns[scan.roles.label]
     lone, text = [text for text, indices in column.texts.items() if len(indices) == 1], column.text_at(0)
     return text in lone and (
-        text.casefold() in LABEL_NAMES - {"y"} or len(lone) == 1 < len(scan.rows) / _ENOUGH_ROWS
+        text.casefold() in LABEL_NAMES - {"y"} or len(lone) == 1 < len(scan.rows) / ENOUGH_ROWS
     )
 
 
 def _missing_codes(scan: TableScan, places: list[int], numbers: NDArray) -> None:
-    """A number such as -999, far from all others in its column."""
-    for ends in (numbers.min(0), numbers.max(0)) if len(numbers) >= _ENOUGH_ROWS else ():
-        for at in np.flatnonzero(np.isin(ends, _CODES))[:20]:
-            others = numbers[numbers[:, at] != ends[at], at]
-            if len(others) and (others / ends[at]).max() < 0.5:
-                suspect(
-                    f"{scan.grid.path}, {scan.layout.describe(places[at])}: {ends[at]:.0f}, in "
-                    f"{counted(len(numbers) - len(others), 'row')}, looks like a missing value, "
-                    f"but is read as data: give --missing {ends[at]:.0f} --drop-incomplete"
-                )
-
-
-def _identifier(scan: TableScan, place: int, values: NDArray) -> None:
-    name = scan.layout.name(place)
-    named, counter = bool(_IDENTIFIER.fullmatch(name)), bool(_COUNTER.fullmatch(name))
-    if (
-        not (named or counter or values[-1] - values[0] >= len(values) - 1)
-        or (values != values.round()).any()
-    ):
-        return
-    distinct = len(np.unique(values)) == len(values) > 1
-    counts = len(values) >= _ENOUGH_ROWS and values[0] in (0, 1) and (np.diff(values) == 1).all()
-    if named or (counter and distinct) or counts:
-        column = scan.layout.option(place)
+    for at, code, count in missing_codes(numbers):
         suspect(
-            f"{scan.grid.path}, {scan.layout.describe(place)}: it looks like an identifier or a row number, "
-            f"but is read as data: leave it out with --ignore-column {column!r}",
-            **({"ignore_columns": [column]} if (named or counter) and distinct else {}),
+            f"{scan.grid.path}, {scan.layout.describe(places[at])}: {code}, in {counted(count, 'row')}, "
+            f"looks like a missing value, but is read as data: give --missing {code} --drop-incomplete"
         )
 
 
+def _odd_column(scan: TableScan, place: int, values: NDArray) -> None:
+    """A column of identifiers or dates, or of codes that lose digits as numbers."""
+    where, column = f"{scan.grid.path}, {scan.layout.describe(place)}", scan.layout.option(place)
+    if odd := odd_column(scan.layout.name(place), values):
+        suspect(
+            f"{where}: it looks like {odd[0]}, but is read as data: "
+            f"leave it out with --ignore-column {column!r}",
+            **({"ignore_columns": [column]} if odd[1] else {}),
+        )
+    elif code := next(filter(_loses_digits, scan.layout.down(place)), None):
+        suspect(
+            f"{where}: {code!r} is read as the number {float(code):.0f}: if it is a code, keep it as it is "
+            f"with --category-column {column!r}, or give --ignore-column"
+        )
+
+
+def _loses_digits(text: str) -> bool:
+    return bool(_PADDED.fullmatch(text) or (_LONG.fullmatch(text) and int(text) != float(text)))
+
+
 def _total_column(scan: TableScan, places: list[int], numbers: NDArray) -> None:
-    if len(places) < 3 or len(numbers) < _ENOUGH_ROWS:
+    if len(places) < 3 or len(numbers) < ENOUGH_ROWS:
         return
     half = numbers.sum(1) / 2
     for at in np.flatnonzero(np.isclose(numbers[0], half[0], rtol=1e-3, atol=0))[-3:]:
