@@ -112,7 +112,7 @@ def _with_spikes(rule: ColumnRule, distinct: NDArray, counts: NDArray) -> Column
         low=float(distinct[0]) if 0 in places else rule.low,
         high=float(distinct[-1]) if len(distinct) - 1 in places else rule.high,
         spikes=tuple(distinct[places].tolist()),
-        catchments=tuple(edges[places[:, None] + [0, 1]].reshape(-1).tolist()),
+        catchments=tuple(float(edges[at + side]) for at in places for side in (0, 1)),
     )
 
 
