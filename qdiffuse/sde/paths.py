@@ -219,7 +219,7 @@ class PathJob:
         columns = {name: torch.stack([one[name] for one in kept]) for name in kept[0]}
         columns |= {"increments": increments, "log_success": so_far.log_success}
         if state.ndim == 3:
-            columns["log_success"] = so_far.log_success + 2 * (_norms(read) / _norms(state)).log()
+            columns["log_success"] = so_far.log_success + 2 * (_norms(read) / _norms(state)).detach().log()
         if so_far.accepted is not None and so_far.spent is not None:
             columns["accepted_shots"], columns["spent_shots"] = so_far.accepted, so_far.spent
         if so_far.fading is not None:

@@ -187,3 +187,10 @@ def test_the_gradient_of_a_second_moments_success_is_right_or_absent():
     assert not success(one, None).requires_grad
     slope = (success(1 + 1e-5, "default.mixed") - success(1 - 1e-5, "default.mixed")) / 2e-5
     assert gap(torch.autograd.grad(success(one, "default.mixed"), one)[0], slope) < 1e-6
+
+
+def test_a_paths_success_carries_no_partial_gradient():
+    sde = qd.LinearSDE(torch.tensor(DRIFT, requires_grad=True), [NOISE])
+    result = qd.solve(sde, [0.6, -0.8], [0, 0.1], dt=0.05, refresh="window", device="qdiffuse.torch")
+    assert result.ys.requires_grad
+    assert not result.log_success.requires_grad
