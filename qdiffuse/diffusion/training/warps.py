@@ -19,7 +19,8 @@ _MOST_GROUPS = 50
 _LEAST_GAP = 3.0  # In widths of the group beside it.
 _SMALL_GROUP = 0.6  # A group with a small share of the values needs a gap of this over its share.
 _CHANCE = 1e-5  # Of a gap that wide beside a few values that are no group.
-_LONG_TAIL, _TAIL_CHANCE = 1.6, 4.0
+_LONG_TAIL, _TWO_LONG_TAILS, _TAIL_CHANCE = 1.6, 4.0, 4.0
+_LOPSIDED = 2.0
 _LEAST_TAIL_VALUES = 20
 _KNOT_SPACING = 0.25
 _MARGIN, _LONE_MARGIN = 1.0, 0.5  # The room on each side of a group, in its own unit.
@@ -104,9 +105,16 @@ def _spread(group: NDArray) -> float:
 
 
 def _has_long_tail(group: NDArray) -> bool:
-    """Whether the standard deviation is far above what the quartiles suggest. Few values must show more."""
-    factor = _LONG_TAIL + _TAIL_CHANCE / math.sqrt(len(group))
-    return len(group) >= _LEAST_TAIL_VALUES and bool(group.std() > factor * _spread(group))
+    """Whether the standard deviation is far above what the quartiles suggest. Few values must show more.
+
+    Tails on both sides must show far more. Gaussians of several widths fit those as they are, and a warp
+    would bend what is straight between columns.
+    """
+    if len(group) < _LEAST_TAIL_VALUES:
+        return False
+    shorter, longer = sorted(np.linalg.norm(half) for half in np.array_split(group - np.median(group), 2))
+    factor = _LONG_TAIL if longer > _LOPSIDED * shorter else _TWO_LONG_TAILS
+    return bool(group.std() > (factor + _TAIL_CHANCE / math.sqrt(len(group))) * _spread(group))
 
 
 def _laid_out(group: NDArray, lone_unit: float) -> tuple[NDArray, NDArray]:
