@@ -23,7 +23,7 @@ from qdiffuse.circuits.flagged import FlaggedRun
 from qdiffuse.execution.meter import Meter, count_all
 
 _BLIND_VARIANCE = math.pi**2 / 3  # That of an angle of which nothing is known.
-LEAST_COHERENCE = 0.4  # Here a device's noise has made the errors about as large as the values.
+LEAST_COHERENCE = 0.4  # Here a device's noise has made the errors over half as large as the values.
 _LEAST_INTERFERENCE = 0.02  # Of ⟨X⟩² + ⟨Y⟩², as a share of what ⟨Z⟩ leaves room for.
 
 Shots = int | Sequence[int] | None

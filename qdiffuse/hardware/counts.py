@@ -116,8 +116,8 @@ def _shots(name: str, key: Any, value: Any) -> int:
     whole = isinstance(value, Real) and not value < 0 and value <= _MOST_SHOTS and not value % 1
     if isinstance(value, bool) or not whole:
         raise ValueError(
-            f"the counts of program {name} must be whole numbers of shots, not probabilities or below 0; got "
-            f"{value!r:.60} for {key!r}"
+            f"the counts of program {name} must be whole numbers of shots, not probabilities, text or below "
+            f"0; got {value!r:.60} for {key!r}"
         )
     return int(value)
 

@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -150,6 +151,14 @@ def test_a_saved_latent_job_holds_its_decoder_labels_and_noise(tmp_path):
     for found in (opened.read(counts), pickle.loads(pickle.dumps(job)).read(counts)):
         torch.testing.assert_close((found.samples, found.codes), (exact.samples, exact.codes))
         assert found.label_names == ["b", "a"] and found.standard_errors.shape == (2, 5)
+
+
+def test_a_job_of_the_first_format_still_reads_to_its_samples():
+    """Counts may come back after an upgrade. Never record this folder again."""
+    folder = Path(__file__).parents[1] / "fixtures" / "job-1"
+    recorded = json.loads((folder / "recorded.json").read_text())
+    found = qd.load_job(folder).read(recorded["counts"])
+    np.testing.assert_allclose(found.samples, recorded["samples"], atol=1e-9)
 
 
 @pytest.mark.parametrize(
