@@ -228,6 +228,25 @@ class BlochVectors:
         return bool(shortened and faint)
 
 
+def faded_below(fading: Tensor, share: float) -> Tensor:
+    """For each row of :attr:`Reading.fading`, whether the lengths' product is surely below ``share``."""
+    loss, variance = fading.unbind(-1)
+    return loss - 4 * variance.sqrt() > -math.log(share)
+
+
+def review_readouts(reading: Reading) -> None:
+    """Warn if a run's readouts lost too much coherence together, although none did alone."""
+    if reading.fading is None or reading.coherence is None:
+        return
+    if (faded_below(reading.fading, LEAST_COHERENCE) & (reading.coherence >= LEAST_COHERENCE)).any():
+        warnings.warn(
+            "the device's noise takes some coherence at every readout, and the losses together have shrunk "
+            "the samples. Neither result.coherence, which is one readout's, nor the standard errors show "
+            "that: use fewer steps, dilation='compact', or a quieter device",
+            stacklevel=2,
+        )
+
+
 def _column(shots: int | Sequence[int]) -> Tensor:
     return torch.tensor(shots).reshape(-1, 1)
 

@@ -1,10 +1,10 @@
 """Warnings about paths that ran, but may mislead. The time step has its own, in :mod:`step_error`."""
 
-import math
 import warnings
 
 from torch import Tensor
 
+from qdiffuse.execution.readout import faded_below
 from qdiffuse.sde.splitting import Splitting
 
 _MOST_LOST = 0.1  # The share of a path's size, or of the trace, that may go missing without a warning.
@@ -18,15 +18,14 @@ def coherence_left(fading: Tensor) -> Tensor:
     Noise shrinks the values at each readout, and the next circuit starts from those. So the losses multiply,
     and a path can vanish although no single readout looks bad.
     """
-    loss, variance = fading.unbind(-1)
-    if (loss - _SURE * variance.sqrt() > -math.log(1 - _MOST_LOST)).any():
+    if faded_below(fading, 1 - _MOST_LOST).any():
         warnings.warn(
             f"the device's noise has shrunk the paths by more than {_MOST_LOST:.0%}, and their standard "
             "errors do not show that. solution.coherence is about the share that is left: use fewer steps, "
             "dilation='compact', or a quieter device",
             stacklevel=2,
         )
-    return (-loss).exp().clamp(max=1)
+    return (-fading[..., 0]).exp().clamp(max=1)
 
 
 def review_range(values: Tensor) -> None:

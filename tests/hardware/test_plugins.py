@@ -8,7 +8,7 @@ from qiskit_aer import AerSimulator
 
 import qdiffuse as qd
 from qdiffuse.execution import meter
-from tests.execution.shot_cases import CHAIN, Watched, depolarising, pair_model, rms
+from tests.execution.shot_cases import CHAIN, Watched, depolarising, pair_model, rms, sample_pair
 from tests.hardware.cases import mixture
 
 NETWORK = qd.from_denoiser(lambda x, t: torch.tanh(x), (2,), prediction="sample")
@@ -149,6 +149,14 @@ def test_a_noisy_simulator_reports_the_coherence_of_its_worst_step():
         loud = compact(mixture(2), device=depolarising(0.15))
     assert np.all((quiet.coherence.numpy() > 0.9) & (quiet.coherence.numpy() < 0.999))
     assert loud.coherence.max() < 0.4
+
+
+def test_coherence_that_is_lost_over_many_readouts_is_announced():
+    exact = sample_pair(steps=8)
+    with pytest.warns(UserWarning, match="at every readout"):
+        found = sample_pair(steps=8, device=depolarising(1e-2), form="stepwise")
+    assert found.coherence > 0.4
+    assert (found.samples - exact.samples).norm() > 0.2
 
 
 def test_a_field_runs_whole_on_a_device_that_measures_at_the_end():

@@ -24,6 +24,7 @@ from qdiffuse.diffusion.space import DataSpace, Label, label_tensor
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
+from qdiffuse.execution.readout import review_readouts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -284,6 +285,7 @@ class SampleJob:
         if last.accepted is not None and last.spent is not None:
             columns |= {"accepted_shots": last.accepted, "spent_shots": last.spent}
         if last.coherence is not None:
+            review_readouts(last)
             columns["coherence"] = last.coherence
         return columns
 
