@@ -97,7 +97,7 @@ def affordable_form(budgets: Mapping[str, ShotBudget], shots: int) -> str:
     counts = shots * math.exp(budget.log_weight)
     cause = (
         f"one of its circuits expects only {counts:.3g} accepted shots to take its scale from"
-        if math.log(shots) < budget.log_counting
+        if least == _rounded_up(budget.log_counting)
         else "the errors of its readouts would add up to the size of the values"
     )
     raise ValueError(

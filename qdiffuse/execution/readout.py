@@ -247,6 +247,16 @@ def review_readouts(reading: Reading) -> None:
         )
 
 
+def review_errors(uncertainty: Uncertainty) -> None:
+    """Warn if the shots leave most of a sample's standardised values unknown."""
+    if (uncertainty.variances.median(-1).values > 1).any():
+        warnings.warn(
+            "the shots leave errors larger than the data's spread, so some samples mean nothing: use more "
+            "shots, a quieter device, or in the compact dilation a unit nearer the default",
+            stacklevel=2,
+        )
+
+
 def _column(shots: int | Sequence[int]) -> Tensor:
     return torch.tensor(shots).reshape(-1, 1)
 

@@ -1,5 +1,6 @@
 """Checking the counts that a user brings back, and telling whether they can be a given job's."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -12,6 +13,8 @@ from qdiffuse.base.checks import listed
 from qdiffuse.execution.readout import BlochVectors
 
 _MOST_SHOTS = 10**15
+_LEAST_YIELD = 0.1  # Of the forecast accepted shots. The fake backends give over half.
+_SURE = 25  # So many shots, when they are expected, do not stay away by chance.
 _UNCHECKED = "To read them all the same, pass check=False (--no-check)"
 
 
@@ -77,8 +80,9 @@ class Tally:
 
     def check_order(self, success: float) -> None:
         """Refuse counts that are accepted about as often as forecast only if their bits are reversed."""
-        found = int(self.accepted.sum())
-        if self.mirrored > 1.5 * found + 8 * found**0.5 + 20 and found < success * self.shots / 1.5:
+        found, expected = int(self.accepted.sum()), success * self.shots
+        least = max(1.5 * found + 8 * found**0.5 + 20, _LEAST_YIELD * expected)
+        if self.mirrored > least and found < expected / 1.5:
             raise ValueError(
                 f"the bits of program {self.name} seem to be in the wrong order: {found:,} of {self.shots:,} "
                 f"shots are accepted, and {self.mirrored:,} the other way round. Qiskit writes c[0] last; "
@@ -92,6 +96,32 @@ class Tally:
                 f"postselection, where a noiseless device passes a share of {success:.2g}. Use more shots, "
                 "or a device with less noise"
             )
+
+
+def review_acceptance(samples: Sequence[Sequence[Tally]], successes: Sequence[float]) -> None:
+    """Warn, once for each, of samples with far fewer accepted shots than forecast, and with none rejected."""
+    starved, sifted = [], []
+    for row, (tallies, success) in enumerate(zip(samples, successes, strict=True)):
+        found, shots = sum(int(one.accepted.sum()) for one in tallies), sum(one.shots for one in tallies)
+        story = (
+            f"sample {row} has {found:,} accepted shots of {shots:,}, where a noiseless device passes a "
+            f"share of {success:.2g}"
+        )
+        if success * shots > _SURE and found < _LEAST_YIELD * success * shots:
+            starved.append(story)
+        elif (1 - success) * shots > _SURE and found == shots:
+            sifted.append(story)
+    for stories, meaning in (
+        (
+            starved,
+            "Noise has spoilt nearly every run, or the bits are out of order. The few that passed may be "
+            "random bits, which more shots would not mend",
+        ),
+        (sifted, "If the rejected shots were left out, the values are right, but log_success is not"),
+    ):
+        if stories:
+            others = f", and {len(stories) - 1:,} more are like it" if stories[1:] else ""
+            warnings.warn(f"{stories[0]}{others}. {meaning}", stacklevel=4)
 
 
 def _bit_string(name: str, key: Any, bits: int) -> str:

@@ -30,7 +30,7 @@ from qdiffuse.execution.batching import InMemory, collect
 from qdiffuse.execution.fields import counted_pixels, forecast_ratios
 from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.execution.readout import BlochVectors, Reading, read_ratios
-from qdiffuse.hardware.counts import Tally, check_belonging, in_order
+from qdiffuse.hardware.counts import Tally, check_belonging, in_order, review_acceptance
 from qdiffuse.hardware.manifest import Manifest, SampleRecord, model_digest, program_path, read_job, write_job
 from qdiffuse.hardware.programs import LAYOUTS, PROGRAM_FORMS, Program
 
@@ -114,7 +114,10 @@ class ExportedJob:
                 if check:
                     tally.check_order(record.success)
                 tally.check_accepted(record.success)
-        backend = _Replay(SimpleNamespace(name="exported"), manifest.form, tallies=tallies, check=check)
+        review_acceptance(tallies, self.success)
+        backend = _Replay(
+            SimpleNamespace(name="an exported job"), manifest.form, tallies=tallies, check=check
+        )
         sampler = SampleOptions.of(model, **manifest.options).sampler(model)
         job = SampleJob(sampler, backend, model.space, keep_path=False, clip=clip, gradients=False)
         inputs = SampleInputs(**{name: _tensor(name, rows) for name, rows in manifest.inputs.items()})

@@ -126,6 +126,10 @@ def read_job(folder: Path) -> tuple[Manifest, DiffusionModel]:
         raise ValueError(f"{path} is incomplete or was edited: {error}") from error
     if manifest.job != job:
         raise ValueError(f"{path} is corrupt or was edited: it does not match the job's name, {job!r}")
+    if not (folder / MODEL).is_dir():
+        raise FileNotFoundError(
+            f"the job in {folder} has lost its folder {MODEL}, which reading counts needs"
+        )
     model = load(folder / MODEL)
     if model_digest(model) != manifest.model:
         raise ValueError(f"{folder / MODEL} is not the model that this job was exported from")

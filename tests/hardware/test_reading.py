@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +93,44 @@ def test_the_values_come_from_the_counts(job):
 def test_wrong_counts_get_an_error_that_names_the_cause(job, counts, spoil, message):
     with pytest.raises(ValueError, match=message):
         job.read(spoil(counts))
+
+
+def test_a_stuck_bit_is_not_taken_for_the_wrong_order(job, counts):
+    stuck = {"1000000000": 300, "1000000001": 19_700}  # Backwards, the first would be accepted.
+    with pytest.raises(ValueError, match="-1-1X has no accepted shot"):
+        job.read([*counts[:3], stuck])
+
+
+@pytest.mark.filterwarnings("ignore:some values got no", "ignore:the shots leave", "ignore:the device's")
+def test_random_bits_are_announced_although_too_few_pass_to_measure_coherence(job):
+    rng = np.random.default_rng(0)
+    noise = [Counter(rng.integers(2**10, size=1500).tolist()) for _ in job.names]
+    with pytest.warns(UserWarning, match=r"sample 0 has \d\d accepted shots of 3,000.*1 more.*random bits"):
+        job.read(noise)
+
+
+def test_counts_without_their_rejected_shots_are_announced(job, counts):
+    sifted = [{key: number for key, number in one.items() if int(key, 2) < 16} for one in counts]
+    with pytest.warns(UserWarning, match="rejected shots were left out"):
+        torch.testing.assert_close(job.read(sifted).samples, job.read(counts).samples)
+
+
+@pytest.mark.filterwarnings("error")
+def test_shots_that_cannot_resolve_a_large_unit_are_announced(job):
+    exact = qd.sample(job.model, 2, dilation="compact").samples
+    assert rms(qd.sample(job.model, 2, dilation="compact", shots=2000).samples - exact) < 0.3
+    wide = qd.export(job.model, 2, unit=300)
+    for draw in (
+        lambda: qd.sample(job.model, 2, dilation="compact", unit=300, shots=2000),
+        lambda: wide.read(ideal_counts(wide, 2000)),
+    ):
+        with pytest.warns(UserWarning, match="errors larger than the data's spread"):
+            assert rms(draw().samples - exact) > 3
+
+
+def test_too_few_shots_are_refused_for_the_cause_that_sets_their_number(job):
+    with pytest.raises(ValueError, match="errors of its readouts would add up"):
+        qd.sample(job.model, 1, steps=4, dilation="compact", unit=0.1, shots=10)
 
 
 def test_a_missing_program_is_named(job, counts):
@@ -186,4 +225,7 @@ def test_a_folder_is_never_overwritten_and_another_model_in_it_is_noticed(job, t
         job.save(tmp_path)
     mixture(4).save(tmp_path / "model", overwrite=True)
     with pytest.raises(ValueError, match="not the model that this job was exported from"):
+        qd.load_job(tmp_path)
+    shutil.rmtree(tmp_path / "model")
+    with pytest.raises(FileNotFoundError, match="has lost its folder model"):
         qd.load_job(tmp_path)

@@ -24,7 +24,7 @@ from qdiffuse.diffusion.space import DataSpace, Label, label_tensor
 from qdiffuse.dilation.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
-from qdiffuse.execution.readout import review_readouts
+from qdiffuse.execution.readout import review_errors, review_readouts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,8 @@ class SampleResult:
         spent_shots: With shots, ``(n,)``: all that were taken. Both counts include the further circuits that
             a mixture takes for ``keep_path``.
         coherence: In every form but the projector, ``(n,)``: the length of the flag's Bloch vector, as a root
-            mean square over the values, in the worst readout. It is 1 without noise, and 0 for random bits.
+            mean square over the values, in the worst readout. It is 1 without noise, 0 for random bits,
+            and NaN if the accepted shots are too few to tell.
         qubits: The width of one sample's circuit.
         steps: The number of steps taken.
         refreshes: The number of refreshes: one for each step on the device, and more where a hop was cut.
@@ -281,6 +282,7 @@ class SampleJob:
                 columns["path"] = self.space.decode(states, settle=False)
                 columns["path"][:, -1] = items
         if last.uncertainty is not None:
+            review_errors(last.uncertainty)
             columns["standard_errors"] = self.space.errors(last.values, last.uncertainty)
         if last.accepted is not None and last.spent is not None:
             columns |= {"accepted_shots": last.accepted, "spent_shots": last.spent}
