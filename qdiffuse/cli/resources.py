@@ -46,6 +46,10 @@ def resources(model: str, **settings: Any) -> None:
             "Γ₂": f"{costs.gamma_2:.4g}",
         }
     )
+    click.echo(
+        "\nA segment is the part between two refreshes. The Γ are the paper's sums over segments: they grow\n"
+        "with how much each one shrinks the state, which makes it less likely to succeed."
+    )
     if costs.circuits > 1:
         click.echo("\nWith a score network, the shots vary widely from sample to sample: try another --seed.")
 

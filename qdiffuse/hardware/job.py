@@ -223,7 +223,8 @@ def export(
         raise ValueError(
             "this model has no coherent run to export, since its score network runs classically between the "
             "steps. Use qd.sample(model, n, device=..., shots=...), which runs a circuit for each step, or "
-            "fit a latent model to its samples and export that: qd.fit(samples, latent=8)"
+            "fit a latent model to its samples and export that: qd.fit(samples, latent=8), or "
+            "`qdiffuse train samples.npy --latent 8`"
         )
     inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, None, None)
     sampler = options.sampler(model)
