@@ -76,9 +76,8 @@ class DataCommand(click.Command):
         """A remedy as options, without repeating those that were given."""
         flags = {option.name: option.opts[0] for option in self.params}
         for name, value in remedy.items():
-            for one in (
-                [one for one in value if one not in given[name]] if isinstance(value, list) else [value]
-            ):
+            new = [one for one in value if one not in given[name]] if isinstance(value, list) else [value]
+            for one in new:
                 yield flags[name]
                 if one is not True:
                     by_number = "column" in name and isinstance(one, int)  # A name may be a number too.

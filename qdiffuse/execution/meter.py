@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,6 @@ class Meter:
     shots: int | None
     method: str | None
     seeds: np.random.Generator
-
-    def frequencies(self, circuit: Circuit, settings: str) -> Tensor:
-        """Run one :meth:`request`, and return its shares as :func:`count_all` does."""
-        return count_all([self.request(circuit, settings)])[0]
 
     def request(self, circuit: Circuit, settings: str) -> "Request":
         """Ask for a batch of one to be read with the flag in each of these bases."""
@@ -111,7 +108,7 @@ class _Execution:
     def width(self) -> int:
         return len(self.tape.measurements[0].wires)
 
-    @property
+    @cached_property
     def load(self) -> float:
         """The share of a job that it fills."""
         return max(self.width * (self.tape.shots.total_shots or 0) / _JOB_BITS, len(self.tape) / _JOB_GATES)

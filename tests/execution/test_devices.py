@@ -14,7 +14,7 @@ from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.paper import Hop, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
-from qdiffuse.execution.meter import Meter
+from qdiffuse.execution.meter import Meter, count_all
 from qdiffuse.execution.workers import packed_job
 from tests.execution.shot_cases import OneShot, Watched, depolarising, sample_pair
 
@@ -129,10 +129,10 @@ def test_postselection_discards_shots_as_hardware_would(kind):
     assert method == ("one-shot" if kind == "one-shot" else "tree-traversal")
     circuit, shots = refreshes(1), 200 if kind == "one-shot" else 20_000
     meter = Meter(device, shots, method, np.random.default_rng(0))
-    assert meter.frequencies(circuit, "Z").sum() == pytest.approx(
+    assert count_all([meter.request(circuit, "Z")])[0].sum() == pytest.approx(
         circuit.dilation.chain.p_window, abs=2 / shots**0.5
     )
-    assert Meter(device, 3, method, meter.seeds).frequencies(refreshes(30), "Z").sum() == 0
+    assert count_all([Meter(device, 3, method, meter.seeds).request(refreshes(30), "Z")])[0].sum() == 0
 
 
 @pytest.mark.parametrize("form", ["measure", "stepwise"])

@@ -239,10 +239,9 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
             if self.begin_index is None and not (self.timesteps.cpu() == plain(timestep)).any():
                 raise ValueError(f"timestep must be one of the scheduler's timesteps, got {plain(timestep)}")
             self._init_step_index(timestep)
+            # Of repeated timesteps diffusers takes the second, and then runs out of steps.
             if self.begin_index is None and self.timesteps[0] == plain(timestep):
-                self._step_index = (
-                    0  # Of repeated timesteps diffusers takes the second, and runs out of steps.
-                )
+                self._step_index = 0
             self._denoised = None
         if not 0 <= self.step_index < len(self.timesteps):
             raise ValueError(f"all {len(self.timesteps)} steps are taken: call set_timesteps for another run")

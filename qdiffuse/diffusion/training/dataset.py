@@ -73,7 +73,7 @@ def numbers_of(*tables: Any) -> list[Any]:
             continue
         order = order or list(frame)
         table = _from_frame(frame[order] if Counter(list(frame)) == Counter(order) else frame, None)
-        for place, name in enumerate(table.columns or map(unnamed, range(frame.shape[1]))):
+        for place, name in enumerate(_names(table)):
             if (texts := (table.categories or {}).get(name)) and isinstance(texts[0], str):
                 known = codes.setdefault(name, {})
                 shared = np.array([known.setdefault(text, len(known)) for text in texts])
@@ -117,9 +117,13 @@ def _from_frame(frame: Any, labels: Any) -> Dataset:
     )
 
 
+def _names(table: Dataset) -> tuple[str, ...]:
+    return table.columns or tuple(map(unnamed, range(table.data.shape[1])))
+
+
 def _doubts(frame: Any, table: Dataset) -> Iterator[str]:
     """The rows and columns of a DataFrame that look like no data, or that do not survive as floats."""
-    names = table.columns or tuple(map(unnamed, range(table.data.shape[1])))
+    names = _names(table)
     places = [place for place, name in enumerate(names) if name not in (table.categories or {})]
     names, numbers = tuple(names[place] for place in places), table.data[:, places]
     if not np.isfinite(numbers).all():

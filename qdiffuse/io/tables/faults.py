@@ -90,14 +90,9 @@ class _Review:
         sparse = self._too_sparse()
         self.places = [place for place in self.places if place not in sparse]
         label = self._likely_label([place for place in wordy if place in self.places])
+        ways = {label: "label_column"} | dict.fromkeys(names, "ignore_columns")
         for place in [place for place in wordy if place not in sparse]:
-            way = (
-                "ignore_columns"
-                if place in names
-                else "label_column"
-                if place == label
-                else "category_columns"
-            )
+            way = ways.get(place, "category_columns")
             yield self._text_column(place, wordy[place][0], levels[place], way)
         for place in sorted(sparse):
             yield self._sparse_column(place)
