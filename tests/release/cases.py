@@ -14,8 +14,8 @@ DOUBLE, SINGLE = 1e-9, 1e-4  # The second is for whatever passes through a float
 
 
 @cache
-def recorded(name):
-    return json.loads((FIXTURES / f"{name}.json").read_text("utf-8"))
+def recorded(name, fixtures=FIXTURES):
+    return json.loads((fixtures / f"{name}.json").read_text("utf-8"))
 
 
 def model(name):

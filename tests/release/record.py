@@ -53,19 +53,19 @@ class FirstBatchOnly(Executor):
         return future
 
 
-def write(name, entries):
+def write(name, entries, fixtures=FIXTURES):
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    (FIXTURES / f"{name}.json").write_text(f"{{\n{lines}\n}}\n", "utf-8")
+    (fixtures / f"{name}.json").write_text(f"{{\n{lines}\n}}\n", "utf-8")
 
 
-def describe(name):
+def describe(name, members=MEMBERS):
     found = surface.public(name)
     if inspect.ismodule(found):
         return {}
     return {
         "parameters": surface.parameters(found),
         "fields": surface.field_names(found),
-        "members": {one: surface.member(found, one) for one in MEMBERS.get(name, "").split()},
+        "members": {one: surface.member(found, one) for one in members.get(name, "").split()},
     }
 
 
@@ -78,9 +78,9 @@ def save_models():
         model.save(FIXTURES / "models" / name)
 
 
-def stop_stream(name, call):
+def stop_stream(name, call, fixtures=FIXTURES):
     with suppress(KeyboardInterrupt):
-        call(stream=FIXTURES / "streams" / name, executor=FirstBatchOnly())
+        call(stream=fixtures / "streams" / name, executor=FirstBatchOnly())
     return {column: cases.plain(rows[-cases.LAST_ROWS :]) for column, rows in call().items()}
 
 

@@ -21,7 +21,11 @@ def assert_compatible(new, old):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_command_keeps_its_arguments_and_flags(name):
-    now, then = surface.command(name), COMMANDS[name]
+    assert_command_is_kept(name, COMMANDS[name])
+
+
+def assert_command_is_kept(name, then):
+    now = surface.command(name)
     for old in then["arguments"]:
         assert now["arguments"], f"{old['names']} is gone"
         assert_compatible(now["arguments"].pop(0), old)

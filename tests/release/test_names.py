@@ -34,8 +34,13 @@ def test_every_name_is_still_exported():
 
 @pytest.mark.parametrize("name", [name for name in NAMES if NAMES[name]])
 def test_a_name_keeps_its_parameters_fields_and_members(name):
-    found, then = surface.public(name), NAMES[name]
-    assert_compatible(surface.parameters(found), then["parameters"])
+    assert_name_is_kept(name, NAMES[name])
+
+
+def assert_name_is_kept(name, then):
+    found = surface.public(name)
+    if then["parameters"] is not None:  # None stands for a class that users never call.
+        assert_compatible(surface.parameters(found), then["parameters"])
     assert set(then["fields"]) <= set(surface.field_names(found))
     for member, parameters in then["members"].items():
         now = surface.member(found, member)

@@ -14,8 +14,11 @@ MARK = 123.0
 
 @pytest.mark.parametrize("name", cases.STREAMS)
 def test_a_stream_resumes(name, tmp_path):
-    call, tolerance = cases.STREAMS[name]
     folder = shutil.copytree(FIXTURES / "streams" / name, tmp_path / "run")
+    assert_resumes(folder, *cases.STREAMS[name], recorded("streams")[name])
+
+
+def assert_resumes(folder, call, tolerance, expected):
     progress = json.loads((folder / "progress.json").read_text("utf-8"))
     done = progress["done"]
     assert 0 < progress["of"] - done < min(LAST_ROWS, progress["of"])
@@ -31,7 +34,7 @@ def test_a_stream_resumes(name, tmp_path):
     np.testing.assert_array_equal(rows[column][:done], marked[:done], "finished rows were run again")
     rows[column][done - 1] = stored[done - 1]
     last = {key: part[-LAST_ROWS:].tolist() for key, part in rows.items()}
-    assert_matches(last, recorded("streams")[name], tolerance)
+    assert_matches(last, expected, tolerance)
 
 
 @pytest.mark.parametrize("score", cases.TRAININGS)
