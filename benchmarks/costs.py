@@ -8,9 +8,9 @@ import pennylane as qp
 import qdiffuse as qd
 from benchmarks._measure import Rows
 from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.circuits.xy import xy_form
 from qdiffuse.cli.report import from_log
 from qdiffuse.diffusion.loading import bundled_models
+from qdiffuse.dilations.paper.xy import xy_form
 
 
 def model_rows(name: str) -> Rows:

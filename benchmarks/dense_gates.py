@@ -9,10 +9,10 @@ import qdiffuse as qd
 from benchmarks._measure import Rows, best_times, peak_megabytes
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.circuits.paper import PaperDilation
-from qdiffuse.diffusion.sampling.coherent import CoherentSampler
-from qdiffuse.diffusion.sampling.inputs import SampleBatch
+from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.samplers.inputs import SampleBatch
+from qdiffuse.samplers.mixture.sampler import CoherentSampler
 
 TIMED_STEPS = 2
 

@@ -14,9 +14,9 @@ from scipy.linalg import expm
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.diffusion.sampling.inputs import first_sample
-from qdiffuse.diffusion.sampling.options import SampleOptions
 from qdiffuse.execution.backend import Backend
+from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.options import SampleOptions
 
 
 def seven_gate_tape(circuit: Circuit) -> qp.tape.QuantumScript:

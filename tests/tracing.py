@@ -2,8 +2,8 @@
 
 import torch
 
-from qdiffuse.diffusion.sampling.inputs import first_sample
-from qdiffuse.diffusion.sampling.options import SampleOptions
+from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.options import SampleOptions
 
 
 @torch.no_grad()

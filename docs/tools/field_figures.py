@@ -8,7 +8,7 @@ import pennylane as qp
 from matplotlib.figure import Figure
 
 import qdiffuse as qd
-from qdiffuse.io.field_plots import field_grid
+from qdiffuse.samplers.field.plots import field_grid
 
 FOLDER = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "images"
 POWERS = {

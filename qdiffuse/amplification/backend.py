@@ -12,14 +12,14 @@ from qdiffuse.amplification.qsvt import AmplificationPlan, plan_run, run_operati
 from qdiffuse.amplification.simulation import check_device, simulate, simulator_gates
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Wiring
-from qdiffuse.circuits.field import FieldRun
-from qdiffuse.circuits.flagged import AffineRun
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import is_plain, is_transformed
+from qdiffuse.execution.flagged import AffineRun
 from qdiffuse.execution.forecast import shot_budget
 from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.execution.meter import Meter
-from qdiffuse.execution.readout import Reading, joined, measure_run
+from qdiffuse.readout.ratios import Reading, joined, measure_run
+from qdiffuse.samplers.field.operations import FieldRun
 
 
 @dataclass(frozen=True)

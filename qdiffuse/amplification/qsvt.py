@@ -18,8 +18,8 @@ from pennylane.wires import Wires
 from qdiffuse.amplification.polynomial import Ramp, Settings, phases
 from qdiffuse.amplification.segment import Segment
 from qdiffuse.circuits.circuit import Step
-from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
+from qdiffuse.execution.flagged import AffineRun, FlaggedRun
 
 _UNITS = tuple(2 ** (k / 2) for k in range(11))
 

@@ -16,7 +16,7 @@ from pennylane.wires import Wires
 from qdiffuse.base.checks import finite_array
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
-from qdiffuse.circuits.refresh import Prepare, PrepareState
+from qdiffuse.dilations.paper.refresh import Prepare, PrepareState
 
 _FUSED_WIRES = 6
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qdiffuse.base.checks import one_of, positive_number
-from qdiffuse.dilation.chain import Chain, choose_chain
+from qdiffuse.dilations.paper.chain import Chain, choose_chain
 
 DILATIONS = ("paper", "compact")
 _UNITS = (0.1, 1000.0)  # Outside these, rounding or the shots take all digits.
@@ -186,8 +186,8 @@ def choose_dilation(
     name: str, chain: Chain | None = None, tolerance: float | None = None, unit: float | None = None
 ) -> Dilation:
     """The dilation of that name. Refuse the options that belong to another."""
-    from qdiffuse.circuits.compact import CompactDilation  # Both files build on this one.
-    from qdiffuse.circuits.paper import PaperDilation
+    from qdiffuse.dilations.compact.affine import CompactDilation  # Both files build on this one.
+    from qdiffuse.dilations.paper.steps import PaperDilation
 
     one_of("dilation", name, DILATIONS)
     if name == "paper":

@@ -16,7 +16,7 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.circuits.circuit import AffineStep, Dilation, Step, Wiring
-from qdiffuse.circuits.refresh import PrepareState
+from qdiffuse.dilations.paper.refresh import PrepareState
 
 
 class Part(ABC):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from qdiffuse.diffusion.space import DataSpace
-    from qdiffuse.diffusion.training.dataset import Dataset
+    from qdiffuse.models.space import DataSpace
+    from qdiffuse.models.training.dataset import Dataset
 
 ALL = ""
 """Stands for every column, in place of a name."""

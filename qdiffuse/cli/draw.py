@@ -16,6 +16,6 @@ from qdiffuse.cli import options
 def draw(model: str, **choices: Any) -> None:
     """Show the layout of one step of a model's circuit."""
     import qdiffuse as qd
-    from qdiffuse.diffusion.sampling.drawing import draw_step
+    from qdiffuse.diffusion.drawing import draw_step
 
     click.echo(draw_step(qd.load(model), **choices))

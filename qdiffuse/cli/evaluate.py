@@ -13,8 +13,8 @@ from qdiffuse.cli.data import DataCommand
 from qdiffuse.cli.report import print_rows
 
 if TYPE_CHECKING:
-    from qdiffuse.diffusion.space import DataSpace
-    from qdiffuse.diffusion.training.dataset import Dataset
+    from qdiffuse.models.space import DataSpace
+    from qdiffuse.models.training.dataset import Dataset
 
 
 @click.command(cls=DataCommand)

@@ -66,8 +66,8 @@ def train(
     """
     import qdiffuse as qd
     from qdiffuse.base.checks import listed
-    from qdiffuse.diffusion.checkpoint import check_destination
     from qdiffuse.io.problems import counted
+    from qdiffuse.models.checkpoint import check_destination
 
     folder = check_destination(out, overwrite)
     dataset = qd.read_data(data, **reading)

@@ -26,7 +26,7 @@ def tune(model: str, out: str, overwrite: bool, quiet: bool, **settings: Any) ->
     default) or a folder. The tuned model samples on any device, always with these steps and this chain.
     """
     import qdiffuse as qd
-    from qdiffuse.diffusion.checkpoint import check_destination
+    from qdiffuse.models.checkpoint import check_destination
 
     folder = check_destination(out, overwrite)
     tuned = qd.tune(qd.load(model), progress=not quiet, **settings)

@@ -14,17 +14,17 @@ from qdiffuse.amplification.polynomial import Settings, checked_settings
 from qdiffuse.amplification.qsvt import plan_run
 from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.circuits.circuit import Circuit, Step
-from qdiffuse.circuits.flagged import AffineRun, FlaggedRun
 from qdiffuse.costs import counting
 from qdiffuse.costs.paths import CostedPath
-from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.sampling.field import FieldSampler
-from qdiffuse.diffusion.sampling.inputs import TYPICAL_SEED, first_sample
-from qdiffuse.diffusion.sampling.options import SampleOptions
-from qdiffuse.dilation.chain import Chain
+from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.fields import shots_for_pixels
+from qdiffuse.execution.flagged import AffineRun, FlaggedRun
 from qdiffuse.execution.forecast import shot_budget
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.samplers.field.run import shots_for_pixels
+from qdiffuse.samplers.field.sampler import FieldSampler
+from qdiffuse.samplers.inputs import TYPICAL_SEED, first_sample
+from qdiffuse.samplers.options import SampleOptions
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment

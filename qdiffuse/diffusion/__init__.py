@@ -1,1 +1,1 @@
-"""Diffusion models: schedules, scores, training, checkpoints and sampling."""
+"""The calls that take a model of any kind: fit, load, sample, draw, tune and evaluate."""

@@ -9,23 +9,23 @@ from typing import Any
 
 import torch
 
+from qdiffuse.adapters.denoiser import ExternalScore
+from qdiffuse.adapters.diffusers import DiffusersScore
+from qdiffuse.adapters.folders import PIPELINE_INDEX, open_pipeline
+from qdiffuse.adapters.scheduler import DiffusersSchedule
 from qdiffuse.base.checks import import_extra, one_of, whole_number
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, expanded
-from qdiffuse.diffusion.adapters.denoiser import ExternalScore
-from qdiffuse.diffusion.adapters.diffusers import DiffusersScore
-from qdiffuse.diffusion.adapters.folders import PIPELINE_INDEX, open_pipeline
-from qdiffuse.diffusion.adapters.scheduler import DiffusersSchedule
-from qdiffuse.diffusion.autoencoder import Autoencoder, autoencoder_weights
-from qdiffuse.diffusion.checkpoint import CONFIG, WEIGHTS, read_checkpoint
-from qdiffuse.diffusion.model import DILATIONS, DiffusionModel, Tuning
-from qdiffuse.diffusion.sampling.options import MOST_STEPS
-from qdiffuse.diffusion.schedules import make_schedule
-from qdiffuse.diffusion.scores.base import Score
-from qdiffuse.diffusion.scores.field import FieldScore
-from qdiffuse.diffusion.scores.mixture import MixtureScore
-from qdiffuse.diffusion.scores.networks import MLPScore, UNetScore
-from qdiffuse.diffusion.space import DataSpace
+from qdiffuse.models.autoencoder import Autoencoder, autoencoder_weights
+from qdiffuse.models.checkpoint import CONFIG, WEIGHTS, read_checkpoint
+from qdiffuse.models.model import DILATIONS, DiffusionModel, Tuning
+from qdiffuse.models.schedules import make_schedule
+from qdiffuse.models.score import Score
+from qdiffuse.models.space import DataSpace
+from qdiffuse.samplers.field.score import FieldScore
+from qdiffuse.samplers.mixture.score import MixtureScore
+from qdiffuse.samplers.network.scores import MLPScore, UNetScore
+from qdiffuse.samplers.options import MOST_STEPS
 
 _MOST = {
     "width": 2**14,

@@ -13,9 +13,6 @@ from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, padded
 from qdiffuse.circuits.deferred import fresh_wires
-from qdiffuse.circuits.field import FieldRun
-from qdiffuse.circuits.flagged import AffineRun, FlaggedRun, ReferencedRun
-from qdiffuse.execution import fields
 from qdiffuse.execution.devices import (
     applies_projectors,
     gets_matrices,
@@ -27,11 +24,14 @@ from qdiffuse.execution.devices import (
     takes_batches,
     takes_gates,
 )
+from qdiffuse.execution.flagged import AffineRun, FlaggedRun, ReferencedRun
 from qdiffuse.execution.forecast import affordable_form, shot_budget
 from qdiffuse.execution.gate_by_gate import amplitudes_by_gates
 from qdiffuse.execution.meter import Meter, count_all
 from qdiffuse.execution.projector import check_state_memory, final_amplitudes, state_batch_size
-from qdiffuse.execution.readout import Reading, Uncertainty, measure_run
+from qdiffuse.readout.ratios import Reading, Uncertainty, measure_run
+from qdiffuse.samplers.field import run as fields
+from qdiffuse.samplers.field.operations import FieldRun
 
 _MOST_SHOTS = 10**10
 _JOB_ROWS = 150  # Their 300 circuits are as many as providers commonly take in a job.

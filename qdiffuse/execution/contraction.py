@@ -16,11 +16,11 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.base.checks import as_double
-from qdiffuse.circuits.hopping import HoppingLayer
-from qdiffuse.circuits.refresh import Prepare, Refresh
-from qdiffuse.circuits.weak_step import WeakStep
-from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.linalg import interaction_unitary
+from qdiffuse.dilations.paper.chain import Chain
+from qdiffuse.dilations.paper.hopping import HoppingLayer
+from qdiffuse.dilations.paper.linalg import interaction_unitary
+from qdiffuse.dilations.paper.refresh import Prepare, Refresh
+from qdiffuse.dilations.paper.weak_step import WeakStep
 
 Operations = Sequence[qp.operation.Operator]
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 
 from qdiffuse.base.checks import positive_number
-from qdiffuse.circuits.flagged import FlaggedRun
-from qdiffuse.execution.readout import Uncertainty, expected_uncertainty
+from qdiffuse.execution.flagged import FlaggedRun
+from qdiffuse.readout.ratios import Uncertainty, expected_uncertainty
 
 _LEAST_COUNTS = 25  # Fewer leave the scale of a readout uncertain by more than a fifth.
 _LEAST_OWN_COUNTS = 5  # For each value, where it is read from its own counts alone.

@@ -19,7 +19,7 @@ from pennylane.wires import Wires
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
-from qdiffuse.circuits.refresh import unit_state
+from qdiffuse.dilations.paper.refresh import unit_state
 from qdiffuse.execution.derivatives import (
     NEEDS_BACKPROP,
     StepMatrix,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import listed
-from qdiffuse.execution.readout import BlochVectors
+from qdiffuse.readout.ratios import BlochVectors
 
 _MOST_SHOTS = 10**15
 _LEAST_YIELD = 0.1  # Of the forecast accepted shots. The fake backends give over half.

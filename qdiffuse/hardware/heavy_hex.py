@@ -25,9 +25,9 @@ import pennylane as qp
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from qdiffuse.circuits.compact import CompactHoppingLayer, CompactRefresh, CompactWeakStep
 from qdiffuse.circuits.multiplexer import MultiplexedRotation, walsh_turns
-from qdiffuse.circuits.refresh import PrepareState
+from qdiffuse.dilations.compact.affine import CompactHoppingLayer, CompactRefresh, CompactWeakStep
+from qdiffuse.dilations.paper.refresh import PrepareState
 
 HUB, FLAG = 0, 1
 _COMPACT = (PrepareState, CompactHoppingLayer, CompactWeakStep, CompactRefresh)

@@ -19,20 +19,20 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath, expanded
-from qdiffuse.circuits.field import FieldRun
-from qdiffuse.circuits.flagged import AffineRun
-from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.sampling.inputs import SampleInputs
-from qdiffuse.diffusion.sampling.options import SampleOptions
-from qdiffuse.diffusion.sampling.sample import SampleJob, SampleResult, result_fields
+from qdiffuse.diffusion.sample import SampleJob, SampleResult, result_fields
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import InMemory, collect
-from qdiffuse.execution.fields import counted_pixels, forecast_ratios
+from qdiffuse.execution.flagged import AffineRun
 from qdiffuse.execution.forecast import shot_budget
-from qdiffuse.execution.readout import BlochVectors, Reading, read_ratios
 from qdiffuse.hardware.counts import Tally, check_belonging, in_order, review_acceptance
 from qdiffuse.hardware.manifest import Manifest, SampleRecord, model_digest, program_path, read_job, write_job
 from qdiffuse.hardware.programs import LAYOUTS, PROGRAM_FORMS, Program
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.readout.ratios import BlochVectors, Reading, read_ratios
+from qdiffuse.samplers.field.operations import FieldRun
+from qdiffuse.samplers.field.run import counted_pixels, forecast_ratios
+from qdiffuse.samplers.inputs import SampleInputs
+from qdiffuse.samplers.options import SampleOptions
 
 _HOPELESS = 1e-6  # Below this success probability, no device's shots are enough.
 

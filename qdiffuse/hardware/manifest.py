@@ -15,8 +15,8 @@ from typing import Any
 
 from qdiffuse.base.files import StrPath, check_writable, fingerprint, replacing
 from qdiffuse.diffusion.loading import load
-from qdiffuse.diffusion.model import DiffusionModel
 from qdiffuse.io.content import read_json
+from qdiffuse.models.model import DiffusionModel
 
 JOB_FORMAT = 1
 MANIFEST, MODEL, PROGRAMS = "manifest.json", "model", "programs"

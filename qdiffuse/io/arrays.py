@@ -16,10 +16,10 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
-from qdiffuse.diffusion.training.dataset import Dataset
 from qdiffuse.io.content import UNPACKING_ERRORS, ZIP_MARK, suffix_of
 from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import LABEL_NAMES
+from qdiffuse.models.training.dataset import Dataset
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 ARRAY_SUFFIXES = (".npy", ".npz")

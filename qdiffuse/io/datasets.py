@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import import_extra
-from qdiffuse.diffusion.training.dataset import Dataset
+from qdiffuse.models.training.dataset import Dataset
 
 HELD_OUT = 500
 

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
 from qdiffuse.base.files import StrPath, expanded
-from qdiffuse.diffusion.space import labels_from_text
 from qdiffuse.io.arrays import is_idx, is_numpy, read_arrays, read_idx
 from qdiffuse.io.content import read_content
 from qdiffuse.io.problems import Options, counted, refusal, suspect
@@ -19,6 +18,7 @@ from qdiffuse.io.tables.columns import Column, place_of
 from qdiffuse.io.tables.formats import table_format
 from qdiffuse.io.tables.layout import TableLayout
 from qdiffuse.io.tables.suspects import warn_of_spellings
+from qdiffuse.models.space import labels_from_text
 
 LABEL_OPTIONS = ("label_column", "separator", "encoding", "sheet")
 """The options that apply to a table of labels."""

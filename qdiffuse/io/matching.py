@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from qdiffuse.base.checks import whole_number
-from qdiffuse.diffusion.space import DataSpace, is_image, picture_shape
-from qdiffuse.diffusion.training.dataset import Dataset
 from qdiffuse.io.pictures.pixels import Shades, with_colours
 from qdiffuse.io.problems import refusal
+from qdiffuse.models.space import DataSpace, is_image, picture_shape
+from qdiffuse.models.training.dataset import Dataset
 
 
 def shape_of(shape: str | Sequence[int]) -> tuple[int, ...]:

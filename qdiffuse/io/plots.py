@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.files import StrPath, check_writable, replacing
-from qdiffuse.diffusion.model import DiffusionModel
-from qdiffuse.diffusion.sampling.sample import SampleResult
-from qdiffuse.diffusion.space import DataSpace, Label, picture_shape
-from qdiffuse.io.field_plots import MOST_FIELDS, field_grid
+from qdiffuse.diffusion.sample import SampleResult
 from qdiffuse.io.pictures.pixels import for_display
 from qdiffuse.io.writing import samples_of
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.space import DataSpace, Label, picture_shape
+from qdiffuse.samplers.field.plots import MOST_FIELDS, field_grid
 
 MOST_IMAGES = 100
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".svg", ".pdf", ".eps")

@@ -11,9 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.files import StrPath, expanded
-from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.space import DataSpace, picture_shape
-from qdiffuse.diffusion.training.dataset import Dataset
 from qdiffuse.io.arrays import (
     ARRAY_SUFFIXES,
     has_test_part,
@@ -32,6 +29,9 @@ from qdiffuse.io.pictures.pixels import Shades, read_picture, with_colours
 from qdiffuse.io.problems import Options, flag, settled
 from qdiffuse.io.tables.formats import TABLE_SUFFIXES, table_format
 from qdiffuse.io.tables.values import read_table
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.models.space import DataSpace, picture_shape
+from qdiffuse.models.training.dataset import Dataset
 
 _LISTS = ("ignore_columns", "category_columns", "ignore_rows", "missing")
 _TABLE_OPTIONS = (*_LISTS, "label_column", "drop_incomplete", "header", "decimal", "shape")

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from qdiffuse.base.files import StrPath, check_writable, expanded, replacing
-from qdiffuse.diffusion.model import DiffusionModel, check_model
-from qdiffuse.diffusion.sampling.sample import SampleResult
-from qdiffuse.diffusion.space import DataSpace, Label, picture_shape
+from qdiffuse.diffusion.sample import SampleResult
 from qdiffuse.io.pictures.folders import folder_names
 from qdiffuse.io.pictures.pixels import Shades, for_display
 from qdiffuse.io.tables.cells import protect, text_of
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.models.space import DataSpace, Label, picture_shape
 
 Labels = list[Label] | None
 

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from qdiffuse.base.checks import one_of
 from qdiffuse.circuits.circuit import choose_dilation
-from qdiffuse.circuits.refresh import Refresh
-from qdiffuse.dilation.chain import (
+from qdiffuse.dilations.paper.chain import (
     DEFAULT_TOLERANCE,
     Chain,
     chain_for_run,
     run_error,
     warn_outside_light_cone,
 )
+from qdiffuse.dilations.paper.refresh import Refresh
 
 MOST_HOPS = 10**7
 

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Wiring
-from qdiffuse.circuits.paper import Hop, averaged_operations
-from qdiffuse.circuits.weak_step import WeakStep
-from qdiffuse.dilation.chain import Chain
+from qdiffuse.dilations.paper.chain import Chain
+from qdiffuse.dilations.paper.steps import Hop, averaged_operations
+from qdiffuse.dilations.paper.weak_step import WeakStep
 from qdiffuse.execution.devices import execute, gets_matrices, open_device
 from qdiffuse.execution.gate_by_gate import real_gates
 from qdiffuse.sde.chain_options import ChainOptions, refresh_matrix

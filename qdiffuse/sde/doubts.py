@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from qdiffuse.execution.readout import faded_below
+from qdiffuse.readout.ratios import faded_below
 from qdiffuse.sde.splitting import Splitting
 
 _MOST_LOST = 0.1  # The share of a path's size, or of the trace, that may go missing without a warning.

@@ -19,7 +19,7 @@ from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
 from qdiffuse.base.checks import positive_number, require_memory
-from qdiffuse.dilation.chain import Chain
+from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.density import DensitySegment, system_part
 from qdiffuse.sde.grid import rounded, step_grid

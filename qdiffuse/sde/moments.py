@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qdiffuse.base.checks import one_of, positive_number, require_memory
-from qdiffuse.dilation.chain import DEFAULT_TOLERANCE, Chain
+from qdiffuse.dilations.paper.chain import DEFAULT_TOLERANCE, Chain
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.density import DensityCircuit, run_segments
 from qdiffuse.sde.equation import LinearSDE, dense_array

@@ -12,9 +12,9 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import one_of
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Step
-from qdiffuse.dilation.linalg import ancilla_states
+from qdiffuse.dilations.paper.linalg import ancilla_states
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.readout import Reading
+from qdiffuse.readout.ratios import Reading
 from qdiffuse.sde.doubts import coherence_left
 from qdiffuse.sde.observables import Observables
 from qdiffuse.sde.splitting import Splitting

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.files import StrPath
-from qdiffuse.circuits.flagged import ReferencedRun
-from qdiffuse.dilation.chain import Chain
+from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
+from qdiffuse.execution.flagged import ReferencedRun
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.doubts import review_range, review_trace
 from qdiffuse.sde.equation import LinearSDE

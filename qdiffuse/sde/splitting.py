@@ -13,8 +13,8 @@ from torch import Tensor
 from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.files import fingerprint
 from qdiffuse.circuits.circuit import Dilation, Step
-from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.linalg import weak_generators
+from qdiffuse.dilations.paper.chain import Chain
+from qdiffuse.dilations.paper.linalg import weak_generators
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.grid import rounded, step_grid
 from qdiffuse.sde.system import System

@@ -16,7 +16,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qdiffuse.dilation.linalg import ancilla_maps, weak_generators
+from qdiffuse.dilations.paper.linalg import ancilla_maps, weak_generators
 from qdiffuse.sde.grid import Floats, chunks, rounded, step_grid, subdivided
 from qdiffuse.sde.splitting import channel_order
 

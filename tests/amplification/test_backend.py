@@ -11,12 +11,12 @@ from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.amplification.qsvt import plan_run, run_operations
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.flagged import AffineRun
-from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.circuits.recipes import gate_form
-from qdiffuse.diffusion.sampling.coherent import CoherentSampler
-from qdiffuse.diffusion.sampling.inputs import SampleBatch
+from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import AffineRun
+from qdiffuse.samplers.inputs import SampleBatch
+from qdiffuse.samplers.mixture.sampler import CoherentSampler
 from tests.reference.gaussian import reverse_diffusion
 from tests.tracing import trace_runs
 

@@ -50,7 +50,7 @@ def test_a_containers_limit_is_found_and_its_cached_files_count_as_free(tmp_path
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux enforces these limits")
 @pytest.mark.parametrize("kind, usage, name", [("AS", "vms", "ulimit -v"), ("DATA", "data", "ulimit -d")])
 def test_a_network_too_large_for_the_shells_limit_is_refused(cli, kind, usage, name):
-    import qdiffuse.diffusion.training.fit  # noqa: F401  Libraries load before the limit is set.
+    import qdiffuse.diffusion.fit  # noqa: F401  Libraries load before the limit is set.
 
     process, kind = psutil.Process(), getattr(psutil, f"RLIMIT_{kind}")
     usual = process.rlimit(kind)

@@ -8,10 +8,15 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.circuits.compact import CompactDilation, CompactHoppingLayer, CompactRefresh, CompactWeakStep
-from qdiffuse.circuits.refresh import PrepareState
-from qdiffuse.diffusion.sampling.inputs import first_sample
-from qdiffuse.diffusion.sampling.options import SampleOptions
+from qdiffuse.dilations.compact.affine import (
+    CompactDilation,
+    CompactHoppingLayer,
+    CompactRefresh,
+    CompactWeakStep,
+)
+from qdiffuse.dilations.paper.refresh import PrepareState
+from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.options import SampleOptions
 from tests.circuits.helpers import expanded, random, surviving_branch, unit
 from tests.execution.shot_cases import Watched, pair_model, rms
 from tests.reference.gaussian import reverse_diffusion

@@ -6,12 +6,12 @@ import numpy as np
 import pennylane as qp
 import pytest
 
-from qdiffuse.circuits.band_gates import FieldPlaces, band_erasure, form_size
-from qdiffuse.circuits.bands import Bands
-from qdiffuse.circuits.field import FieldPlan, FieldRun
 from qdiffuse.costs import counting
-from qdiffuse.execution.fields import field_amplitudes
 from qdiffuse.execution.gate_by_gate import projected_gates, real_gates
+from qdiffuse.samplers.field.band_gates import FieldPlaces, band_erasure, form_size
+from qdiffuse.samplers.field.bands import Bands
+from qdiffuse.samplers.field.operations import FieldPlan, FieldRun
+from qdiffuse.samplers.field.run import field_amplitudes
 from tests.reference.field import radii
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.circuits.xy import XYPrepare, XYRefresh, xy_form
+from qdiffuse.dilations.paper.xy import XYPrepare, XYRefresh, xy_form
 from tests.circuits.helpers import hermitian, projected, random, surviving_branch, unit
 from tests.reference.dilated import chain_matrices
 from tests.tracing import trace_runs

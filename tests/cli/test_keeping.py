@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import qdiffuse as qd
-from qdiffuse.diffusion.training.trainer import Trainer
 from qdiffuse.execution.batching import OnDisk
+from qdiffuse.models.training.trainer import Trainer
 
 TRAIN = ("train", "data.npy", "--components", 1, "--iterations", 6, "--quiet", "--out")
 

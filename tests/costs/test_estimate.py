@@ -12,11 +12,11 @@ import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.paper import PaperDilation
 from qdiffuse.costs.resources import moment_growth, path_growth
-from qdiffuse.diffusion.sampling.coherent import CoherentSampler
-from qdiffuse.diffusion.sampling.inputs import SampleInputs
+from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.samplers.inputs import SampleInputs
+from qdiffuse.samplers.mixture.sampler import CoherentSampler
 from tests.tracing import trace_runs
 
 SDE = qd.LinearSDE([[-1.0]], B=[[[0.8]]])

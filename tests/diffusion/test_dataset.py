@@ -78,7 +78,7 @@ def test_fewer_rows_than_components_give_samples_near_the_rows(rows):
 def test_a_few_large_pictures_need_no_whole_basis():
     pictures = np.random.default_rng(0).random((3, 3, 128, 128))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qdiffuse.diffusion.training.trainer.validation_loss", lambda *_: 0.0)
+        patch.setattr("qdiffuse.models.training.trainer.validation_loss", lambda *_: 0.0)
         model = start(pictures, ["a", "a", "b"])
     means = model.space.decode(model.score.means).detach()
     np.testing.assert_allclose(means, [pictures[:2].mean(0), pictures[2]], atol=1e-12)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.diffusion.training.fields import BandLoss
+from qdiffuse.samplers.field.training import BandLoss
 from tests.diffusion.test_fields import spectrum_of
 from tests.reference.field import asked_power, by_octave, gaussian_fields, mean_power, radii, slope
 

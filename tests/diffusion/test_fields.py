@@ -10,7 +10,7 @@ import torch
 from scipy.stats import kurtosis
 
 import qdiffuse as qd
-from qdiffuse.diffusion.sampling.drawing import draw_step
+from qdiffuse.diffusion.drawing import draw_step
 from qdiffuse.execution.gate_by_gate import projected_gates
 from tests.reference.field import asked_power, by_octave, mean_power, reverse_steps, slope
 

@@ -11,8 +11,8 @@ import torch
 from sklearn.datasets import load_digits
 
 import qdiffuse as qd
-from qdiffuse.diffusion.training import evaluation
-from qdiffuse.diffusion.training.trainer import Trainer
+from qdiffuse.diffusion import evaluation
+from qdiffuse.models.training.trainer import Trainer
 from tests.reference.gaussian import reverse_diffusion
 
 QUICK = {"components": 1, "width": 4, "iterations": 2}

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.dilation.chain import chain_for_run, run_error
+from qdiffuse.dilations.paper.chain import chain_for_run, run_error
 
 
 @pytest.mark.parametrize("length", [0.1, 3.0, 1e4])

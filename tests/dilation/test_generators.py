@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from qdiffuse.dilation.linalg import ancilla_states, interaction_unitary, weak_generators
+from qdiffuse.dilations.paper.linalg import ancilla_states, interaction_unitary, weak_generators
 from qdiffuse.sde.paths import DISCRETE_STATES
 
 V, RATE = torch.tensor(np.random.default_rng(0).normal(size=(2, 3, 3, 2)) @ [1, 1j]) / 2

@@ -4,7 +4,7 @@ import numpy as np
 import pennylane as qp
 
 import qdiffuse as qd
-from qdiffuse.diffusion.schedules import VESchedule
+from qdiffuse.models.schedules import VESchedule
 
 CHAIN = qd.design_chain(1e-2)
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 0.7]])

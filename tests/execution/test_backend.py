@@ -6,9 +6,9 @@ import torch
 
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.flagged import AffineRun
-from qdiffuse.circuits.paper import PaperDilation
+from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import AffineRun
 from tests.reference.dilated import log_success
 
 

@@ -11,7 +11,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.circuits.paper import Hop, PaperDilation, PaperStep
+from qdiffuse.dilations.paper.steps import Hop, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
 from qdiffuse.execution.meter import Meter, count_all

@@ -5,9 +5,9 @@ import torch
 
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.circuits.flagged import ReferencedRun
-from qdiffuse.circuits.paper import Hop, Interaction, PaperDilation, PaperStep
+from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import ReferencedRun
 from tests.execution.shot_cases import CHAIN
 
 

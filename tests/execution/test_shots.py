@@ -14,7 +14,7 @@ import qdiffuse as qd
 from qdiffuse.base.draws import Draws
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.forecast import shot_budget
-from qdiffuse.execution.readout import Uncertainty
+from qdiffuse.readout.ratios import Uncertainty
 from tests.execution.shot_cases import CHAIN, Failing, Watched, pair_model, rms, sample_pair
 from tests.tracing import trace_runs
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.diffusion.model import Tuning
+from qdiffuse.models.model import Tuning
 
 TORCH = "qdiffuse.torch"
 POOR, UNCUT = qd.Chain(4, 1.0, 1), qd.Chain(4, 1.0, 1, reach=9)

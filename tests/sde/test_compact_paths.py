@@ -7,8 +7,8 @@ import torch
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.circuits.scaled import ScaledMatrix
 from qdiffuse.costs.paths import CostedPath
+from qdiffuse.dilations.compact.scaled import ScaledMatrix
 from qdiffuse.sde.chain_options import ChainOptions
 from tests.circuits.helpers import random, surviving_branch, unit
 from tests.reference import paper

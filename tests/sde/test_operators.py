@@ -12,8 +12,8 @@ import torch
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from qdiffuse.circuits.pauli import Factor, PauliHoppingLayer
 from qdiffuse.costs.paths import CostedPath
+from qdiffuse.dilations.pauli import Factor, PauliHoppingLayer
 from qdiffuse.sde.chain_options import ChainOptions
 from tests.circuits.helpers import projected, random, surviving_branch, unit
 from tests.execution.worker_cases import PROCESSES

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import qdiffuse as qd
 from qdiffuse.circuits.circuit import Circuit
-from qdiffuse.circuits.paper import Hop, Interaction, PaperStep
+from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.sde import splitting
 from qdiffuse.sde.chain_options import ChainOptions

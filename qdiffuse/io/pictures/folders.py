@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import MOST_ITEM_VALUES, one_of, require_memory, whole_number, within_limit
-from qdiffuse.diffusion.space import Label, labels_from_text
-from qdiffuse.diffusion.training.dataset import Dataset
 from qdiffuse.io.pictures.pixels import BACKGROUNDS, SUFFIXES, UNREAD, read_picture
 from qdiffuse.io.problems import counted, refusal
+from qdiffuse.models.space import Label, labels_from_text
+from qdiffuse.models.training.dataset import Dataset
 
 _UNSAFE = re.compile(
     r'[\0-\x1f\x7f<>:"/\\|?*%]|\A[. ]|[. ]\Z|\A(?=(?:con|prn|aux|nul|com\d|lpt\d|__macosx)(?:\.|\Z)).',

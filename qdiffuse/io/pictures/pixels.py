@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from qdiffuse.base.checks import MOST_FILE_BYTES, MOST_PICTURE_PIXELS, within_limit
-from qdiffuse.diffusion.space import DataSpace, has_colours_last
+from qdiffuse.models.space import DataSpace, has_colours_last
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from qdiffuse.base.checks import listed
-from qdiffuse.diffusion.space import DataSpace
 from qdiffuse.io.problems import Problem, Unsettled, counted, refusal
 from qdiffuse.io.tables.cells import CellGrid, is_number, text_of
 from qdiffuse.io.tables.layout import TableLayout
+from qdiffuse.models.space import DataSpace
 
 Column = str | int
 """A column's name, or its number from 1."""

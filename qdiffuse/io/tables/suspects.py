@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
-from qdiffuse.diffusion.training.oddities import ENOUGH_ROWS, missing_codes, odd_column, summary_rows
 from qdiffuse.io.problems import counted, suspect
 from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, TOTALS
 from qdiffuse.io.tables.scan import TableScan
+from qdiffuse.models.training.oddities import ENOUGH_ROWS, missing_codes, odd_column, summary_rows
 
 _PIXEL = re.compile(r"(pixel|pix|px)[ _.]?\d+|\d+x\d+", re.IGNORECASE)
 _PADDED = re.compile(r"0[0-9]{3,}")

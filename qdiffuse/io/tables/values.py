@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed, one_of, whole_number
-from qdiffuse.diffusion.space import DataSpace, labels_from_text, unnamed
-from qdiffuse.diffusion.training.dataset import Dataset
 from qdiffuse.io.problems import counted, refusal
 from qdiffuse.io.tables.cells import LABEL_NAMES, CellGrid, Row, code_of, parse_number, text_of, yes_or_no
 from qdiffuse.io.tables.columns import Column, ColumnRoles, choose_columns, with_row_names
@@ -19,6 +17,8 @@ from qdiffuse.io.tables.faults import rows_to_keep
 from qdiffuse.io.tables.layout import TableLayout, find_layout
 from qdiffuse.io.tables.scan import ScannedColumn, TableScan, with_likeliest_mark
 from qdiffuse.io.tables.suspects import warn_of_spellings, warn_of_suspects
+from qdiffuse.models.space import DataSpace, labels_from_text, unnamed
+from qdiffuse.models.training.dataset import Dataset
 
 
 def read_table(

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.local import ChainlessDilation, LocalStep
-from qdiffuse.circuits.paper import Hop, Interaction, PaperDilation, PaperStep
-from qdiffuse.circuits.scaled import ScaledPart
-from qdiffuse.dilation.chain import Chain
-from qdiffuse.dilation.linalg import ancilla_maps
+from qdiffuse.dilations.compact.scaled import ScaledPart
+from qdiffuse.dilations.paper.chain import Chain
+from qdiffuse.dilations.paper.linalg import ancilla_maps
+from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.splitting import CIRCUIT_BYTES, MOST_PIECES, Drift, PlannedStep, Splitting
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qdiffuse.base.files import fingerprint
-from qdiffuse.dilation.linalg import centre, split_drift
+from qdiffuse.dilations.paper.linalg import centre, split_drift
 from qdiffuse.sde.equation import LinearSDE, require_shapes
 from qdiffuse.sde.grid import Floats, chunks, landmarks, sample_times
 from qdiffuse.sde.system import System

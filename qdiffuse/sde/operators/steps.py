@@ -8,11 +8,11 @@ from torch import Tensor
 
 from qdiffuse.circuits.circuit import Dilation
 from qdiffuse.circuits.local import ChainlessDilation, LocalStep, Part
-from qdiffuse.circuits.local_noise import InteractionPart
-from qdiffuse.circuits.paper import Interaction, PaperDilation
-from qdiffuse.circuits.pauli import PauliPart, PauliProduct
-from qdiffuse.circuits.scaled import ScaledPart
-from qdiffuse.dilation.linalg import ancilla_maps
+from qdiffuse.dilations.compact.scaled import ScaledPart
+from qdiffuse.dilations.paper.linalg import ancilla_maps
+from qdiffuse.dilations.paper.local_noise import InteractionPart
+from qdiffuse.dilations.paper.steps import Interaction, PaperDilation
+from qdiffuse.dilations.pauli import PauliPart, PauliProduct
 from qdiffuse.sde.operators.system import PauliSDE, places_of, sum_matrix
 from qdiffuse.sde.splitting import PlannedStep, Splitting
 

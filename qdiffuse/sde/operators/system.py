@@ -9,7 +9,7 @@ from pennylane.pauli import PauliSentence
 from torch import Tensor
 
 from qdiffuse.base.checks import listed
-from qdiffuse.circuits.pauli import PauliProduct, Word, spelt_on, word_matrix
+from qdiffuse.dilations.pauli import PauliProduct, Word, spelt_on, word_matrix
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import Floats, landmarks, sample_times
 from qdiffuse.sde.operators.terms import MOST_CHANNEL_WIRES, PauliTerms, sorted_wires

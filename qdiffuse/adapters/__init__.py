@@ -1,0 +1,1 @@
+"""Other libraries' networks, schedulers and pipelines."""

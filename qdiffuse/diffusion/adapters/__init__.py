@@ -1,1 +1,0 @@
-"""Models made from networks that were trained elsewhere."""

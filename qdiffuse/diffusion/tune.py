@@ -1,0 +1,154 @@
+"""Tuning a model to a smaller circuit, by gradient descent through that circuit."""
+
+import copy
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from qdiffuse.base.checks import positive_number, whole_number
+from qdiffuse.base.draws import Draws
+from qdiffuse.diffusion.sample import SamplerLayer
+from qdiffuse.dilations.paper.chain import Chain, choose_chain, design_chain
+from qdiffuse.models.model import DiffusionModel, Tuning, check_model
+from qdiffuse.samplers.mixture.score import MixtureScore
+from qdiffuse.samplers.network.linearisations import FrozenRule
+from qdiffuse.samplers.options import MOST_STEPS
+
+_CHECKS = 10
+_BATCH_VALUES = 2**14
+_NEVER_CUT = 1e6  # A reach beyond any hop. JSON has no infinity.
+
+
+@torch.inference_mode(False)
+def tune(
+    model: DiffusionModel,
+    steps: int = 6,
+    sites: int | None = None,
+    *,
+    chain: Chain | None = None,
+    iterations: int = 300,
+    batch_size: int | None = None,
+    learning_rate: float = 0.05,
+    seed: int = 0,
+    device: Any = "qdiffuse.torch",
+    progress: bool = False,
+) -> DiffusionModel:
+    """Return a copy of the model whose per-step coefficients are trained for a smaller circuit.
+
+    The small circuit learns to give what the model gives on the default chain, from the same noise. The
+    score's weights stay as they are. The copy saves, loads and samples like any model, always with these
+    steps and this chain. ``tuned.tuning.losses`` is the error on fixed noise, before and after.
+
+    Args:
+        model: The model.
+        steps: The number of steps.
+        sites: The length of the chain, 4 by default. It takes each step in one hop, with one refresh.
+        chain: A chain of your own, in place of ``sites``.
+        iterations: Steps of Adam.
+        batch_size: Samples in each. None chooses by their size.
+        learning_rate: Adam's first step size, which decays to zero.
+        seed: Fixes all noise.
+        device: A device that can differentiate.
+        progress: Show a progress bar.
+
+    >>> import qdiffuse as qd
+    >>> tuned = tune(qd.from_moments([1.0], [[0.0]], [[[1.0]]]), steps=3, iterations=20)
+    >>> qd.sample(tuned, 2).qubits
+    5
+    """
+    model, steps = copy.deepcopy(check_model(model)), whole_number("steps", steps, most=MOST_STEPS)
+    if model.space.stationary:
+        raise ValueError("a field model's circuit has no chain to shorten, so it cannot be tuned")
+    whole_number("iterations", iterations)
+    positive_number("learning_rate", learning_rate)
+    if batch_size is None:
+        batch_size = min(max(_BATCH_VALUES // model.space.size, 8), 512)
+    pairs = _Pairs(model, steps, whole_number("batch_size", batch_size, least=2), seed, device)
+    shape = tuple(model.score.means.shape) if isinstance(model.score, MixtureScore) else ()
+    tuning = Tuning(steps, _small_chain(sites, chain), shape).to(model.space.shift.device)
+    trainable = [weight for weight in model.parameters() if weight.requires_grad]
+    model.requires_grad_(False)
+    rules, model.space.rules = model.space.rules, {}  # Rounding would hide the differences to be undone.
+
+    optimizer = torch.optim.Adam(tuning.parameters(), learning_rate, betas=(0.9, 0.99))
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, iterations)
+    with torch.no_grad():
+        first = least = pairs.loss(tuning, 0).item()
+    best = copy.deepcopy(tuning)
+    for done in (bar := tqdm(range(1, iterations + 1), desc="tuning", disable=not progress)):
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            loss = pairs.loss(tuning, done)
+            if not (loss.isfinite() and loss.requires_grad):
+                raise ValueError(f"tuning diverged at iteration {done}: lower the learning rate")
+            loss.log().backward()
+        torch.nn.utils.clip_grad_norm_(tuning.parameters(), 1.0)
+        optimizer.step()
+        decay.step()
+        if done % math.ceil(iterations / _CHECKS) == 0 or done == iterations:
+            with torch.no_grad():
+                checked = pairs.loss(tuning, 0).item()
+            if checked < least:
+                least, best = checked, copy.deepcopy(tuning)
+            bar.set_postfix(loss=f"{checked:.3g}")
+    if least == first:
+        warnings.warn(
+            "tuning did not lower the loss, so the small circuit keeps all of its error: lower the learning "
+            "rate or raise the iterations",
+            stacklevel=2,
+        )
+    for weight in trainable:
+        weight.requires_grad_()
+    best.losses, model.tuning, model.space.rules = (first, least), best, rules
+    return model
+
+
+def _small_chain(sites: int | None, chain: Chain | None) -> Chain:
+    if chain is None:
+        return replace(design_chain(sites=4 if sites is None else sites), reach=_NEVER_CUT)
+    if sites is not None:
+        raise ValueError("give sites or chain, not both")
+    return choose_chain(chain, None)
+
+
+class _Pairs:
+    """Draws from the small circuit and from the full one, on the same noise."""
+
+    def __init__(self, model: DiffusionModel, steps: int, n: int, seed: int, device: Any) -> None:
+        model.tuning = None
+        self.model, self.layer, self.n = model, SamplerLayer(model, device), n
+        self.seed = whole_number("seed", seed, least=0)
+        # A mixture's steps are exact however few they are.
+        exact = isinstance(model.score, MixtureScore)
+        self.merging = torch.eye(steps).double() if exact else _merging(model, steps)
+
+    def loss(self, tuning: Tuning, index: int) -> Tensor:
+        """The mean squared difference on batch ``index``, in units of the data's spread."""
+        model, n, long = self.model, self.n, self.merging.shape[1]
+        draws = Draws(self.seed, 0, n)
+        seed = int(draws.uniform("tuning seed", index)[0] * 2**53)
+        noise = draws.normal("tuning noise", index, (long, *model.space.coder.shape)).transpose(0, 1)
+        with torch.no_grad():
+            model.tuning = None
+            full = self.layer(n, seed, steps=long, noise=noise)
+        model.tuning = tuning
+        small = self.layer(n, seed, noise=torch.tensordot(self.merging, noise, 1))
+        return (model.space.standardise(small) - model.space.standardise(full)).square().mean()
+
+
+def _merging(model: DiffusionModel, steps: int) -> Tensor:
+    """The weights by which the noise of a network's long run adds up to that of ``steps`` steps."""
+    short, long = (model.schedule.plan(count) for count in (steps, max(model.steps, 3 * steps - 2)))
+    rule, weights = FrozenRule(long, 1.0), torch.zeros(steps, len(long.legs), dtype=torch.float64)
+    ends = [leg.next_sigma / leg.next_alpha for leg in short.legs[:-1]]
+    for k, leg in enumerate(long.legs):
+        row = sum(leg.sigma / leg.alpha * math.sqrt(leg.shrink) < end for end in ends)
+        gain, _, spread = rule.coefficients(k)
+        weights[row] *= gain
+        weights[row, k] = spread
+    return torch.nn.functional.normalize(weights, dim=1)

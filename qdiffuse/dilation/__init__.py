@@ -1,1 +1,0 @@
-"""The linear algebra of the dilation, which embeds a non-unitary step in a unitary on a larger space."""

@@ -1,0 +1,1 @@
+"""The ways to build a step from gates and postselections."""

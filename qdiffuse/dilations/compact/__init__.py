@@ -1,0 +1,1 @@
+"""The compact dilation: a map that is known exactly, applied with one qubit that is postselected."""

@@ -1,0 +1,212 @@
+"""Putting the chain in its rest state |r⟩: at the start of a run, and again at each refresh."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pennylane as qp
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import one_of
+from qdiffuse.circuits.operation import (
+    BlockGate,
+    StartOperation,
+    StepOperation,
+    counted_wires,
+    is_real,
+    parameter,
+    qubits_for,
+)
+from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection, rotation
+from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
+from qdiffuse.dilations.paper.chain import READOUTS, Chain
+from qdiffuse.dilations.paper.linalg import basis_from
+
+
+class Prepare(StartOperation):
+    """Prepare |r⟩ ⊗ |state⟩ on wires that are still in |0⟩.
+
+    Args:
+        state: The system's unit vector, ``(d,)``. A vector as long as chain and system together is
+            prepared as it stands, which resumes a run between two refreshes.
+        chain: The chain.
+        wires: The chain's wires, then the system's.
+    """
+
+    resource_keys = frozenset({"chain", "system", "product", "real"})
+
+    def __init__(self, state: Any, chain: Chain, wires: Any) -> None:
+        state = parameter("state", state, 1)
+        qubits = qubits_for("the length of state", state.shape[-1])
+        if len(qp.wires.Wires(wires)) != qubits:
+            wires = counted_wires("Prepare", wires, chain=chain.qubits, system=qubits)
+        self._hyperparameters = {"chain": chain}
+        super().__init__(state, wires=wires)
+
+    @property
+    def is_product(self) -> bool:
+        """Whether the parameter is the system's state alone."""
+        return self.data[0].shape[-1] < 2 ** len(self.wires)
+
+    def amplitudes(self) -> Tensor:
+        """The state on all the operation's wires, ``(batch, 2**wires)``."""
+        state = super().amplitudes()
+        if not self.is_product:
+            return state
+        r = torch.as_tensor(self.hyperparameters["chain"].r, device=state.device)
+        return (r[:, None] * state[:, None, :]).flatten(1)
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        chain = self.hyperparameters["chain"]
+        system = len(self.wires) - chain.qubits
+        product, real = self.is_product and system > 0, is_real(self.data[0])
+        return {"chain": chain, "system": system, "product": product, "real": real}
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(chain: Chain, system: int, product: bool, real: bool) -> Recipe:
+        places = range(chain.qubits + system)
+        if product:
+            return join(chain_start(chain), state_from_zero([], places[chain.qubits :], unit_state, real))
+        factor = 1 if system else chain.r
+        return state_from_zero([], places, lambda op: unit_state(op) * (factor if op.is_product else 1), real)
+
+
+add_rule(Prepare)
+
+
+class PrepareState(StartOperation):
+    """Prepare a unit vector on wires that are still in |0⟩, for a dilation whose chain rests in |0⟩.
+
+    Args:
+        even_index: Promise that the state is real, and that all basis states of the wires after the first
+            are equally likely. Those wires then need no CNOT among themselves.
+    """
+
+    resource_keys = frozenset({"system", "even_index", "real"})
+
+    def __init__(self, state: Any, wires: Any, even_index: bool = False) -> None:
+        state = parameter("state", state, 1)
+        wires = counted_wires(
+            "PrepareState", wires, system=qubits_for("the length of state", state.shape[-1])
+        )
+        self._hyperparameters = {"even_index": even_index}
+        super().__init__(state, wires=wires)
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return self.hyperparameters | {"system": len(self.wires), "real": is_real(self.data[0])}
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(system: int, even_index: bool, real: bool) -> Recipe:
+        if not even_index:
+            return state_from_zero([], range(system), unit_state, real)
+        spread = (constant("RY", [place], math.pi / 2) for place in range(1, system))
+        return join(*spread, rotation("RY", [*range(1, system), 0], _flag_angles))
+
+
+add_rule(PrepareState)
+
+
+def _flag_angles(op: PrepareState) -> Array:
+    zero, one = np.split(unit_state(op), 2, -1)
+    if not np.allclose(zero**2 + one**2, 1 / zero.shape[-1], rtol=1e-5, atol=0):
+        raise ValueError("even_index needs a real state in which every index is equally likely")
+    return 2 * np.arctan2(one, zero)
+
+
+@lru_cache(maxsize=64)
+def chain_start(chain: Chain) -> Recipe:
+    """From |0⟩ to |r⟩, on the first places."""
+    return state_from_zero([], range(chain.qubits), lambda _: chain.r, real=True).fixed()
+
+
+def unit_state(op: qp.operation.Operator) -> Array:
+    """The state that an operation prepares. Gates exist only if it is a unit vector."""
+    state = array(op, 0)
+    norms = np.linalg.norm(state, axis=-1)
+    if not np.allclose(norms, 1, atol=1e-5):
+        raise ValueError(f"state must be a unit vector, but has the norm {norms}")
+    return state
+
+
+class Refresh(StepOperation):
+    """Keep the part of the chain that the far end has not yet disturbed, and rotate it back to |r⟩.
+
+    Args:
+        chain: The chain.
+        wires: The chain's wires. The window refresh takes one more wire, in |0⟩, to measure on.
+        kind: ``"mode"`` projects on |r⟩ cut to the window, and ``"site"`` on the site j*; both leave the
+            chain exactly in |r⟩. ``"window"`` is the paper's projector on all sites up to j*.
+        rescale: In the projector form, divide by the amplitude with which |r⟩ passes, so that long runs
+            do not underflow. A measurement renormalises anyway.
+    """
+
+    num_params = 0
+    resource_keys = frozenset({"chain", "kind"})
+
+    def __init__(self, chain: Chain, wires: Any, kind: str = "mode", rescale: bool = False) -> None:
+        one_of("kind", kind, READOUTS)
+        wires = counted_wires("Refresh", wires, chain=chain.qubits, work=int(kind == "window"))
+        self._hyperparameters = {"chain": chain, "kind": kind, "rescale": rescale}
+        self.closes_segment = kind != "window"
+        super().__init__(wires=wires)
+
+    @property
+    def chain(self) -> Chain:
+        return self.hyperparameters["chain"]
+
+    def projector_gates(self) -> list[BlockGate]:
+        return [BlockGate.single(_refresh_matrix(**self.hyperparameters), self.wires[: self.chain.qubits])]
+
+    @property
+    def overhead(self) -> float:
+        return self.chain.overlap(self.hyperparameters["kind"]) ** 2
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return {"chain": self.chain, "kind": self.hyperparameters["kind"]}
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def recipe(chain: Chain, kind: str) -> Recipe:
+        sites, work = range(chain.qubits), chain.qubits
+        if kind == "window":
+            outside = np.arange(2**chain.qubits) > chain.window
+            back = block_unitary([], sites, lambda _: _window_rotation(chain).numpy()[None], real=True)
+            return join(
+                constant("RY", [*sites, work], *math.pi * outside), postselection([work]), back
+            ).fixed()
+        # The window lies on the last few wires. The others only need to be found in |0⟩.
+        width = int(chain.window).bit_length()
+        kept = state_from_zero(
+            [], sites[chain.qubits - width :], lambda _: chain.kept(kind)[: 2**width], real=True
+        )
+        return join(kept.inverse(), postselection(sites), chain_start(chain)).fixed()
+
+
+add_rule(Refresh)
+
+
+def _window_rotation(chain: Chain) -> Tensor:
+    """The paper's W_win: it takes |r⟩ cut to the window back to |r⟩, and the window's leakage to the far end.
+
+    Leakage that stayed in the window would grow by up to 1/√P_win at each refresh.
+    """
+    back = basis_from(torch.as_tensor(chain.r))
+    back[:, 1 : chain.sites] = back[:, 1 : chain.sites].roll(chain.window, 1)
+    return back @ basis_from(torch.as_tensor(chain.kept())).T
+
+
+@lru_cache(maxsize=64)
+def _refresh_matrix(chain: Chain, kind: str, rescale: bool) -> Tensor:
+    r, kept = torch.as_tensor(chain.r), torch.as_tensor(chain.kept(kind))
+    if kind == "window":
+        matrix = _window_rotation(chain) * (torch.arange(len(r)) <= chain.window)
+    else:
+        matrix = torch.outer(r, kept)
+    return matrix / chain.overlap(kind) if rescale else matrix

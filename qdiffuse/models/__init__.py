@@ -1,0 +1,1 @@
+"""What all kinds of model share: the data's units, noise schedules, checkpoints and training."""

@@ -1,0 +1,247 @@
+"""The model class, which bundles a score, its noise schedule, the data's units and optional tuning."""
+
+import secrets
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qdiffuse.base.checks import finite_array, one_of, whole_number
+from qdiffuse.base.draws import torch_generator
+from qdiffuse.base.files import StrPath
+from qdiffuse.circuits.circuit import DILATIONS
+from qdiffuse.dilations.paper.chain import Chain
+from qdiffuse.models.checkpoint import write_checkpoint
+from qdiffuse.models.schedules import Schedule, make_schedule
+from qdiffuse.models.score import NetworkScore, Score
+from qdiffuse.models.space import DataSpace, Label, label_indices
+from qdiffuse.samplers.mixture.reverse import ReverseSDE, component_sde, mixture_covariance
+from qdiffuse.samplers.mixture.score import MixtureScore
+
+_LABEL_DROPOUT = 0.1
+_ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a covariance.
+_LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.
+
+
+class Tuning(nn.Module):
+    """The corrections that :func:`tune` learns for each sampling step x' = a·x + drift + c·ξ, with noise ξ.
+
+    Each is the log of a factor on one coefficient. They start at zero, which changes nothing.
+
+    Args:
+        steps: The number of steps.
+        chain: The chain that the corrections are trained for.
+        shape: ``(components, size)`` for a mixture, which has coefficients for each axis of each Gaussian,
+            and ``()`` for a network.
+
+    Attributes:
+        log_gain: The correction to a, ``(steps, *shape)``.
+        log_spread: The correction to c, of the same shape.
+        log_drift: The correction to a network's drift, ``(steps,)``. A mixture's centred steps have no drift.
+        losses: The loss before and after :func:`tune`, or None.
+    """
+
+    def __init__(self, steps: int, chain: Chain, shape: tuple[int, ...] = ()) -> None:
+        super().__init__()
+        self.steps, self.chain = whole_number("steps", steps), chain
+        self.log_gain = nn.Parameter(torch.zeros(steps, *shape, dtype=torch.float64))
+        self.log_spread = nn.Parameter(torch.zeros(steps, *shape, dtype=torch.float64))
+        self.log_drift = nn.Parameter(torch.zeros(0 if shape else steps, dtype=torch.float64))
+        self.losses: tuple[float, ...] | None = None
+
+    def config(self) -> dict[str, Any]:
+        shape = self.log_gain.shape[1:]
+        return {"steps": self.steps, "chain": asdict(self.chain), "shape": shape, "losses": self.losses}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Tuning":
+        tuning = cls(config["steps"], Chain(**config["chain"]), tuple(config["shape"]))
+        tuning.losses = config["losses"] and tuple(config["losses"])
+        return tuning
+
+
+class DiffusionModel(nn.Module):
+    """A diffusion model, which turns noise into data when :func:`sample` runs it.
+
+    Make one with :func:`fit`, :func:`from_moments`, :func:`from_denoiser` or :func:`from_diffusers`, or open
+    one with :func:`load`.
+
+    Attributes:
+        score: The trainable part. It gives ∇ log p of the noisy data, which points towards likelier values.
+        schedule: How much noise the data has at each time.
+        space: The data's shape, units and labels, and as ``space.coder`` a latent model's autoencoder.
+        steps: The number of steps that :func:`sample` takes unless told otherwise.
+        dilation: The kind of circuit that :func:`sample` builds unless told otherwise.
+        tuning: The per-step corrections that :func:`tune` learnt, or None.
+        history: One record for each validation during :func:`fit`.
+    """
+
+    def __init__(self, score: Score, schedule: Schedule, space: DataSpace, steps: int = 16) -> None:
+        super().__init__()
+        self.score = score
+        self.schedule = schedule
+        self.space = space
+        self.steps = whole_number("steps", steps)
+        self.dilation = "paper"
+        self.tuning: Tuning | None = None
+        self.history: list[dict[str, float]] = []
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one sample."""
+        return self.space.shape
+
+    @property
+    def classes(self) -> tuple[Label, ...] | None:
+        """The labels that the model knows, or None."""
+        return self.space.classes
+
+    def forward(self, data: Any, labels: Any = None, seed: int | None = None) -> Tensor:
+        """The same as :meth:`loss`, for wrappers that call the module itself."""
+        return self.loss(data, labels, seed)
+
+    def loss(self, data: Any, labels: Any = None, seed: int | None = None) -> Tensor:
+        """The denoising score-matching loss of a batch: the mean of (σ·score(α·x + σ·ε) + ε)².
+
+        Each item x gets normal noise ε, and the schedule's α and σ at a random time. For a network, the item
+        is weighted by 1 + (σ/α)², and one label in ten is hidden, so that it also learns the unlabelled score
+        that classifier-free guidance needs.
+
+        Args:
+            data: ``(n, *shape)``, in the data's own units.
+            labels: One label, one for each item, or None for the score of all classes together.
+            seed: Fixes the times and the noise. None draws fresh ones at each call.
+        """
+        x = self.space.encode(self.space.items("data", data))
+        classes = None if labels is None else label_indices(labels, self.classes, len(x))
+        return self.encoded_loss(x, classes, torch_generator(secrets.randbits(63) if seed is None else seed))
+
+    def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
+        """:meth:`loss` for encoded data and class indices."""
+        # A network learns most at middling noise, so its time is the mean of two uniform draws.
+        network = isinstance(self.score, NetworkScore)
+        t = torch.rand(len(x), 1 + network, generator=generator, dtype=torch.float64).mean(1).to(x.device)
+        noise = torch.randn(x.shape, generator=generator).to(x)
+        alpha, sigma = self.schedule.marginal(t)
+        noisy = alpha[:, None] * x + sigma[:, None] * noise
+        if classes is not None and network and self.score.knows_all_classes_together:
+            dropped = torch.rand(len(x), generator=generator) < _LABEL_DROPOUT
+            classes = classes.cpu().masked_fill(dropped, len(self.score.class_weights))
+        score = self.score(noisy, alpha, sigma, None if classes is None else classes.to(x.device))
+        errors = (sigma[:, None] * score + noise).square().mean(1)
+        return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
+
+    def reverse_sde(self, component: int = 0) -> ReverseSDE:
+        """The linear SDE that takes noise at s = 0 to one Gaussian of a mixture model at s = 1.
+
+        It is a copy: later training does not change it, and gradients do not reach the model.
+
+        >>> import qdiffuse as qd
+        >>> sde = qd.from_moments([1.0], [[3.0]], [[[0.25]]]).reverse_sde(0)
+        >>> qd.solve(sde, sde.start(5), [0, 1], dt=0.05).ys.shape
+        torch.Size([2, 5, 1])
+        """
+        return component_sde(self._mixture(), self.schedule, self.space, component)
+
+    def covariance(self, label: Any = None, **options: Any) -> Tensor:
+        """The covariance of a mixture's flattened samples, ``(size, size)``, computed without sampling.
+
+        Each Gaussian's reverse SDE, centred, goes through :func:`second_moment`, and the covariance of their
+        means is added classically. The result includes the small noise that the schedule has at t = 0.
+
+        Args:
+            label: One class, or None for all together.
+            **options: Passed on to :func:`second_moment`.
+
+        >>> import qdiffuse as qd
+        >>> round(qd.from_moments([1.0], [[3.0]], [[[0.25]]]).covariance(dt=0.1).item(), 3)
+        0.25
+        """
+        return mixture_covariance(self._mixture(), self.schedule, self.space, label, options)
+
+    def _mixture(self) -> MixtureScore:
+        if not isinstance(self.score, MixtureScore):
+            raise ValueError(
+                f"model must have a mixture score, whose reverse SDEs are linear; got {self.score.kind!r}"
+            )
+        if not self.space.coder.keeps_values:
+            raise ValueError(
+                "a latent model's decoder is not linear, so its samples follow no linear SDE and have no "
+                "exact covariance: draw samples, or use a model that was fitted without latent"
+            )
+        return self.score
+
+    def config(self) -> dict[str, Any]:
+        """All that describes the model beside its tensors, as JSON values."""
+        one_of("model.dilation", self.dilation, DILATIONS)
+        return {
+            "score": {"kind": self.score.kind, **self.score.config()},
+            "schedule": self.schedule.config(),
+            "data": self.space.config(),
+            "steps": self.steps,
+            "tuning": None if self.tuning is None else self.tuning.config(),
+            "history": self.history,
+            **({} if self.dilation == "paper" else {"dilation": self.dilation}),
+            **self.space.coder.config(),
+        }
+
+    def save(self, folder: StrPath, overwrite: bool = False) -> None:
+        """Write ``config.json`` and ``model.safetensors``. Only ``overwrite`` replaces a model there."""
+        write_checkpoint(folder, self.config(), self.state_dict(), overwrite)
+
+
+def check_model(model: Any) -> DiffusionModel:
+    if not isinstance(model, DiffusionModel):
+        raise TypeError(
+            f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}"
+        )
+    return model
+
+
+def from_moments(
+    weights: Any, means: Any, covariances: Any, *, schedule: str | Schedule = "ve"
+) -> DiffusionModel:
+    """Return the diffusion model of a mixture of k Gaussians. Its score is exact, so it needs no training.
+
+    Args:
+        weights: ``(k,)``, not negative. They are scaled to sum to 1.
+        means: ``(k, *shape)``.
+        covariances: ``(k, size, size)`` over the flattened values, symmetric and positive semi-definite.
+        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance. All give the same distribution.
+
+    >>> from_moments([1.0], [[0.0, 3.0]], [[[1.0, 0.5], [0.5, 2.0]]]).shape
+    (2,)
+    """
+    weights, means = finite_array("weights", weights).detach(), finite_array("means", means).detach()
+    if weights.ndim != 1 or weights.min() < 0 or weights.sum() == 0:
+        raise ValueError(
+            f"weights must be a flat list of numbers, none negative and not all zero; got {weights.tolist()}"
+        )
+    if means.ndim < 2 or len(means) != len(weights):
+        raise ValueError(
+            f"means must have shape ({len(weights)}, *shape) to match weights, got {tuple(means.shape)}"
+        )
+    space = DataSpace(means.shape[1:])
+    covariances = finite_array("covariances", covariances, (len(weights), space.size, space.size)).detach()
+    weights = weights / weights.sum()
+
+    space.shift[:] = weights @ means.flatten(1)
+    within = covariances.diagonal(dim1=1, dim2=2).abs().mean(0).sqrt()
+    space.scale[:] = torch.where(within > 0, within, (means.flatten(1) - space.shift).abs().amax(0))
+    unit = torch.where(space.scale > 0, space.scale, 1)
+    score = MixtureScore(space.size, len(weights), space.size)
+    for k, (mean, covariance) in enumerate(
+        zip(space.encode(means), covariances / unit / unit[:, None], strict=True)
+    ):
+        if (covariance - covariance.T).abs().max() > _ROUNDING * covariance.abs().max():
+            raise ValueError(f"covariances[{k}] must be symmetric")
+        variances, axes = torch.linalg.eigh((covariance + covariance.T) / 2)
+        if variances[0] < -_ROUNDING * variances.abs().max():
+            raise ValueError(
+                f"covariances[{k}] must be positive semi-definite, but has a negative eigenvalue"
+            )
+        score.set_component(
+            k, float(weights[k]), mean, axes.flip(1), variances.flip(0).clamp(min=_LEAST_VARIANCE), 1.0
+        )
+    return DiffusionModel(score, make_schedule(schedule), space).eval()

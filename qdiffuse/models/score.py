@@ -1,0 +1,70 @@
+"""The interface that every score implements."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from qdiffuse.models.precision import FixedPrecision
+
+
+class Score(FixedPrecision, ABC):
+    """The gradient of the log density of α·x₀ + σ·ε, where x₀ is the data after :meth:`DataSpace.encode`.
+
+    In every method, ``x`` is ``(n, size)``, and α, σ and the class indices are ``(n,)``. The class index
+    one past the last class, or ``classes=None``, stands for all classes together.
+
+    Attributes:
+        kind: The name under which checkpoints store the class.
+        class_weights: How often each class occurs. A score without labels has one class.
+    """
+
+    kind: ClassVar[str]
+    class_weights: Tensor
+
+    def __init__(self, classes: int) -> None:
+        super().__init__()
+        self.register_buffer("class_weights", torch.full((classes,), 1 / classes, dtype=torch.float64))
+
+    @property
+    def knows_all_classes_together(self) -> bool:
+        """Whether the score works without a label, as guidance needs."""
+        return True
+
+    @abstractmethod
+    def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
+        """The score at ``x``."""
+
+    @abstractmethod
+    def config(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON values."""
+
+    def denoise(
+        self,
+        x: Tensor,
+        alpha: Tensor,
+        sigma: Tensor,
+        classes: Tensor | None = None,
+        time: Tensor | None = None,
+    ) -> Tensor:
+        """The mean of x₀ given ``x``. ``time`` is the schedule's time for this noise level, if known."""
+        return (x + sigma[:, None] ** 2 * self(x, alpha, sigma, classes)) / alpha[:, None]
+
+
+class NetworkScore(Score):
+    """A score that follows from a network's estimate of x₀."""
+
+    def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
+        return (alpha[:, None] * self.denoise(x, alpha, sigma, classes) - x) / sigma[:, None] ** 2
+
+    @abstractmethod
+    def denoise(
+        self,
+        x: Tensor,
+        alpha: Tensor,
+        sigma: Tensor,
+        classes: Tensor | None = None,
+        time: Tensor | None = None,
+    ) -> Tensor:
+        """The network's estimate of x₀."""

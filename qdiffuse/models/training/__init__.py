@@ -1,0 +1,1 @@
+"""From data to the rows that a score is trained on, and the training loop."""

@@ -1,0 +1,125 @@
+"""The last step of training on a table: fitting the columns' rules to the score that was learnt.
+
+A score is smooth, so it spills from one level or group of a column into the room beside it. Classical draws
+from the score show by how much, and the rule makes up for it. Those draws serve the training alone.
+"""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import ndtr
+from torch import Tensor
+
+from qdiffuse.base.draws import torch_generator
+from qdiffuse.models.columns import ColumnRule
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.training.warps import leaps
+from qdiffuse.samplers.mixture.score import MixtureScore
+from qdiffuse.samplers.network.linearisations import FrozenRule, SteeredDenoiser
+
+_LEAST_DRAWS, _MIXTURE_DRAWS, _NETWORK_DRAWS, _DRAWN_VALUES = 512, 20_000, 4096, 2**22
+_ROWS_AT_ONCE = 256
+_CLEARANCE = 0.05  # The share of the way between two levels that always belongs to each.
+_SHARES = ndtr(np.linspace(-2, 2, 9))
+_LEAST_GROUP = 30
+
+
+@torch.no_grad()
+def calibrate(model: DiffusionModel, items: Tensor, seed: int) -> None:
+    """Move the columns' cuts, knots and catchments, so that samples are spread over each as ``items`` are."""
+    space, score = model.space, model.score
+    rules = {place: rule for place, rule in space.rules.items() if rule.cuts or rule.knots or rule.spikes}
+    if not rules:
+        return
+    most, generator = max(_DRAWN_VALUES // space.size, _LEAST_DRAWS), torch_generator(seed)
+    if isinstance(score, MixtureScore):
+        codes = _mixture_draws(score, min(most, _MIXTURE_DRAWS), generator)
+    else:
+        batches = range(min(most, _NETWORK_DRAWS) // _ROWS_AT_ONCE)
+        codes = torch.cat([_network_draws(model, _ROWS_AT_ONCE, generator) for _ in batches])
+    drawn, real = space.decode(codes, settle=False).reshape(len(codes), -1), items.reshape(len(items), -1)
+    for place, rule in rules.items():
+        own, made = np.sort(real[:, place].numpy()), np.sort(drawn[:, place].numpy())
+        if rule.levels:
+            space.rules[place] = _moved_cuts(rule, own, made)
+            continue
+        ends = tuple(own[[0, -1]].tolist())
+        start = rule if rule.knots else replace(rule, knots=ends, warped=ends)
+        moved = _moved_knots(start, own, made)
+        made = moved.unwarp(start.warp(torch.from_numpy(made))).numpy()
+        space.rules[place] = _widened_catchments(rule if moved is start else moved, own, made)
+
+
+def _widened_catchments(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
+    """Each spike also takes the draws that have its ranks in the data, but none from another group."""
+    spikes, knots, gaps = np.array(rule.spikes), np.array(rule.knots), leaps(np.array(rule.warped))
+    walls = np.sort([-math.inf, *(spikes[:-1] + spikes[1:]) / 2, *knots[gaps], *knots[gaps + 1], math.inf])
+    ends: list[float] = []
+    for spike, low, high in zip(spikes, rule.catchments[::2], rule.catchments[1::2], strict=True):
+        at = np.searchsorted(walls, spike)
+        wanted = np.quantile(drawn, [(real < spike).mean(), (real <= spike).mean()])
+        first, last = wanted.clip(walls[at - 1], walls[at]).tolist()
+        ends += [min(low, first), max(high, last)]
+    return replace(rule, catchments=tuple(sorted(ends)))
+
+
+def _moved_cuts(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
+    """Each cut goes where the share below it is the data's, unless that gains less than a standard error."""
+    levels, shares = np.array(rule.levels), np.searchsorted(real, rule.cuts) / len(real)
+    room = _CLEARANCE * np.diff(levels)
+    best = np.quantile(drawn, shares).clip(levels[:-1] + room, levels[1:] - room)
+    gain = np.abs(np.searchsorted(drawn, best) - np.searchsorted(drawn, rule.cuts)) / len(drawn)
+    cuts = np.where(gain**2 > shares * (1 - shares) / min(len(real), len(drawn)), best, rule.cuts)
+    return replace(rule, cuts=tuple(cuts.tolist()))
+
+
+def _moved_knots(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
+    """Within each group that the draws fit badly, their quantiles become the data's. None changes group."""
+    knots, places = np.array(rule.knots), np.array(rule.warped)
+    gaps = leaps(places)
+    moves = {knot: knot for knot in knots[[*gaps, *(gaps + 1)]]}
+    for low, high in pairwise([-math.inf, *knots[gaps], math.inf]):
+        own, made = (values[(low < values) & (values <= high)] for values in (real, drawn))
+        if (count := min(len(own), len(made))) < _LEAST_GROUP or own[0] == own[-1]:
+            continue
+        # The values next to a spike are placed too, or its catchment would leave a hole beside it.
+        beside = np.flatnonzero(np.diff(np.isin(own, rule.spikes)))
+        values = np.unique(own[np.concatenate([(_SHARES * len(own)).astype(int), beside, beside + 1])])
+        shares = (np.searchsorted(own, values) + np.searchsorted(own, values, "right")) / (2 * len(own))
+        misfit = np.abs(np.searchsorted(made, values) / len(made) - shares).max()
+        if misfit > count**-0.5:
+            moves |= dict(zip(values, np.quantile(made, shares), strict=True))
+    if all(value == target for value, target in moves.items()):
+        return rule
+    knots = np.union1d(knots, list(moves))
+    before, after = rule.warp(torch.tensor(sorted(moves.items()))).numpy().T
+    places = rule.warp(torch.from_numpy(knots)).numpy()
+    places = np.maximum.accumulate(places + np.interp(places, before, after - before))
+    return replace(rule, knots=tuple(knots.tolist()), warped=tuple(places.tolist()))
+
+
+def _mixture_draws(score: MixtureScore, count: int, generator: torch.Generator) -> Tensor:
+    ends, parts = (score.log_weights().exp().cumsum(0) * count).round().long(), []
+    counts = ends.diff(prepend=ends.new_zeros(1)).tolist()
+    for rows, mean, spectrum, W, Y in zip(counts, score.means, score.spectrum(), *score.basis(), strict=True):
+        x = torch.randn(rows, len(mean), generator=generator, dtype=torch.float64) * spectrum.sqrt()
+        parts.append(mean + x - x @ Y @ W.T)
+    return torch.cat(parts)
+
+
+def _network_draws(model: DiffusionModel, count: int, generator: torch.Generator) -> Tensor:
+    """The steps that :func:`sample` takes by default, without their circuits."""
+    plan = model.schedule.plan(model.steps)
+    classes = torch.multinomial(model.score.class_weights, count, True, generator=generator)
+    rule, denoiser = FrozenRule(plan, plan.eta), SteeredDenoiser(model.score, classes, 1.0, None, None)
+    shape = (len(plan.legs) + 1, count, model.space.code_size)
+    x, *noise = torch.randn(shape, generator=generator, dtype=torch.float64)
+    x, denoised = x * math.hypot(plan.legs[0].alpha, plan.legs[0].sigma), None
+    for k, xi in enumerate(noise):
+        step = rule(k, x, denoiser, xi, denoised)
+        x, denoised = rule.gains(k)[0] * x + step.drift + step.noise, step.denoised
+    return x

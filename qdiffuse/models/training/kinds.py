@@ -1,0 +1,141 @@
+"""Finding the kind of each column of a table, and so the rule that its samples keep to."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qdiffuse.base.checks import listed, one_of
+from qdiffuse.models.columns import ColumnRule
+from qdiffuse.models.space import picture_shape
+from qdiffuse.models.training.warps import find_warp, level_warp
+
+KINDS = ("real", "whole", "coded", "raw")
+MOST_COLUMNS = 2**15
+_MOST_LEVELS, _ROWS_A_LEVEL = 20, 5
+_SPIKE_ROWS, _SPIKE_SHARE, _SPIKE_HEIGHT = 10, 0.05, 5
+
+
+def is_table(shape: Sequence[int]) -> bool:
+    """Whether the values of items of this shape are columns, which can have rules."""
+    return picture_shape(shape) is None and math.prod(shape) <= MOST_COLUMNS
+
+
+def find_rules(
+    items: Tensor,
+    names: Sequence[str],
+    kinds: Any = None,
+    ranges: Any = None,
+    categories: Mapping[str, Sequence[Any]] | None = None,
+) -> dict[int, ColumnRule]:
+    """The rule of each column that needs one, by its place. See :func:`fit` for ``kinds`` and ``ranges``."""
+    if isinstance(kinds, str):
+        kinds = dict.fromkeys(range(len(names)), kinds)
+    elif not isinstance(kinds, Mapping | None):
+        raise ValueError(f"kinds must be one kind, or a dict from columns to kinds; got {kinds!r}")
+    places = {name: place for place, name in enumerate(names)}
+    chosen, known = _by_place("kinds", kinds or {}, places), _by_place("categories", categories or {}, places)
+    limits = _by_place("ranges", _as_ranges(ranges, len(names)), places)
+    rules = {}
+    for place, values in enumerate(items.reshape(len(items), -1).numpy().T):
+        name, kind = names[place], chosen.get(place, "coded" if place in known else None)
+        distinct, counts = np.unique(values, return_counts=True)
+        rule = _rule(name, distinct, _likely_kind(distinct, counts) if kind is None else kind)
+        if kind in (None, "whole") and not rule.levels and len(distinct) > 1:
+            rule = _with_spikes(rule, distinct, counts)
+        if place in limits:
+            rule = _kept_to(name, rule, distinct, limits[place])
+        if place in known and all(isinstance(text, str) for text in known[place]):
+            rule = _with_texts(name, rule, tuple(known[place]))
+        if rule != ColumnRule():
+            rules[place] = rule
+    return rules
+
+
+def _as_ranges(ranges: Any, size: int) -> Mapping[Any, Any]:
+    if isinstance(ranges, Mapping):
+        return ranges
+    if ranges is None or isinstance(ranges, bool):
+        return dict.fromkeys(range(size if ranges else 0))
+    return dict.fromkeys(ranges if isinstance(ranges, Iterable) and not isinstance(ranges, str) else [ranges])
+
+
+def _by_place(argument: str, given: Mapping[Any, Any], places: Mapping[str, int]) -> dict[int, Any]:
+    """A column is given by its name, or by its place from 0."""
+    for key in given:
+        if key not in places and not (isinstance(key, Integral) and 0 <= int(key) < len(places)):
+            raise ValueError(
+                f"{argument} names the column {key!r}, but the columns are {listed(list(places))}"
+            )
+    return {int(places.get(key, key)): value for key, value in given.items()}
+
+
+def _likely_kind(distinct: NDArray, counts: NDArray) -> str:
+    if len(distinct) == 1:
+        return "raw"  # A constant comes back exactly as it is.
+    whole = bool((distinct == distinct.round()).all())
+    few = len(distinct) <= min(_MOST_LEVELS, counts.sum() / _ROWS_A_LEVEL)
+    if distinct.tolist() == [0, 1] or (few and (whole or counts.min() > 1)):
+        return "coded"
+    return "whole" if whole else "real"
+
+
+def _rule(name: str, distinct: NDArray, kind: str) -> ColumnRule:
+    one_of(f"the kind of column {name!r}", kind, KINDS)
+    if kind == "raw":
+        return ColumnRule()
+    knots, warped = (level_warp if kind == "coded" else find_warp)(distinct)
+    if kind == "coded":
+        return _with_levels(ColumnRule(knots=knots, warped=warped), distinct)
+    # Amounts are never negative, and counts that start at 1 are never 0.
+    low = 1.0 if kind == "whole" and distinct[0] >= 1 else 0.0 if distinct[0] >= 0 else -math.inf
+    return ColumnRule(low, whole=kind == "whole", knots=knots, warped=warped)
+
+
+def _with_levels(rule: ColumnRule, levels: NDArray) -> ColumnRule:
+    return replace(rule, levels=tuple(levels.tolist()), cuts=tuple(((levels[:-1] + levels[1:]) / 2).tolist()))
+
+
+def _with_spikes(rule: ColumnRule, distinct: NDArray, counts: NDArray) -> ColumnRule:
+    """A spike is a value that is far more frequent than its neighbours. One at an end is a floor or a cap."""
+    beside = np.pad(counts, 1)
+    tall = counts >= _SPIKE_HEIGHT * np.maximum(beside[:-2], beside[2:])
+    places = np.flatnonzero(tall & (counts >= max(_SPIKE_ROWS, _SPIKE_SHARE * counts.sum())))
+    edges = np.concatenate([distinct[:1], (distinct[:-1] + distinct[1:]) / 2, distinct[-1:]])
+    return replace(
+        rule,
+        low=float(distinct[0]) if 0 in places else rule.low,
+        high=float(distinct[-1]) if len(distinct) - 1 in places else rule.high,
+        spikes=tuple(distinct[places].tolist()),
+        catchments=tuple(float(edges[at + side]) for at in places for side in (0, 1)),
+    )
+
+
+def _kept_to(name: str, rule: ColumnRule, distinct: NDArray, given: Any) -> ColumnRule:
+    """The rule with the range given, or for None with that of the data."""
+    ends = (distinct[0], distinct[-1]) if given is None else given
+    if np.shape(ends) != (2,) or not all(end is None or isinstance(end, Real) for end in ends):
+        raise ValueError(f"the range of column {name!r} must be (low, high) or None, got {given!r}")
+    low, high = (-math.inf if ends[0] is None else ends[0]), (math.inf if ends[1] is None else ends[1])
+    if rule.whole:
+        low, high = np.ceil(low), np.floor(high)
+    inside = distinct[(low <= distinct) & (distinct <= high)]
+    if not len(inside):
+        raise ValueError(
+            f"the range of column {name!r}, {given!r}, holds none of its values, "
+            f"which run from {distinct[0]:g} to {distinct[-1]:g}"
+        )
+    return _with_levels(rule, inside) if rule.levels else replace(rule, low=float(low), high=float(high))
+
+
+def _with_texts(name: str, rule: ColumnRule, texts: tuple[str, ...]) -> ColumnRule:
+    if not rule.levels:
+        raise ValueError(f"column {name!r} holds texts, so its kind can only be 'coded'")
+    if not set(rule.levels) <= set(range(len(texts))):
+        raise ValueError(f"column {name!r} has {len(texts)} texts, and must hold only their indices from 0")
+    return replace(rule, texts=texts)

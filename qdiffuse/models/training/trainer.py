@@ -1,0 +1,215 @@
+"""The training loop: Adam with weight averaging, a validation loss, and checkpoints to resume from."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from qdiffuse.base.checks import positive_number, require_memory, share_below_one, whole_number
+from qdiffuse.base.draws import torch_generator
+from qdiffuse.base.files import fingerprint, spelt, uninterrupted
+from qdiffuse.models.checkpoint import WEIGHTS, read_checkpoint, write_checkpoint
+
+REVISION = 2
+"""How data is prepared for training. In revision 1, columns have no rules and copies are not looked for."""
+
+_MOST_DRAWS, _LEAST_DRAWS = 4096, 512
+_VALUES = 2**19  # Large items average over many values each, and need fewer draws.
+_VALIDATIONS = 20
+_WARM_UP = 0.02
+_SECONDS_BETWEEN_SAVES = 30.0
+
+
+@dataclass(frozen=True)
+class EncodedRows:
+    """Encoded items, ``(n, size)``, and the index of each one's class."""
+
+    x: Tensor
+    classes: Tensor
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Tensor) -> "EncodedRows":
+        return EncodedRows(self.x[rows], self.classes[rows])
+
+
+def hold_out(
+    rows: EncodedRows, share: float, seed: int, originals: Callable[[Tensor, Tensor], Tensor] | None
+) -> tuple[EncodedRows, EncodedRows]:
+    """Split off a share of each class for validation. If that is no rows, validate on the training rows.
+
+    Args:
+        originals: Takes rows and their classes, and gives the index of the row that each is a copy of. The
+            share is one of the originals, and copies go where their original goes.
+    """
+    rows, own = rows[torch.randperm(len(rows), generator=torch_generator(seed))], torch.arange(len(rows))
+    source = own if originals is None or share == 0 else originals(rows.x, rows.classes)
+    classes, order = rows.classes[source == own].sort(stable=True)
+    counts = classes.bincount()
+    ranks = torch.arange(len(classes)) - (counts.cumsum(0) - counts)[classes]
+    held = torch.zeros(len(rows), dtype=torch.bool)
+    held[own[source == own][order]] = ranks < (share * counts.double()).long()[classes]
+    held = held[source]
+    return rows[~held], rows[held] if held.any() else rows
+
+
+def saved_revision(folder: Path | None) -> int:
+    """The :data:`REVISION` that the training in the folder began with, or else the present one."""
+    if folder is None or not (folder / WEIGHTS).exists():
+        return REVISION
+    return read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
+
+
+@torch.no_grad()
+def validation_loss(model: Any, rows: EncodedRows, seed: int) -> float:
+    """The loss on times and noise that the seed fixes, so that two models can be compared."""
+    generator = torch_generator(seed)
+    draws = min(max(_VALUES // rows.x.shape[1], _LEAST_DRAWS), _MOST_DRAWS) // 128 * 128
+    batches = [rows[part] for part in (torch.arange(draws) % len(rows)).split(128)]
+    return sum(float(model.encoded_loss(batch.x, batch.classes, generator)) for batch in batches) / len(
+        batches
+    )
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    """The optimiser's settings; see :func:`fit`."""
+
+    iterations: int
+    batch_size: int
+    learning_rate: float
+    ema: float
+
+    def __post_init__(self) -> None:
+        whole_number("iterations", self.iterations, least=0)
+        whole_number("batch_size", self.batch_size)
+        positive_number("learning_rate", self.learning_rate)
+        share_below_one("ema", self.ema)
+
+    def rate(self, done: int) -> float:
+        """The step size after ``done`` iterations: a short warm-up, then a cosine decay."""
+        warm = min(1, (done + 1) / (_WARM_UP * self.iterations))
+        return self.learning_rate * warm * math.cos(math.pi / 2 * done / self.iterations) ** 2
+
+
+class Trainer:
+    """Trains a copy of the model, and gives the model the averaged weights with the best validation loss.
+
+    Args:
+        model: A module with the ``encoded_loss`` and the ``history`` of a :class:`DiffusionModel`.
+        described: What the model is. Saved work is known again by it, the rows, the recipe and the seed.
+        revision: How the rows were prepared, which is saved with the work.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        training: EncodedRows,
+        validation: EncodedRows,
+        recipe: TrainingSettings,
+        seed: int,
+        described: tuple[object, ...],
+        revision: int = REVISION,
+    ) -> None:
+        self.model, self.training, self.validation = model, training, validation
+        self.recipe, self.seed, self.revision = recipe, seed, revision
+        values = recipe.batch_size * training.x.shape[1]
+        require_memory(f"batch_size={recipe.batch_size:,}", 64 * values, "use a smaller one")
+        self.live, self.average = copy.deepcopy(model), copy.deepcopy(model)
+        self.optimizer = torch.optim.Adam(self.live.parameters())
+        self.done = 0
+        self.recent: list[float] = []
+        self.work = fingerprint(
+            training.x, training.classes, spelt("Recipe", **vars(recipe)), seed, described
+        )
+
+    def run(self, folder: Path | None, progress: bool, title: str = "training") -> None:
+        """Train to the end. With a folder, go on from the state there, and keep it up to date."""
+        if folder is not None and (folder / WEIGHTS).exists():
+            self._restore(folder)
+        else:
+            loss = validation_loss(self.model, self.validation, self.seed)
+            self.model.history = [{"iteration": 0, "validation_loss": loss}]
+        total, saved = self.recipe.iterations, time.monotonic()
+        with tqdm(desc=title, total=total, initial=self.done, disable=not progress) as bar:
+            try:
+                while self.done < total:
+                    with uninterrupted():
+                        self._step()
+                        if self.done % math.ceil(total / _VALIDATIONS) == 0 or self.done == total:
+                            bar.set_postfix(validation=f"{self._validate():.4f}")
+                    bar.update()
+                    if folder is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                        self.save(folder)
+                        saved = time.monotonic()
+            except KeyboardInterrupt:
+                if folder is not None:
+                    self.save(folder)
+                raise
+
+    def _step(self) -> None:
+        # Each iteration has a generator of its own, so a resumed run draws what an unbroken one would.
+        generator = torch_generator(self.seed, self.done + 1)
+        batch = self.training[
+            torch.randint(len(self.training), (self.recipe.batch_size,), generator=generator)
+        ]
+        with torch.enable_grad():
+            loss = self.live.encoded_loss(batch.x, batch.classes, generator)
+        if not loss.isfinite():
+            raise ValueError(f"training diverged at iteration {self.done + 1}: lower the learning rate")
+        self.optimizer.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(self.live.parameters(), 1.0)
+        self.optimizer.param_groups[0]["lr"] = self.recipe.rate(self.done)
+        self.optimizer.step()
+        self.done += 1
+        self.recent.append(loss.item())
+        decay = min(self.recipe.ema, self.done / (self.done + 10))
+        for average, live in zip(self.average.parameters(), self.live.parameters(), strict=True):
+            average.data.lerp_(live.data, 1 - decay)
+
+    def _validate(self) -> float:
+        loss, history = validation_loss(self.average, self.validation, self.seed), self.model.history
+        if loss < min(record["validation_loss"] for record in history):
+            self.model.load_state_dict(self.average.state_dict())
+        mean = sum(self.recent) / len(self.recent)
+        history.append({"iteration": self.done, "loss": mean, "validation_loss": loss})
+        self.recent.clear()
+        return loss
+
+    def _copies(self) -> torch.nn.ModuleDict:
+        return torch.nn.ModuleDict({"best": self.model, "live": self.live, "average": self.average})
+
+    def save(self, folder: Path) -> None:
+        tensors = dict(self._copies().state_dict())
+        for place, moments in self.optimizer.state_dict()["state"].items():
+            tensors.update({f"adam.{place}.{name}": value for name, value in moments.items()})
+        state = {"work": self.work, "done": self.done, "recent": self.recent, "history": self.model.history}
+        with uninterrupted():
+            write_checkpoint(
+                folder, {"training": {**state, "revision": self.revision}}, tensors, overwrite=True
+            )
+
+    def _restore(self, folder: Path) -> None:
+        config, tensors = read_checkpoint(folder)
+        state = config.get("training", {})
+        if state.get("work") != self.work:
+            raise ValueError(
+                f"{folder} holds no training with these data and settings: "
+                "give the settings that it had, or remove that folder to start again"
+            )
+        moments: dict[int, dict[str, Tensor]] = {}
+        for key in [key for key in tensors if key.startswith("adam.")]:
+            _, place, name = key.split(".")
+            moments.setdefault(int(place), {})[name] = tensors.pop(key)
+        self._copies().load_state_dict(tensors)
+        self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": moments})
+        self.done, self.recent, self.model.history = state["done"], state["recent"], state["history"]

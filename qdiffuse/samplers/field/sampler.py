@@ -1,0 +1,102 @@
+"""The sampler of a stationary field: one circuit from noise to pixels, of about log²(pixels) gates.
+
+The field is made complex, with independent real and imaginary parts that are each a sample. Its Fourier
+modes are then independent. A mode of variance λ has the variance v = α²λ + σ² at each noise level. In units
+of its own size, its reverse SDE from level t to level s is exactly r' = ρ·r + √(1 − ρ²)·ξ, with
+ρ = (α_t/α_s)·√(v_s/v_t).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from qdiffuse.base.checks import require_memory
+from qdiffuse.base.draws import Draws
+from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.execution.backend import Backend
+from qdiffuse.models.schedules import Schedule
+from qdiffuse.readout.ratios import Reading, joined
+from qdiffuse.samplers.field.band_gates import FieldPlaces, form_size
+from qdiffuse.samplers.field.operations import FieldPlan, FieldRun
+from qdiffuse.samplers.field.score import FieldScore
+from qdiffuse.samplers.inputs import SampleBatch
+from qdiffuse.samplers.sampler import BaseSampler
+
+_BATCH_PIXELS = 2**16
+
+
+class FieldSampler(BaseSampler):
+    """The steps of every band, planned once for all samples. Nothing in it is as large as the field."""
+
+    name = "coherent"
+
+    def __init__(self, score: FieldScore, schedule: Schedule, steps: int, dilation: Dilation) -> None:
+        self.bands, self.dilation, self.steps = score.bands, dilation.for_steps(steps), range(steps)
+        require_memory(
+            f"a plan of {steps:,} steps", steps * (100 * len(self.bands) + 8192), "use fewer steps"
+        )
+        if score.levels().requires_grad:
+            raise ValueError("a field's circuit carries no gradient: train it with model.loss instead")
+        levels = score.levels().numpy(force=True)
+        if not (np.isfinite(levels).all() and levels @ self.bands.modes > 0):
+            raise ValueError("the levels of this field's bands must be finite, and not all 0")
+        alpha, sigma = (level.numpy(force=True)[:, None] for level in schedule.levels(steps))
+        variance = alpha**2 * levels + sigma**2
+        self.rho = (alpha[:-1] / alpha[1:] * (variance[1:] / variance[:-1]) ** 0.5).clip(max=1)
+        self.sizes = (2 * variance) ** 0.5
+        self.qubits, self.refreshes = len(FieldPlaces(self.bands)), steps
+        self._plans: dict[tuple[int, bool], FieldPlan] = {}
+
+    def plan(self, readable: bool = False, steps: int | None = None) -> FieldPlan:
+        """The plan of the first ``steps`` steps, or of all. Shots need a ``readable`` one."""
+        steps = len(self.steps) if steps is None else steps
+        if (steps, readable) not in self._plans:
+            assert self.dilation.unit is not None
+            self._plans[steps, readable] = FieldPlan.of(
+                self.bands, self.rho[:steps], self.sizes[steps], self.dilation.unit, readable
+            )
+        return self._plans[steps, readable]
+
+    def describe(self, seed: int, index: int, readable: bool = False, steps: int | None = None) -> FieldRun:
+        """The circuit of one sample."""
+        plan, draws = self.plan(readable, steps), Draws(seed, index, index + 1)
+        size = (form_size(sum(self.bands.bits)),)
+        forms = torch.cat([draws.uniform("phases", k, size) for k in range(len(plan.tilts) + 1)])
+        return FieldRun(plan, 2 * math.pi * forms.numpy())
+
+    def trace(self, batch: SampleBatch, readable: bool = True) -> list[FieldRun]:
+        """The circuit that a batch of one takes."""
+        given = {"latents": batch.own_latents, "noise": batch.own_noise, "image": batch.image}
+        for name in (name for name, array in given.items() if array is not None):
+            raise ValueError(
+                f"{name} does not apply to a field model, whose circuit has no gate for each pixel to load "
+                "it with: leave it out, and choose the noise by seed"
+            )
+        return [self.describe(batch.draws.seed, batch.draws.start, readable)]
+
+    def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
+        (run,) = self.trace(typical(), backend.states_errors)
+        return backend.fitted_to_field(run)
+
+    def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
+        """A readout would end a circuit, so each level of a path takes one of its own, on the same noise."""
+        levels = [*self.steps] * path + [len(self.steps)]
+        *earlier, last = readings = [self._after(steps, batch, backend) for steps in levels]
+        for reading in earlier:
+            last = replace(last.after(reading), log_success=last.log_success)
+        return [*readings[:-1], last]
+
+    def _after(self, steps: int, batch: SampleBatch, backend: Backend) -> Reading:
+        seed, rows = batch.draws.seed, range(batch.draws.start, batch.draws.stop)
+        runs = (self.describe(seed, row, backend.states_errors, steps) for row in rows)
+        return joined(backend.run_fields(runs, batch.draws, steps), batch.classes.device)
+
+    def batch_size(self, backend: Backend) -> int:
+        """Samples run one at a time. A batch only saves a worker some messages."""
+        return min(16, max(1, _BATCH_PIXELS // math.prod(self.bands.shape)))
+
+    def review(self, warn: bool) -> tuple[int, float]:
+        return self.refreshes, 0.0

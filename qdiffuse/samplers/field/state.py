@@ -1,0 +1,180 @@
+"""A sample of a field as the first operation of a user's own circuit."""
+
+import inspect
+import traceback
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qp
+import scipy.sparse
+import torch
+from pennylane.allocation import Allocate, Deallocate, DynamicWire
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.circuits.recipes import Array
+from qdiffuse.dilations.compact.affine import CompactRefresh
+from qdiffuse.execution.devices import open_device
+from qdiffuse.execution.projector import check_state_memory
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.samplers.field.bands import Bands
+from qdiffuse.samplers.field.operations import (
+    FieldFinish,
+    FieldHoppingLayer,
+    FieldRun,
+    FieldStart,
+    FieldWeakStep,
+)
+from qdiffuse.samplers.field.run import check_field_memory, field_amplitudes
+from qdiffuse.samplers.field.sampler import FieldSampler
+from qdiffuse.samplers.field.score import FieldScore
+from qdiffuse.samplers.options import SampleOptions
+
+
+class FieldState(qp.operation.StatePrepBase):
+    """Leave a sample of a field on wires that are in |0⟩, with one amplitude for each pixel.
+
+    The amplitudes are in proportion to a complex field. Its real part is sample ``index`` of
+    ``qd.sample(model, n, seed=seed)`` without the model's mean, and its imaginary part is another sample.
+
+    The circuit needs work wires, and postselects two of them in mid-circuit. They all end in |0⟩. As it does
+    for any state preparation, a simulator takes the result whole: the state of the runs that succeed, from
+    the circuit's projector form. :func:`gate_form` gives the real gates and measurements. lightning.qubit
+    runs those too unless this operation comes first, and then needs ``mcm_method="tree-traversal"``.
+    A postselection cannot be undone, so ``qp.adjoint``, ``qp.ctrl``, ``qp.pow`` and ``qp.cond`` are refused.
+
+    Args:
+        model: A field model, from :func:`from_spectrum` or ``fit(score="field")``.
+        wires: log₂(pixels) wires, which hold a pixel's flat index with the highest bit first. The work wires
+            may follow, to make ``qd.resources(model).qubits`` in all. If not, the real gates allocate them.
+        seed: Fixes the noise.
+        index: Which sample of that seed.
+        steps: As for :func:`sample`.
+        unit: As for :func:`sample`.
+
+    >>> import qdiffuse as qd
+    >>> model = qd.from_spectrum((8, 8), lambda k: k**-3)
+    >>> FieldState(model, wires=range(6)).state_vector().shape
+    (2, 2, 2, 2, 2, 2)
+    """
+
+    # With parameters of its own, lightning.qubit's adjoint method would miscount those of later gates.
+    num_params = 0
+    resource_keys = frozenset({"bands", "steps", "work"})
+
+    def __init__(
+        self,
+        model: DiffusionModel,
+        wires: Any,
+        seed: int = 0,
+        index: int = 0,
+        *,
+        steps: int | None = None,
+        unit: float | None = None,
+    ) -> None:
+        if not isinstance(check_model(model).score, FieldScore):
+            raise ValueError(
+                "model must be a field model, from from_spectrum or fit(score='field'); got one with a "
+                f"{model.score.kind!r} score"
+            )
+        with torch.no_grad():
+            sampler = SampleOptions.of(model, steps, unit=unit).sampler(model)
+        assert isinstance(sampler, FieldSampler)
+        run, wires = sampler.describe(seed, whole_number("index", index, least=0)), Wires(wires)
+        if len(wires) not in (run.at.flag, len(run.at)):
+            raise ValueError(
+                f"FieldState needs {run.at.flag} wires for the pixels of shape {model.shape}, or "
+                f"{len(run.at)} with its work wires after those; got {len(wires)}"
+            )
+        in_data_units = replace(run.plan, start=run.plan.start * float(model.space.scale))
+        self._hold(replace(run, plan=in_data_units), wires)
+
+    def _hold(self, run: FieldRun, wires: Wires) -> None:
+        self._hyperparameters, self._work = {"run": run}, _missing_wires(run, wires)
+        super().__init__(wires=wires)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "FieldState":
+        op, (wires, hyperparameters) = object.__new__(cls), metadata
+        op._hold(dict(hyperparameters)["run"], wires)
+        return op
+
+    @property
+    def _queue_category(self) -> Any:
+        # A wrapper would act on the sparse matrix, which no gates can invert or control. PennyLane does not
+        # ask an operation whether it may be wrapped, but every wrapper reads this as it is made.
+        callers = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        if qp.ops.SymbolicOp.__init__.__code__ in callers:
+            raise ValueError(
+                "FieldState postselects in mid-circuit, so it cannot be inverted, controlled, conditioned or "
+                "raised to a power. On a simulator, qp.StatePrep(state.state_vector().ravel(), wires) can, "
+                "at the cost of loading every pixel"
+            )
+        return super()._queue_category
+
+    @property
+    def _run(self) -> FieldRun:
+        return self.hyperparameters["run"]
+
+    @property
+    def scale(self) -> float:
+        """In the data's units, the complex field is the amplitudes times ``scale`` times √(success)."""
+        return self._run.plan.scale
+
+    def success_probability(self) -> float:
+        """The probability that this sample passes every postselection. This simulates the circuit."""
+        return float(np.linalg.norm(self._amplitudes()) ** 2)
+
+    def _amplitudes(self) -> Array:
+        run, device = self._run, open_device("lightning.qubit")
+        check_field_memory(run)
+        check_state_memory(device, len(self.wires), 0, "use a smaller field, or leave out the work wires")
+        return field_amplitudes(device, run).numpy()
+
+    def state_vector(self, wire_order: Any = None) -> Any:
+        """The state that the successful runs leave, with an axis for each wire."""
+        with qp.QueuingManager.stop_recording():
+            pixels = qp.StatePrep(self._amplitudes(), self.wires[: self._run.at.flag], normalize=True)
+        return pixels.state_vector(self.wires if wire_order is None else wire_order)
+
+    def sparse_matrix(self, wire_order: Any = None, format: str = "csr") -> Any:
+        """|state⟩⟨0|, which is how lightning.qubit takes the state."""
+        column = scipy.sparse.csr_matrix(self.state_vector().reshape(-1, 1))
+        column.resize(column.shape[0], column.shape[0])
+        return qp.math.expand_matrix(column, self.wires, wire_order).asformat(format)
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return {"bands": self._run.plan.bands, "steps": len(self._run.plan.tilts), "work": len(self._work)}
+
+    def decomposition(self) -> list[Operator]:
+        return _operations(self._run, self.wires, self._work)
+
+    def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+
+def _missing_wires(run: FieldRun, wires: Wires) -> list[DynamicWire]:
+    return [DynamicWire() for _ in range(len(run.at) - len(wires))]
+
+
+def _operations(run: FieldRun, wires: Wires, work: list[DynamicWire]) -> list[Operator]:
+    if not work:
+        return run.operations(wires)
+    return [Allocate(work, restored=True), *run.operations([*wires, *work]), Deallocate(work)]
+
+
+def _resources(bands: Bands, steps: int, work: int) -> dict[Any, int]:
+    counts = {FieldStart: 1, FieldHoppingLayer: steps, FieldWeakStep: steps, FieldFinish: 1}
+    own = {qp.resource_rep(kind, bands=bands): count for kind, count in counts.items()}
+    return own | {qp.resource_rep(CompactRefresh): steps}
+
+
+@qp.register_resources(_resources, work_wires=lambda bands, steps, work: {"zeroed": work})
+def _rule(wires: Wires, run: FieldRun) -> None:
+    _operations(run, wires, _missing_wires(run, wires))
+
+
+qp.add_decomps(FieldState, _rule)

@@ -1,0 +1,1 @@
+"""Gaussian mixtures, whose sample is one circuit from noise to data."""

@@ -1,0 +1,133 @@
+"""The reverse SDEs of a mixture model, which turn noise into data. Each Gaussian has its own, linear one."""
+
+import warnings
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import listed, whole_number
+from qdiffuse.base.draws import Draws
+from qdiffuse.models.schedules import Schedule
+from qdiffuse.models.space import DataSpace, label_indices
+from qdiffuse.samplers.mixture.score import MixtureScore
+from qdiffuse.sde.equation import LinearSDE
+from qdiffuse.sde.moments import second_moment
+
+
+@lru_cache(maxsize=64)
+def _rates(schedule: Schedule, s: float) -> tuple[float, float, float, float]:
+    """α, σ, and f and g² of the noising process dx = f·x dt + g dW, at the time t = 1 − s."""
+    if not -1e-9 <= s <= 1 + 1e-9:
+        raise ValueError(f"ts must lie between 0 (noise) and 1 (data) for a reverse SDE, got {s:g}")
+    with torch.inference_mode(False), torch.enable_grad():
+        t = torch.tensor(1.0 - s, dtype=torch.float64, requires_grad=True)
+        ratio = schedule.ratio(t)
+        (slope,) = torch.autograd.grad(ratio**2, t)
+    alpha, sigma = (level.item() for level in schedule.split(ratio))
+    power = alpha**2 * slope.item()
+    return alpha, sigma, -power * schedule.fading(sigma), power
+
+
+class ReverseSDE(LinearSDE):
+    """The SDE dx = (−f x + g²·score) ds + g dW that turns noise into one Gaussian, in the data's units.
+
+    It reverses the noising process dx = f x dt + g dW, with s = 1 − t running from 0 (noise) to 1 (data). At
+    s = 1 the schedule's smallest noise remains, which :func:`qdiffuse.sample` removes in its last step.
+
+    Args:
+        schedule: The noise schedule.
+        mean: The Gaussian's mean, in the units that the score sees.
+        covariance: Its covariance, in those units.
+        shift: With ``spread``, converts those units to the data's: data = shift + spread·x.
+        spread: The scale of each value. A value whose spread is zero stays at its shift.
+    """
+
+    def __init__(
+        self, schedule: Schedule, mean: Tensor, covariance: Tensor, shift: Tensor, spread: Tensor
+    ) -> None:
+        varying = spread > 0
+        unit = torch.where(varying, spread, 1)
+        self._schedule, self._shift = schedule, shift
+        self._spectrum, axes = torch.linalg.eigh(covariance * torch.outer(varying, varying))
+        self._spectrum.clamp_(min=0)
+        # Between the data's units and the Gaussian's eigenbasis, in which every coefficient is diagonal.
+        self._outward, self._inward = spread[:, None] * axes, axes.T * varying / unit
+        self._mean, self._channels = axes.T @ mean, torch.diag(spread)
+        super().__init__(self._drift, D=self._constant, C=self._noise, scale=unit)
+
+    def law(self, s: float) -> tuple[Tensor, Tensor]:
+        """The exact mean and covariance at time ``s``."""
+        mean = self._shift + _rates(self._schedule, float(s))[0] * self._outward @ self._mean
+        return mean, self._outward * self._variances(float(s)) @ self._outward.T
+
+    def start(self, paths: int, seed: int = 0) -> Tensor:
+        """Draw ``(paths, N)`` values from the law at s = 0, to give to :func:`qdiffuse.solve` as ``x0``."""
+        normal = Draws(seed, 0, whole_number("paths", paths)).normal("start", shape=(len(self._mean),))
+        root = self._outward * self._variances(0.0).sqrt() @ self._inward * self.scale
+        return self.law(0.0)[0] + normal.to(root) @ root.T
+
+    def _variances(self, s: float) -> Tensor:
+        alpha, sigma, _, _ = _rates(self._schedule, s)
+        return alpha**2 * self._spectrum + sigma**2
+
+    def _drift(self, s: float) -> Tensor:
+        _, _, f, power = _rates(self._schedule, s)
+        return self._outward * (-f - power / self._variances(s)) @ self._inward
+
+    def _constant(self, s: float) -> Tensor:
+        alpha, _, _, power = _rates(self._schedule, s)
+        return (
+            self._outward @ (power * alpha * self._mean / self._variances(s)) - self._drift(s) @ self._shift
+        )
+
+    def _noise(self, s: float) -> Tensor:
+        return _rates(self._schedule, s)[3] ** 0.5 * self._channels
+
+
+@torch.no_grad()
+def component_sde(score: MixtureScore, schedule: Schedule, space: DataSpace, component: int) -> ReverseSDE:
+    """See :meth:`DiffusionModel.reverse_sde`."""
+    k = whole_number("component", component, least=0, most=len(score.means) - 1)
+    means, covariances = score.means.double(), score.covariances()
+    shifts, scales = _units(space, means, covariances)
+    return ReverseSDE(schedule, means[k], covariances[k], shifts[k], scales[k])
+
+
+@torch.no_grad()
+def mixture_covariance(
+    score: MixtureScore, schedule: Schedule, space: DataSpace, label: Any, options: dict[str, Any]
+) -> Tensor:
+    """See :meth:`DiffusionModel.covariance`."""
+    classes = None if label is None else label_indices(label, space.classes, 1)
+    weights, zero = score.log_weights(classes).exp().flatten(), torch.zeros_like(space.scale)
+    means, covariances = score.means.double(), score.covariances()
+    shifts, scales = _units(space, means, covariances)
+    centres = shifts - space.shift + scales * means
+    offsets = centres - weights @ centres
+    total = offsets.T @ (weights[:, None] * offsets)
+    for weight, covariance, scale in zip(weights, covariances, scales, strict=True):
+        if weight > 0:
+            sde = ReverseSDE(schedule, zero, covariance, zero, scale)
+            total += weight * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
+    return total
+
+
+def _units(space: DataSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """A shift and a scale for each Gaussian, ``(components, size)``, that take it to the data's units."""
+    shifts, scales = space.shift.repeat(len(means), 1), space.scale.repeat(len(means), 1)
+    warped = {place: rule for place, rule in space.rules.items() if rule.knots}
+    for place, rule in warped.items():
+        shift, scale = space.shift[place], space.scale[place]
+        a, b = rule.line(shift + scale * means[:, place], scale * covariances[:, place, place].sqrt())
+        shifts[:, place], scales[:, place] = a + b * shift, b * scale
+    if warped:
+        names = space.header[0]
+        warnings.warn(
+            f"a warp is not linear, so in the columns {listed([names[place] for place in warped])} each "
+            "Gaussian keeps its mean and spread but not its shape, and its correlations are approximate: "
+            "fit with kinds='raw' for a model that is linear throughout",
+            stacklevel=5,
+        )
+    return shifts, scales

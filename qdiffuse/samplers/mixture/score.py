@@ -1,0 +1,112 @@
+"""The score of a Gaussian mixture with low-rank covariances."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.models.score import Score
+
+
+class MixtureScore(Score):
+    """The exact score, ∇ log p of the noisy data, for a Gaussian mixture with trainable parameters.
+
+    Each Gaussian, or component, has a variance along each of ``rank`` principal axes, and one shared
+    variance, the floor, in all other directions. The axes are the columns of a product of Householder
+    reflections. That gives a whole orthonormal eigenbasis from ``size × rank`` weights without an
+    eigendecomposition, whose gradient would be undefined at equal variances. The weights may be cast to a
+    smaller type, but the arithmetic is always in double precision.
+
+    Args:
+        size: The number of values in one item.
+        components: The number of Gaussians, over all classes.
+        rank: The number of principal axes of each. ``size`` gives full covariances.
+        classes: The number of classes. Each component belongs to one.
+    """
+
+    kind = "mixture"
+    component_classes: Tensor
+
+    def __init__(self, size: int, components: int, rank: int, classes: int = 1) -> None:
+        whole_number("size", size)
+        whole_number("components", components, least=whole_number("classes", classes))
+        whole_number("rank", rank, most=size)
+        super().__init__(classes)
+        self.logits = nn.Parameter(torch.zeros(components, dtype=torch.float64))
+        self.means = nn.Parameter(torch.zeros(components, size, dtype=torch.float64))
+        self.reflectors = nn.Parameter(torch.eye(size, rank, dtype=torch.float64).repeat(components, 1, 1))
+        self.log_variances = nn.Parameter(torch.zeros(components, rank, dtype=torch.float64))
+        self.log_floor = nn.Parameter(torch.zeros(components, dtype=torch.float64))
+        self.register_buffer("component_classes", torch.arange(components) % classes)
+
+    def config(self) -> dict[str, Any]:
+        components, size, rank = self.reflectors.shape
+        return {"size": size, "components": components, "rank": rank, "classes": len(self.class_weights)}
+
+    @torch.no_grad()
+    def set_component(
+        self, k: int, weight: float, mean: Tensor, axes: Tensor, variances: Tensor, floor: float
+    ) -> None:
+        """Set one Gaussian from its orthonormal principal axes ``(size, rank)`` and their variances."""
+        self.logits[k] = torch.tensor(weight, dtype=torch.float64).clamp(min=1e-300).log()
+        self.means[k] = mean
+        self.reflectors[k] = torch.geqrf(axes)[0].tril(-1) + torch.eye(*axes.shape)
+        self.log_variances[k] = variances.log()
+        self.log_floor[k] = torch.tensor(floor, dtype=torch.float64).log()
+
+    def log_weights(self, classes: Tensor | None = None) -> Tensor:
+        """The components' log weights, ``(components,)``, or ``(n, components)`` given n classes."""
+        members = (
+            self.component_classes
+            == torch.arange(len(self.class_weights), device=self.logits.device)[:, None]
+        )
+        given = self.logits.double().masked_fill(~members, -torch.inf).log_softmax(-1)
+        together = (given + self.class_weights.log()[:, None]).gather(0, self.component_classes[None])
+        return together[0] if classes is None else torch.cat([given, together])[classes]
+
+    def spectrum(self) -> Tensor:
+        """Each component's variance along every axis of its eigenbasis, ``(components, size)``."""
+        _, size, rank = self.reflectors.shape
+        logs = torch.cat([self.log_variances, self.log_floor[:, None].expand(-1, size - rank)], 1)
+        return logs.double().exp()
+
+    def basis(self) -> tuple[Tensor, Tensor]:
+        """W and Y, both ``(components, size, rank)``, such that the eigenbasis is I − W Yᵀ."""
+        Y = self.reflectors.double()
+        gram = Y.mT @ Y
+        triangle = gram.triu() - torch.diag_embed(gram.diagonal(dim1=1, dim2=2)) / 2
+        return torch.linalg.solve_triangular(triangle, Y, upper=True, left=False), Y
+
+    def axes(self) -> Tensor:
+        """The principal axes, ``(components, size, rank)``."""
+        W, Y = self.basis()
+        _, size, rank = Y.shape
+        return torch.eye(size, rank, dtype=Y.dtype, device=Y.device) - W @ Y[:, :rank].mT
+
+    def covariances(self) -> Tensor:
+        """The covariance matrices, ``(components, size, size)``."""
+        axes, floor = self.axes(), self.log_floor.double().exp()[:, None]
+        low_rank = (axes * (self.log_variances.double().exp() - floor)[:, None]) @ axes.mT
+        return low_rank + torch.diag_embed(floor.expand_as(self.means))
+
+    def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
+        axes, means = self.axes(), self.means.double()
+        _, size, rank = axes.shape
+        x, alpha, noise = x.double(), alpha[:, None].double(), sigma[:, None].double() ** 2
+        floor = alpha**2 * self.log_floor.double().exp() + noise
+        principal = alpha[..., None] ** 2 * self.log_variances.double().exp() + noise[..., None]
+        # Everything is written through projections, so that no (n, components, size) array is made.
+        along = torch.einsum("ni,kir->nkr", x, axes) - alpha[..., None] * torch.einsum(
+            "ki,kir->kr", means, axes
+        )
+        squares = (
+            x.square().sum(1, keepdim=True) - 2 * alpha * (x @ means.T) + alpha**2 * means.square().sum(1)
+        )
+        pull = along * (1 / principal - 1 / floor[..., None])
+        energy = (
+            squares / floor + (pull * along).sum(-1) + principal.log().sum(-1) + (size - rank) * floor.log()
+        )
+        share = (self.log_weights(classes) - energy / 2).softmax(-1)
+        isotropic = alpha * ((share / floor) @ means) - x * (share / floor).sum(1, keepdim=True)
+        return isotropic - torch.einsum("nkr,kir->ni", share[..., None] * pull, axes)

@@ -1,0 +1,1 @@
+"""Score networks, which run classically between circuits of one step each."""

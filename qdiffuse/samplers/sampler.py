@@ -1,0 +1,108 @@
+"""What every sampler can do: go from noise to a sample, whole or one step at a time."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from qdiffuse.circuits.circuit import AffineStep, Dilation
+from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import AffineRun, FlaggedRun
+from qdiffuse.execution.forecast import ShotBudget, shot_budget
+from qdiffuse.readout.ratios import Reading
+from qdiffuse.samplers.inputs import SampleBatch
+
+State = TypeVar("State")
+
+
+class BaseSampler(ABC):
+    """What :func:`sample` asks of a sampler.
+
+    Attributes:
+        name: What ``linearisation=`` calls it.
+        steps: The numbers of the steps to take.
+        refreshes: The most refreshes in any one circuit.
+    """
+
+    name: str
+    dilation: Dilation
+    qubits: int
+    steps: range
+    refreshes: int
+
+    @abstractmethod
+    def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
+        """The backend in the form that suits this sampler's circuits. ``typical`` gives a batch of one."""
+
+    @abstractmethod
+    def review(self, warn: bool) -> tuple[int, float]:
+        """The refreshes of one sample, and the relative error that the dilation may add to it."""
+
+    @abstractmethod
+    def batch_size(self, backend: Backend) -> int:
+        """How many samples to draw at once."""
+
+    @abstractmethod
+    def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
+        """The samples, and before them, for a ``path``, the values that each step starts from."""
+
+
+class Sampler(BaseSampler, Generic[State]):
+    """A model's reverse SDE as steps x' = a·x + kick, which a backend runs as circuits.
+
+    A loop of your own calls :meth:`start`, then :meth:`step` for each k in ``steps``, then :meth:`read`.
+
+    Attributes:
+        planned: By their numbers, the steps that run on the device, as far as they are known beforehand.
+    """
+
+    planned: Mapping[int, AffineStep]
+
+    @abstractmethod
+    def start(self, batch: SampleBatch) -> State:
+        """The noise that a batch starts from, with whatever the sampler keeps between steps."""
+
+    @abstractmethod
+    def step(self, k: int, state: State, noise: Tensor, backend: Backend) -> State:
+        """Take step k as a circuit of its own. ``noise`` is standard normal, ``(batch, size)``."""
+
+    @abstractmethod
+    def read(self, state: State) -> Reading:
+        """The values of a state, in the axes of the data."""
+
+    @abstractmethod
+    def trace(self, batch: SampleBatch) -> list[AffineRun]:
+        """The circuits that a batch of one takes, for a forecast or a count."""
+
+    def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
+        return backend.fitted(self.qubits, self.refreshes, torch.no_grad()(lambda: self.trace(typical())))
+
+    def review(self, warn: bool) -> tuple[int, float]:
+        steps = list(self.planned.values())
+        if not steps:
+            cause = "the only step ends without noise, so it is the network's output"
+            warnings.warn(f"no circuit runs: {cause}", stacklevel=4)
+        return sum(step.refreshes for step in steps), self.dilation.review(steps, warn)
+
+    def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
+        states = enumerate(self.walk(batch, backend))
+        return [self.read(state) for taken, state in states if path or taken == len(self.steps)]
+
+    def walk(self, batch: SampleBatch, backend: Backend) -> Iterator[State]:
+        """The start, then the state after each step."""
+        yield (state := self.start(batch))
+        for k in self.steps:
+            yield (state := self.step(k, state, batch.noise(k), backend))
+
+    def budget(
+        self, batch: SampleBatch, runs: Sequence[FlaggedRun], stepwise: bool, varying: Tensor
+    ) -> ShotBudget:
+        """Forecast the shots for a batch of one that takes ``runs``. The ``varying`` values have errors."""
+        return shot_budget(runs, stepwise)
+
+    def spreads(self, batch: SampleBatch) -> AffineRun | None:
+        """For a linear sampler, a batch of one's run with standard deviations for its start and kicks."""
+        return None
