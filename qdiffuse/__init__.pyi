@@ -2,6 +2,7 @@ from . import amplification as amplification
 from .adapters.circuit_scheduler import CircuitScheduler as CircuitScheduler
 from .adapters.denoiser import from_denoiser as from_denoiser
 from .adapters.diffusers import from_diffusers as from_diffusers
+from .base.warnings import QdiffuseWarning as QdiffuseWarning
 from .circuits.recipes import gate_form as gate_form
 from .costs.resources import Resources as Resources
 from .costs.resources import resources as resources

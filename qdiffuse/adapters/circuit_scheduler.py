@@ -1,7 +1,6 @@
 """A scheduler for any diffusers pipeline, whose steps run as circuits. Importing this needs diffusers."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -26,6 +25,7 @@ from qdiffuse.adapters.settings import (
 from qdiffuse.adapters.stepper import CIRCUIT_SETTINGS, DeviceName, Stepper, StepReport
 from qdiffuse.adapters.switching import switched
 from qdiffuse.base.checks import finite_array, import_extra, listed, whole_number
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.schedules import StepPlan
 
 DPMSolverMultistepScheduler: Any = scheduler_class(DPM)
@@ -115,10 +115,9 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
         live = {key: getattr(self.config, key) for key in CIRCUIT_SETTINGS} | own_settings(DPM, self.config)
         device = DeviceName.of(live["quantum_device"])
         if isinstance(device, DeviceName):
-            warnings.warn(
+            warn(
                 f"only the name {str(device)!r} of quantum_device is saved, without its options and noise: "
-                "pass the device to from_config again after loading",
-                stacklevel=3,
+                "pass the device to from_config again after loading"
             )
         self.register_to_config(**live | {"quantum_device": device})
         super().save_config(*args, **kwargs)

@@ -1,6 +1,5 @@
 """A diffusers ``UNet2DModel`` with its scheduler, as a model."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from qdiffuse.adapters.denoiser import ExternalScore
 from qdiffuse.adapters.scheduler import DiffusersSchedule, supported_name
 from qdiffuse.adapters.settings import DPM, LEARNT_VARIANCES, live_config
 from qdiffuse.base.checks import import_extra, whole_number
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.space import DataSpace
 
@@ -55,10 +55,7 @@ def from_diffusers(
     _check_channels(unet.config, scheduler)
     schedule, config = DiffusersSchedule.of(scheduler), unet.config
     if shots := getattr(scheduler.config, "shots", None):
-        warnings.warn(
-            f"a model takes only the steps from its scheduler: pass shots={shots} and the device to sample",
-            stacklevel=2,
-        )
+        warn(f"a model takes only the steps from its scheduler: pass shots={shots} and the device to sample")
     if config.class_embed_type is not None:
         raise ValueError(
             f"the network's class_embed_type={config.class_embed_type!r} is not supported: try from_denoiser"

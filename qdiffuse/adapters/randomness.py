@@ -6,7 +6,6 @@ Sampling puts a module into evaluation mode. It cannot do so for a module that a
 import inspect
 import pickle
 import random
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -16,6 +15,8 @@ import numpy as np
 import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
+
+from qdiffuse.base.warnings import warn
 
 _DEPTH = 3  # How many functions and objects deep to look.
 _NUMPY = (np.random.Generator, np.random.RandomState)
@@ -28,17 +29,15 @@ def watched(net: Any) -> Iterator[None]:
     before = _random_states(used)
     yield
     if _random_states(used) != before:
-        warnings.warn(
+        warn(
             "the network draws random numbers of its own, as dropout does in training mode, so one seed "
-            "gives different samples: call .eval() on each module that it uses",
-            stacklevel=3,
+            "gives different samples: call .eval() on each module that it uses"
         )
     layers = (layer for one in used if isinstance(one, nn.Module) for layer in one.modules())
     if any(isinstance(layer, _BatchNorm) and layer.training for layer in layers):
-        warnings.warn(
+        warn(
             "the network uses batch normalisation in training mode, so each sample depends on the others in "
-            "its batch: call .eval() on each module that it uses",
-            stacklevel=3,
+            "its batch: call .eval() on each module that it uses"
         )
 
 

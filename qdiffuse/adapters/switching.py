@@ -6,13 +6,13 @@ was trained, so those are translated or refused.
 """
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from qdiffuse.adapters.settings import BETAS, DPM, defaults, live_config, plain, refusal
 from qdiffuse.adapters.stepper import CIRCUIT_SETTINGS
 from qdiffuse.base.checks import import_extra, listed
+from qdiffuse.base.warnings import warn
 
 _TRAINING = (*BETAS, "prediction_type", "rescale_betas_zero_snr")
 # Other schedulers' entries that move the noise levels or the network's time, and the values that do not.
@@ -78,9 +78,8 @@ def _flow_settings(shift: float, overrides: Mapping[str, Any]) -> dict[str, Any]
     if not overrides["use_flow_sigmas"]:
         raise refusal("use_flow_sigmas", False, "the config is that of a flow-matching model")
     if shift != 1 and "flow_shift" not in overrides:
-        warnings.warn(
+        warn(
             f"with use_flow_sigmas given, the config's shift={shift:g} is not used, as in {DPM}: pass "
-            f"flow_shift={shift:g} to keep it",
-            stacklevel=4,
+            f"flow_shift={shift:g} to keep it"
         )
     return {"prediction_type": "flow_prediction"}

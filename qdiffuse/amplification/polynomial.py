@@ -6,7 +6,6 @@ with the least relative error from gain·x on [0, bound], while the polynomial s
 """
 
 import math
-import warnings
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from qdiffuse.base.checks import positive_number
+from qdiffuse.base.warnings import warn
 
 _CEILING = 0.995  # The cap on |p| at grid points. Between them p is at most 0.4% higher (Bernstein).
 _MAX_DEGREE = 1001
@@ -60,10 +60,7 @@ class Ramp:
             )
         coefficients, error = _fit(self.degree, self.bound, self.peak)
         if error > self.tolerance:
-            warnings.warn(
-                f"the gain of degree {self.degree} is even to {error:.1e}, not to {self.tolerance:g}",
-                stacklevel=2,
-            )
+            warn(f"the gain of degree {self.degree} is even to {error:.1e}, not to {self.tolerance:g}")
         return coefficients
 
 

@@ -155,8 +155,8 @@ class Dilation(ABC):
             after: The typical size of x'.
         """
 
-    def review(self, steps: Sequence[AffineStep], warn: bool) -> float:
-        """The relative error that the dilation may add over these steps. ``warn`` if it is too large."""
+    def review(self, steps: Sequence[AffineStep], loud: bool) -> float:
+        """The relative error that the dilation may add over these steps. If ``loud``, warn of a large one."""
         return 0.0
 
     def identity(self) -> object:

@@ -5,7 +5,6 @@ recipe gives the PennyLane decomposition rule, the rule's resources, and gate co
 name a wire by its place, which is its index in ``op.wires``.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from numpy.typing import NDArray
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import finite_array
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate
 
@@ -103,7 +103,7 @@ def array(op: qp.operation.Operator, index: int) -> Array:
 def queue_gates(op: Any) -> None:
     """Queue the gates of an operation that has a ``recipe``."""
     if torch.is_grad_enabled() and any(torch.is_tensor(value) and value.requires_grad for value in op.data):
-        warnings.warn(_NO_GRADIENT.format(op.name), stacklevel=2)
+        warn(_NO_GRADIENT.format(op.name))
     recipe, labels = op.recipe(**op.resource_params), op.wires.labels
     for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
         wires = Wires([labels[place] for place in slot.places])

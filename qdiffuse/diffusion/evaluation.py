@@ -1,6 +1,5 @@
 """How close samples are to real data, and whether they copy it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from sklearn.svm import SVC
 from torch import Tensor, nn
 
 from qdiffuse.base.draws import seeded_weights, torch_generator
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.space import DataSpace, Label, data_array, find_classes, is_image, label_indices
 from qdiffuse.models.training.dataset import numbers_of
 from qdiffuse.models.training.kinds import find_rules, is_table
@@ -175,7 +175,7 @@ def _copy_ratio(made: Tensor, held: Tensor, seen: Tensor) -> float | None:
     index = NearestNeighbors(n_neighbors=1).fit(seen.numpy())
     of_samples, of_real = (np.median(index.kneighbors(items.numpy())[0]) for items in (made, held))
     if of_real < 1e-6:
-        warnings.warn("no copy ratio: most of the real items are in the training data", stacklevel=3)
+        warn("no copy ratio: most of the real items are in the training data")
         return None
     return float(of_samples / of_real)
 

@@ -1,7 +1,6 @@
 """Fitting a model to data."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,6 +19,7 @@ from qdiffuse.base.checks import (
 )
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, check_writable
+from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.loading import check_sizes
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import FewStepSchedule, Schedule, VESchedule, make_schedule
@@ -278,9 +278,7 @@ def _start_mixture(
         model = start(whole_number("components", components))
         made = model.score.config()["components"]
         if made < components * len(sizes):
-            warnings.warn(
-                f"too few distinct rows for {components * len(sizes)} components: using {made}", stacklevel=4
-            )
+            warn(f"too few distinct rows for {components * len(sizes)} components: using {made}")
         return model
     tried: list[tuple[float, DiffusionModel]] = []
     for count in _COMPONENT_COUNTS:

@@ -1,7 +1,6 @@
 """Opening a saved or bundled model. Sizes in its config are checked before the model is built."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from qdiffuse.adapters.scheduler import DiffusersSchedule
 from qdiffuse.base.checks import import_extra, one_of, whole_number
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, expanded
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.autoencoder import Autoencoder, autoencoder_weights
 from qdiffuse.models.checkpoint import CONFIG, WEIGHTS, read_checkpoint
 from qdiffuse.models.model import DILATIONS, DiffusionModel, Tuning
@@ -59,7 +59,7 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
     bundled = bundled_models()
     folder = bundled[model] if isinstance(model, str) and model in bundled else expanded(model)
     if (Path(model) / CONFIG).is_file() and not Path(model).samefile(folder):
-        warnings.warn(f"{model!r} is the bundled model: write './{model}' for the folder here", stacklevel=2)
+        warn(f"{model!r} is the bundled model: write './{model}' for the folder here")
     if not folder.is_dir():
         raise FileNotFoundError(
             f"{str(model)!r} is neither a folder nor a bundled model ({', '.join(bundled)})"

@@ -3,7 +3,6 @@
 import inspect
 import secrets
 import time
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from qdiffuse.amplification.polynomial import Settings
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
+from qdiffuse.base.warnings import warn
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
@@ -233,10 +233,9 @@ class SampleJob:
                 "To keep a table's columns to their ranges, train with ranges=True (--keep-ranges)"
             )
         if gradients and any(rule.rounds for rule in model.space.rules.values()):
-            warnings.warn(
+            warn(
                 "whole-number and coded columns are rounded, and rounding has no slope: their gradients are "
-                "those of the values before it (straight-through). Fit with kinds='real' for exact ones",
-                stacklevel=3,
+                "those of the values before it (straight-through). Fit with kinds='real' for exact ones"
             )
         with torch.set_grad_enabled(gradients):
             sampler = options.sampler(model)
@@ -253,7 +252,7 @@ class SampleJob:
     def report(self, tuned: bool) -> dict[str, Any]:
         """The fields of a result that say what was chosen. It warns of choices that spoil the samples."""
         sampler = self.sampler
-        refreshes, error_estimate = sampler.review(warn=not tuned)
+        refreshes, error_estimate = sampler.review(loud=not tuned)
         return {
             "qubits": sampler.qubits + self.backend.extra_qubits + self.backend.fresh_wires,
             "steps": len(sampler.steps),

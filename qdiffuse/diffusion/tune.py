@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from tqdm.auto import tqdm
 
 from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.base.draws import Draws
+from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.sample import SamplerLayer
 from qdiffuse.dilations.paper.chain import Chain, choose_chain, design_chain
 from qdiffuse.models.model import DiffusionModel, Tuning, check_model
@@ -97,10 +97,9 @@ def tune(
                 least, best = checked, copy.deepcopy(tuning)
             bar.set_postfix(loss=f"{checked:.3g}")
     if least == first:
-        warnings.warn(
+        warn(
             "tuning did not lower the loss, so the small circuit keeps all of its error: lower the learning "
-            "rate or raise the iterations",
-            stacklevel=2,
+            "rate or raise the iterations"
         )
     for weight in trainable:
         weight.requires_grad_()

@@ -1,6 +1,5 @@
 """The one door through which circuits reach a device, and the choice of the form in which they run there."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -11,6 +10,7 @@ import torch
 
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import Circuit, padded
 from qdiffuse.circuits.deferred import fresh_wires
 from qdiffuse.execution.devices import (
@@ -217,10 +217,9 @@ class Backend:
     def _meters(self, draws: Draws, step: int) -> list[Meter]:
         method = postselection_method(self.device, self.shots) if FORMS[self.form].mid_circuit else None
         if method and self.shots is None and is_transformed(self.device):
-            warnings.warn(
+            warn(
                 "without shots, the device hides how much a mid-circuit measurement discards, so log_success "
-                "assumes ideal gates: set shots to have it counted",
-                stacklevel=2,
+                "assumes ideal gates: set shots to have it counted"
             )
         seeds = (draws.uniform("shots", step) * 2**53).long().tolist()
         return [Meter(self.device, self.shots, method, np.random.default_rng(seed)) for seed in seeds]

@@ -16,6 +16,8 @@ import scipy.sparse
 from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.tape import QuantumScript
 
+from qdiffuse.base.warnings import warn
+
 _applies_projectors: dict[tuple[type, str], bool] = {}
 _LAST_RUN = {"_statevector", "_current_job"}  # What Lightning and Qiskit keep of it, and cannot pickle.
 _PLAIN_PACKAGES = ("pennylane", "pennylane_lightning", "qdiffuse")
@@ -103,10 +105,9 @@ def gets_matrices(device: qp.devices.Device, gradients: bool) -> bool:
             "a device with noise or transforms gets real gates, which carry no gradient: use a plain "
             "device, or call this under torch.no_grad()"
         )
-    warnings.warn(
+    warn(
         f"real gates carry no gradient, so {type(device).__name__} gets a few large matrices, and any noise "
-        "that it adds to gates is left out",
-        stacklevel=2,
+        "that it adds to gates is left out"
     )
     return True
 
@@ -146,11 +147,10 @@ def _warn_of_unused_readout_noise(device: qp.devices.Device, tape: QuantumScript
         for model in (*device.targs, *device.tkwargs.values()):
             conditions = list(model.meas_map) if isinstance(model, qp.NoiseModel) else []
             if conditions and not any(holds(read) for holds in conditions for read in tape.measurements):
-                warnings.warn(
+                warn(
                     f"the device's readout noise does not act: it is for {', '.join(map(str, conditions))}, "
                     f"and this circuit ends in a {type(tape.measurements[0]).__name__}. Name that "
-                    "measurement in the noise model, or use default.mixed with readout_prob",
-                    stacklevel=2,
+                    "measurement in the noise model, or use default.mixed with readout_prob"
                 )
         device = device.original_device
 

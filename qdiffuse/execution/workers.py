@@ -5,7 +5,6 @@ import os
 import pickle
 import threading
 import traceback
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -18,6 +17,7 @@ import joblib
 import psutil
 
 from qdiffuse.base.checks import import_extra
+from qdiffuse.base.warnings import warn
 from qdiffuse.execution.devices import pickling_rule
 
 Task = TypeVar("Task")
@@ -90,7 +90,7 @@ def _on_dask(packed: bytes, tasks: Iterable[Any], client: Any) -> Iterator[bytes
     distributed = import_extra("distributed", "dask")
     threads = sum(client.nthreads().values())
     if not threads:
-        warnings.warn("the Dask cluster has no workers: waiting for one to join", stacklevel=1)
+        warn("the Dask cluster has no workers: waiting for one to join")
     try:
         # As a Dask task of its own, the job travels once, and is made again if the worker that held it dies.
         job = client.submit(bytes, packed)

@@ -1,6 +1,5 @@
 """Checking the counts that a user brings back, and telling whether they can be a given job's."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import listed
+from qdiffuse.base.warnings import warn
 from qdiffuse.readout.ratios import BlochVectors
 
 _MOST_SHOTS = 10**15
@@ -121,7 +121,7 @@ def review_acceptance(samples: Sequence[Sequence[Tally]], successes: Sequence[fl
     ):
         if stories:
             others = f", and {len(stories) - 1:,} more are like it" if stories[1:] else ""
-            warnings.warn(f"{stories[0]}{others}. {meaning}", stacklevel=4)
+            warn(f"{stories[0]}{others}. {meaning}")
 
 
 def _bit_string(name: str, key: Any, bits: int) -> str:

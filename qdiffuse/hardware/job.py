@@ -3,7 +3,6 @@
 import copy
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,6 +18,7 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath, expanded
+from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.sample import SampleJob, SampleResult, result_fields
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import InMemory, collect
@@ -240,10 +240,7 @@ def export(
             require_memory(f"a job of {n:,} samples", n * sum(map(len, qasm)), "export fewer at a time")
     if (least := min(record.success for record in records)) < _HOPELESS:
         advice = "fewer steps or a larger unit" if options.dilation.chain is None else "the compact dilation"
-        warnings.warn(
-            f"even without noise, a program passes only a share of {least:.1e} of its shots: use {advice}",
-            stacklevel=3,
-        )
+        warn(f"even without noise, a program passes only a share of {least:.1e} of its shots: use {advice}")
     chosen = {"steps": options.steps, "dilation": sampler.dilation.name, "unit": sampler.dilation.unit}
     chosen["tolerance"] = None if tolerance is None else float(tolerance)
     given = {name: array.tolist() for name, array in vars(inputs).items() if array is not None}

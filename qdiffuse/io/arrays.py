@@ -4,7 +4,6 @@ import io
 import math
 import struct
 import tokenize
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.content import UNPACKING_ERRORS, ZIP_MARK, suffix_of
 from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import LABEL_NAMES
@@ -101,10 +101,9 @@ def _likely_arrays(
         return next(iter(names)), None
     if parts := _parts(members):
         data, found = parts[held_out]
-        warnings.warn(
+        warn(
             f"{path}: only {data!r} and {labels or found!r} are read, of {listed(sorted(members))} "
-            "(see --array and --label-array)",
-            stacklevel=2,
+            "(see --array and --label-array)"
         )
         return data, found
     by_size = sorted(names, key=lambda name: (name != "data", -members[name].file_size, name))
@@ -183,5 +182,5 @@ def labels_beside(path: Path) -> Path | None:
     for other in sorted(path.parent.iterdir()):
         if other.name.lower().removesuffix(".gz") == wanted and other.is_file():
             return other
-    warnings.warn(f"{path} is read without labels: {wanted} is not beside it (see --labels)", stacklevel=2)
+    warn(f"{path} is read without labels: {wanted} is not beside it (see --labels)")
     return None

@@ -1,6 +1,5 @@
 """Labels that come apart from their items, in an array or a file, and labels that look like none."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
 from qdiffuse.base.files import StrPath, expanded
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.arrays import is_idx, is_numpy, read_arrays, read_idx
 from qdiffuse.io.content import read_content
 from qdiffuse.io.problems import Options, counted, refusal, suspect
@@ -33,9 +33,7 @@ def one_for_each(source: StrPath, labels: NDArray, shape: Sequence[int]) -> NDAr
         return labels.reshape(-1)
     is_table = labels.ndim == 2 and len(labels) == count and labels.dtype.kind in "biuf"
     if is_table and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
-        warnings.warn(
-            f"{source}: the labels are one-hot, and are read as 0 to {labels.shape[1] - 1}", stacklevel=2
-        )
+        warn(f"{source}: the labels are one-hot, and are read as 0 to {labels.shape[1] - 1}")
         return labels.argmax(1)
     raise ValueError(
         f"{source} must have one label for each item, but the labels have shape {labels.shape} "

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qdiffuse.base.checks import whole_number
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.pictures.pixels import Shades, with_colours
 from qdiffuse.io.problems import refusal
 from qdiffuse.models.space import DataSpace, is_image, picture_shape
@@ -70,15 +70,12 @@ def pixels_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Dataset
             raise refusal(f"{message}: give --size {width}x{height}", size=f"{width}x{height}")
         raise ValueError(message)
     if data[0].size > space.size:
-        warnings.warn(f"{path}: colour is read as grey, as the model has it", stacklevel=2)
+        warn(f"{path}: colour is read as grey, as the model has it")
     images = with_colours(data.reshape(len(data), -1, height, width), space.shape)
     return replace(dataset, data=_scaled(path, images, Shades.of(space)))
 
 
 def _scaled(path: Path, pixels: np.ndarray, shades: Shades) -> np.ndarray:
     if shades != Shades(0, white := np.iinfo(pixels.dtype).max):
-        warnings.warn(
-            f"{path}: pixels of 0 to {white} are scaled to the model's {shades.black:g} to {shades.white:g}",
-            stacklevel=2,
-        )
+        warn(f"{path}: pixels of 0 to {white} are scaled to the model's {shades.black:g} to {shades.white:g}")
     return shades.to_values(pixels)

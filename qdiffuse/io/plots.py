@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.files import StrPath, check_writable, replacing
+from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.sample import SampleResult
 from qdiffuse.io.pictures.pixels import for_display
 from qdiffuse.io.writing import samples_of
@@ -48,7 +49,7 @@ def save_figure(figure: Figure, path: StrPath) -> None:
     for message in {
         lacking if "missing from font" in str(one.message) else str(one.message) for one in caught
     }:
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
 
 def plot_samples(

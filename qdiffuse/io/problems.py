@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from qdiffuse.base.warnings import QdiffuseWarning, warn
+
 Options = Mapping[str, Any]
 """Arguments of :func:`read_data`, by name."""
 Result = TypeVar("Result")
@@ -53,7 +55,7 @@ class Unsettled(ValueError):
         return "\n".join(self.lines() + ([f"read_data reads it if you also give: {call}"] if call else []))
 
 
-class Suspicion(UserWarning):
+class Suspicion(QdiffuseWarning):
     """Something that is read as data, but does not look like it. ``remedy`` would leave it out."""
 
     def __init__(self, message: str, remedy: Options | None = None) -> None:
@@ -67,7 +69,7 @@ def refusal(message: str, **remedy: Any) -> Unsettled:
 
 
 def suspect(message: str, **remedy: Any) -> None:
-    warnings.warn(Suspicion(message, remedy), stacklevel=3)
+    warn(Suspicion(message, remedy))
 
 
 def settled(read: Callable[[Options], Result], given: Options) -> Result:

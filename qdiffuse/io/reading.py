@@ -1,6 +1,5 @@
 """:func:`read_data`, which recognises the kind of a data source and passes it to the right reader."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.files import StrPath, expanded
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.arrays import (
     ARRAY_SUFFIXES,
     has_test_part,
@@ -116,12 +116,9 @@ def read_data(
     space = None if model is None else check_model(model).space
     dataset = read_source(source, options, space, held_out)
     if held_out and not (has_held_out(source) and array is None):
-        warnings.warn(f"held_out has no effect: {source} is read whole", stacklevel=2)
+        warn(f"held_out has no effect: {source} is read whole")
     if space is not None and (found := dataset.data.shape[1:] or (1,)) != space.shape:
-        warnings.warn(
-            f"{source} does not fit the model: its items have shape {found}, and the model's {space.shape}",
-            stacklevel=2,
-        )
+        warn(f"{source} does not fit the model: its items have shape {found}, and the model's {space.shape}")
     return dataset
 
 
@@ -140,9 +137,7 @@ def read_source(source: StrPath, options: Options, space: DataSpace | None, held
     path = expanded(source)
     if isinstance(source, str) and source in NAMED:
         if path.exists():
-            warnings.warn(
-                f"{source!r} is the known data set: write './{source}' for the one here", stacklevel=2
-            )
+            warn(f"{source!r} is the known data set: write './{source}' for the one here")
         _only(given, (), f"the data set {source!r}")
         return NAMED[source]()[held_out]
     if not path.exists():
@@ -232,5 +227,5 @@ def read_item(source: str, shape: tuple[int, ...], shades: Shades) -> NDArray:
     if (height, width) != wanted[1:]:
         raise ValueError(f"{path} must be {wanted[2]}×{wanted[1]} pixels, but is {width}×{height}")
     for loss in picture.losses:
-        warnings.warn(f"{path}: {loss}", stacklevel=2)
+        warn(f"{path}: {loss}")
     return shades.to_values(with_colours(picture.pixels[None], shape)[0])

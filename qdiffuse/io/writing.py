@@ -1,7 +1,6 @@
 """Writing samples to files, with the units and column names of the training data."""
 
 import csv
-import warnings
 from collections.abc import Callable
 from itertools import chain, permutations
 from pathlib import Path
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from qdiffuse.base.files import StrPath, check_writable, expanded, replacing
+from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.sample import SampleResult
 from qdiffuse.io.pictures.folders import folder_names
 from qdiffuse.io.pictures.pixels import Shades, for_display
@@ -120,7 +120,7 @@ def _write_pictures(folder: Path, space: DataSpace, samples: NDArray, labels: La
     names, shades = folder_names(space.classes or ()), Shades.of(space)
     pictures = for_display(samples)
     if shades == Shades(0, 65535) and pictures.ndim == 4:
-        warnings.warn("colours of 16 bits are written as 8 bits: an .npy file keeps all", stacklevel=3)
+        warn("colours of 16 bits are written as 8 bits: an .npy file keeps all")
     for place, item in enumerate(pictures):
         home = folder if labels is None else folder / names[labels[place]]
         home.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,6 @@ and the length says how much coherence was left.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.execution.flagged import FlaggedRun
 from qdiffuse.execution.meter import Meter, count_all
 
@@ -239,21 +239,19 @@ def review_readouts(reading: Reading) -> None:
     if reading.fading is None or reading.coherence is None:
         return
     if (faded_below(reading.fading, LEAST_COHERENCE) & (reading.coherence >= LEAST_COHERENCE)).any():
-        warnings.warn(
+        warn(
             "the device's noise takes some coherence at every readout, and the losses together have shrunk "
             "the samples. Neither result.coherence, which is one readout's, nor the standard errors show "
-            "that: use fewer steps, dilation='compact', or a quieter device",
-            stacklevel=2,
+            "that: use fewer steps, dilation='compact', or a quieter device"
         )
 
 
 def review_errors(uncertainty: Uncertainty) -> None:
     """Warn if the shots leave most of a sample's standardised values unknown."""
     if (uncertainty.variances.median(-1).values > 1).any():
-        warnings.warn(
+        warn(
             "the shots leave errors larger than the data's spread, so some samples mean nothing: use more "
-            "shots, a quieter device, or in the compact dilation a unit nearer the default",
-            stacklevel=2,
+            "shots, a quieter device, or in the compact dilation a unit nearer the default"
         )
 
 
@@ -277,11 +275,10 @@ def read_ratios(shares: Tensor, shots: Shots, size: int, pooled: bool) -> Readin
     vectors = BlochVectors.of(shares, shots, size)
     ratios, uncertainty = _by_pooling(first, second, fewest) if pooled else _by_angle(vectors, fewest)
     if vectors.lost:
-        warnings.warn(
+        warn(
             "the device's noise has left too little coherence for some samples to mean anything, and their "
             "standard errors do not show that: see result.coherence, and use fewer steps or values, or a "
-            "quieter device",
-            stacklevel=2,
+            "quieter device"
         )
     log_success = shares.sum(-1).mean().log()
     reading = Reading(ratios, log_success[None], coherence=vectors.length[None], fading=vectors.fading[None])
@@ -332,10 +329,9 @@ def _by_angle(vectors: BlochVectors, shots: int | None) -> tuple[Tensor, Uncerta
     most = math.pi - counts.sum(0).rsqrt()
     ratios = (angles.clamp(-most, most) / 2).tan()
     if not seen.all():
-        warnings.warn(
+        warn(
             "some values got no accepted shot. They are left at their means, with errors that say so: use "
-            f"more than shots={shots:,}",
-            stacklevel=2,
+            f"more than shots={shots:,}"
         )
     # A few signs may all agree by chance. Two more, one of each kind, keep the stated error above 0.
     z, x = torch.stack([z, x]) * counts / (counts + 2)

@@ -1,6 +1,5 @@
 """The arrays that a caller gives to :func:`sample`, checked, and cut into batches."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from qdiffuse.base.checks import finite_array
 from qdiffuse.base.draws import Draws
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.space import label_indices
 
@@ -135,10 +135,9 @@ def first_sample(model: DiffusionModel, seed: int = TYPICAL_SEED) -> SampleBatch
 
 def _warn_of_other_units(image: Tensor, bounds: Sequence[float] | None) -> None:
     if bounds is not None and (image - image.clamp(*bounds)).abs().max() > 2 * (bounds[1] - bounds[0]):
-        warnings.warn(
+        warn(
             f"image runs from {image.min():g} to {image.max():g}, but the model's pixels run from "
-            f"{bounds[0]:g} to {bounds[1]:g}: give it in those units",
-            stacklevel=4,
+            f"{bounds[0]:g} to {bounds[1]:g}: give it in those units"
         )
 
 

@@ -1,6 +1,5 @@
 """What every sampler can do: go from noise to a sample, whole or one step at a time."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Generic, TypeVar
@@ -8,6 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import AffineStep, Dilation
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.flagged import AffineRun, FlaggedRun
@@ -38,7 +38,7 @@ class BaseSampler(ABC):
         """The backend in the form that suits this sampler's circuits. ``typical`` gives a batch of one."""
 
     @abstractmethod
-    def review(self, warn: bool) -> tuple[int, float]:
+    def review(self, loud: bool) -> tuple[int, float]:
         """The refreshes of one sample, and the relative error that the dilation may add to it."""
 
     @abstractmethod
@@ -80,12 +80,12 @@ class Sampler(BaseSampler, Generic[State]):
     def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
         return backend.fitted(self.qubits, self.refreshes, torch.no_grad()(lambda: self.trace(typical())))
 
-    def review(self, warn: bool) -> tuple[int, float]:
+    def review(self, loud: bool) -> tuple[int, float]:
         steps = list(self.planned.values())
         if not steps:
             cause = "the only step ends without noise, so it is the network's output"
-            warnings.warn(f"no circuit runs: {cause}", stacklevel=4)
-        return sum(step.refreshes for step in steps), self.dilation.review(steps, warn)
+            warn(f"no circuit runs: {cause}")
+        return sum(step.refreshes for step in steps), self.dilation.review(steps, loud)
 
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
         states = enumerate(self.walk(batch, backend))

@@ -1,7 +1,6 @@
 """The chain options that :func:`solve` and :func:`second_moment` share, and the report that both return."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,6 +11,7 @@ from pennylane import QueuingManager
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import choose_dilation
 from qdiffuse.dilations.paper.chain import (
     DEFAULT_TOLERANCE,
@@ -129,10 +129,9 @@ class ChainOptions:
         if self.refresh == "window":
             leakage = _window_error(chain, lengths)
             if leakage > max(10 * error, self.tolerance or DEFAULT_TOLERANCE):
-                warnings.warn(
+                warn(
                     f"{len(lengths):,} window refreshes amplify what leaks into the window, to an error of "
-                    f"about {leakage:.1e}. Use refresh='mode', or fewer and longer segments.",
-                    stacklevel=3,
+                    f"about {leakage:.1e}. Use refresh='mode', or fewer and longer segments."
                 )
             error = max(error, leakage)
         return {

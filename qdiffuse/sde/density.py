@@ -5,7 +5,6 @@ chain that is in use, and σ is ``(w, w, size, size)``. After a mode refresh W i
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import Wiring
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.dilations.paper.steps import Hop, averaged_operations
@@ -97,10 +97,9 @@ class DensityCircuit:
                 f"got {self.name!r}"
             )
         if self.device.shots:
-            warnings.warn(
+            warn(
                 f"the device's {self.device.shots.total_shots:,} shots are not used: second_moment reads the "
-                "exact density matrix, and has no error bars. solve measures paths with shots",
-                stacklevel=3,
+                "exact density matrix, and has no error bars. solve measures paths with shots"
             )
         labels = self.device.wires or qp.wires.Wires(range(plan.qubits))
         if len(labels) < plan.qubits:

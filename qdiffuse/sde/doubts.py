@@ -1,9 +1,8 @@
 """Warnings about paths that ran, but may mislead. The time step has its own, in :mod:`step_error`."""
 
-import warnings
-
 from torch import Tensor
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.readout.ratios import faded_below
 from qdiffuse.sde.splitting import Splitting
 
@@ -19,11 +18,10 @@ def coherence_left(fading: Tensor) -> Tensor:
     and a path can vanish although no single readout looks bad.
     """
     if faded_below(fading, 1 - _MOST_LOST).any():
-        warnings.warn(
+        warn(
             f"the device's noise has shrunk the paths by more than {_MOST_LOST:.0%}, and their standard "
             "errors do not show that. solution.coherence is about the share that is left: use fewer steps, "
-            "dilation='compact', or a quieter device",
-            stacklevel=2,
+            "dilation='compact', or a quieter device"
         )
     return (-fading[..., 0]).exp().clamp(max=1)
 
@@ -31,10 +29,9 @@ def coherence_left(fading: Tensor) -> Tensor:
 def review_range(values: Tensor) -> None:
     """Warn if values by time have overflowed at the last one."""
     if not values[-1].sum().isfinite():  # A sum makes no copy of values that are mapped from a file.
-        warnings.warn(
+        warn(
             "X grows beyond what a float can hold, so the result has infinite or NaN entries: end ts sooner, "
-            "or check A, in which a Hamiltonian H stands as -1j * H",
-            stacklevel=3,
+            "or check A, in which a Hamiltonian H stands as -1j * H"
         )
 
 
@@ -53,10 +50,9 @@ def review_trace(plan: Splitting, ts: Tensor, norms: Tensor, step_error: float) 
     rates = (abs(rate) for t in plan.times for rate in plan.system.spectrum(t))
     if len(short) and all(rate * (ts[-1] - ts[0]) < 1e-6 for rate in rates):
         first = int(short[0])
-        warnings.warn(
+        warn(
             f"this SDE keeps the mean of X†X, but at t={ts[first]:g} the {paths:,} paths hold only "
             f"{means[first]:.2g} ± {errors[first]:.1g} of it. The rest lies in rare paths that were not "
             "drawn, so means of the expectations and their standard errors are unreliable from there on: "
-            "draw far more paths, end ts sooner, or use second_moment",
-            stacklevel=3,
+            "draw far more paths, end ts sooner, or use second_moment"
         )

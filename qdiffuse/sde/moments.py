@@ -1,7 +1,6 @@
 """The second moment E[X X†] of a linear SDE, evolved as a density matrix. This is the paper's Algorithm I."""
 
 import time
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qdiffuse.base.checks import one_of, positive_number, require_memory
+from qdiffuse.base.warnings import warn
 from qdiffuse.dilations.paper.chain import DEFAULT_TOLERANCE, Chain
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.density import DensityCircuit, run_segments
@@ -56,10 +56,9 @@ class MomentSolution(RunReport):
         covariances = self.moments - self.means[:, :, None] * self.means[:, None, :].conj()
         error = self.error_estimate * float(self.moments.abs().max())
         if error > _MOST_QUIET_SHARE * covariances.abs().max():
-            warnings.warn(
+            warn(
                 f"the covariances may be off by {error:.1e}, because the mean is large beside the spread: "
-                "lower the tolerance, or write the SDE for X minus its mean",
-                stacklevel=2,
+                "lower the tolerance, or write the SDE for X minus its mean"
             )
         return covariances
 

@@ -6,7 +6,6 @@ estimate. Nothing that is computed here enters a result.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -16,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.dilations.paper.linalg import ancilla_maps, weak_generators
 from qdiffuse.sde.grid import Floats, chunks, rounded, step_grid, subdivided
 from qdiffuse.sde.splitting import channel_order
@@ -248,10 +248,9 @@ def review_steps(probes: Sequence[StepProbe], dt: float) -> float:
     else:
         cause = f"‖B_j‖²·dt reaches {noise:.3g}, and must be well below 1 for the weak step to hold"
     advised, checked = _advice(probes, longest, error, longest * min(1, 0.5 / (noise or 0.5)))
-    warnings.warn(
+    warn(
         f"the time step is too long: {cause}. Please lower dt: dt={advised:g} "
-        + (f"keeps the error near {_AIM:.0%}" if checked else "should do, by extrapolation"),
-        stacklevel=4,
+        + (f"keeps the error near {_AIM:.0%}" if checked else "should do, by extrapolation")
     )
     return error
 

@@ -7,7 +7,6 @@ postselects the particle in the window and returns it to its starting state.
 """
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 
 from qdiffuse.base.checks import one_of, positive_number, whole_number
+from qdiffuse.base.warnings import warn
 
 THETA = 2.0
 MAX_SITES = 1024
@@ -220,10 +220,9 @@ def warn_outside_light_cone(chain: Chain, length: float) -> None:
     """Warn if error from the chain's far end can reach the window in a hop with ‖K‖Δt = ``length``."""
     ratio = chain.light_cone_ratio(length)
     if ratio >= 1:
-        warnings.warn(
+        warn(
             f"the chain is outside its light cone: the ratio is {ratio:.2f} for ‖K‖Δt = {length:.3g} between "
-            "refreshes, and should be below 1. Use more sites, a shorter reach or a tolerance instead.",
-            stacklevel=3,
+            "refreshes, and should be below 1. Use more sites, a shorter reach or a tolerance instead."
         )
 
 

@@ -1,7 +1,6 @@
 """The hopping layer: the drift of one step, as a unitary on the chain and the system."""
 
 import math
-import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +9,7 @@ import pennylane as qp
 import torch
 from torch import Tensor
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.operation import BlockGate, StepOperation, counted_wires, parameter, qubits_for
 from qdiffuse.circuits.recipes import Array, Places, Recipe, Source, add_rule, array, constant, join, rotation
 from qdiffuse.circuits.synthesis import block_unitary, diagonal_phases, rotations_of
@@ -129,11 +129,10 @@ class HoppingLayer(DriftOperation):
     def _check_length(self) -> None:
         length, *_ = (float(np.abs(spectrum(self, index)).max()) for index in range(len(self.data)))
         if self.chain.cuts(length) > 1:
-            warnings.warn(
+            warn(
                 f"‖K‖ = {length:.3g} is beyond the chain's reach of {self.chain.reach:g}, so the hop may be "
                 f"off by {self.chain.error(length):.1e} of its size. Subtract a multiple of I from K, or cut "
-                f"the hop into {self.chain.cuts(length)} pieces with a Refresh after each.",
-                stacklevel=3,
+                f"the hop into {self.chain.cuts(length)} pieces with a Refresh after each."
             )
 
     def mode_blocks(self) -> Tensor:

@@ -5,7 +5,6 @@ which succeeds with a probability well below 1, however short the step.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -18,6 +17,7 @@ from pennylane.operation import Operator
 from torch import Tensor
 from torch.nn.functional import pad
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import AffineStep, Dilation, Step, Wiring, padded
 from qdiffuse.dilations.paper.chain import Chain, warn_outside_light_cone
 from qdiffuse.dilations.paper.hopping import HoppingLayer
@@ -264,13 +264,13 @@ Refresh       postselect the chain mid-circuit, and return it to |r⟩"""
         K = torch.cat([values, torch.zeros_like(values)], -1) + constant
         return PaperAffineStep(before, after, Hop.build(self.chain, K, diagonal=True), angle)
 
-    def review(self, steps: Sequence[Any], warn: bool) -> float:
+    def review(self, steps: Sequence[Any], loud: bool) -> float:
         error = sum(step.hop.pieces * self.chain.error(step.hop.length) for step in steps)
-        if warn and steps and self.own_chain:
+        if loud and steps and self.own_chain:
             warn_outside_light_cone(self.chain, max(step.hop.length for step in steps))
-        if warn and error > _MOST_QUIET_ERROR:
+        if loud and error > _MOST_QUIET_ERROR:
             advice = "lower the tolerance or tune the model"
-            warnings.warn(f"the chain's error may reach {error:.0%} of a sample: {advice}", stacklevel=4)
+            warn(f"the chain's error may reach {error:.0%} of a sample: {advice}")
         return error
 
 

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import MOST_ITEM_VALUES, one_of, require_memory, whole_number, within_limit
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.pictures.pixels import BACKGROUNDS, SUFFIXES, UNREAD, read_picture
 from qdiffuse.io.problems import counted, refusal
 from qdiffuse.models.space import Label, labels_from_text
@@ -86,7 +86,7 @@ def read_folder(folder: Path, size: Size | None, background: str | None) -> tupl
             data[place] *= 257
             losses["8 bits are scaled to 16, like the others"].append(path)
     for loss, affected in losses.items():
-        warnings.warn(f"{folder}: {loss}: {_some(folder, affected)}", stacklevel=2)
+        warn(f"{folder}: {loss}: {_some(folder, affected)}")
     names = [folder_label(path.parent.name) for path in paths if path.parent != folder]
     return Dataset(data[:, 0] if shape[0] == 1 else data, labels_from_text(names) if names else None), paths
 
@@ -128,16 +128,14 @@ def _find_pictures(folder: Path) -> list[Path]:
         )
         if not loose and not labelled:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     if not loose and not labelled:
         others = (
             f", only {_some(folder, left_out)}: for a table or an IDX file, give the file" if left_out else ""
         )
         raise ValueError(f"{folder} holds no pictures{others}")
     if left_out:
-        warnings.warn(
-            f"{folder}: left out as hidden, empty or no picture: {_some(folder, left_out)}", stacklevel=2
-        )
+        warn(f"{folder}: left out as hidden, empty or no picture: {_some(folder, left_out)}")
     return loose or labelled
 
 

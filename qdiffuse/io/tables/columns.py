@@ -1,11 +1,11 @@
 """Which columns of a table are values, which of those are coded texts, and which one holds the labels."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from qdiffuse.base.checks import listed
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import Problem, Unsettled, counted, refusal
 from qdiffuse.io.tables.cells import CellGrid, is_number, text_of
 from qdiffuse.io.tables.layout import TableLayout
@@ -45,9 +45,7 @@ def with_row_names(grid: CellGrid, layout: TableLayout, picked: Sequence[Column]
         return layout
     if grid.header is None and any(str(column).removeprefix("#") == str(last + 1) for column in picked):
         return layout
-    warnings.warn(
-        f"{grid.path}: the header is one cell short, so the first column is taken for row names", stacklevel=2
-    )
+    warn(f"{grid.path}: the header is one cell short, so the first column is taken for row names")
     return replace(layout, names=["", *layout.names])
 
 
@@ -98,10 +96,9 @@ def place_of(path: Path, layout: TableLayout, column: Column, option: str) -> in
     last, digits = layout.places[-1] + 1, name.removeprefix("#")
     if digits.isdecimal() and 1 <= int(digits) <= last:
         if found and found[0] != int(digits) - 1:
-            warnings.warn(
+            warn(
                 f"{path}: {option} {name} is taken for the name of column {found[0] + 1}: "
-                f"write '#{digits}' for column {digits}",
-                stacklevel=2,
+                f"write '#{digits}' for column {digits}"
             )
         found.append(int(digits) - 1)
     if found:
@@ -137,14 +134,14 @@ def _matched(path: Path, layout: TableLayout, places: list[int], wanted: Sequenc
     if problems:
         raise Unsettled(problems)
     if extra := [layout.describe(place) for place in sorted(free - set(values))]:
-        warnings.warn(f"{path}: the model does not have {', '.join(extra[:20])}: left out", stacklevel=2)
+        warn(f"{path}: the model does not have {', '.join(extra[:20])}: left out")
     return values
 
 
 def _with_names(path: Path, layout: TableLayout, places: list[int]) -> list[int]:
     if places[:1] == [0] and not layout.name(0) and _are_row_names(first := layout.down(0)):
         job = "counts" if all(map(str.isdecimal, first)) else "names"
-        warnings.warn(f"{path}, column 1: it has no name and {job} the rows, so is left out", stacklevel=2)
+        warn(f"{path}, column 1: it has no name and {job} the rows, so is left out")
         places = places[1:]
     named = sum(bool(layout.name(place)) for place in layout.places)
     if layout.is_inferred and not all(map(layout.name, places)) and 2 * named < len(places) - 1:

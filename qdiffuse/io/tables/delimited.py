@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count, islice
@@ -13,6 +12,7 @@ from statistics import median
 
 import charset_normalizer
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import CellGrid, Row, is_number, text_of
 
@@ -80,10 +80,9 @@ def _code_page(path: Path, content: bytes) -> str:
         )
     for encoding in _guesses(b"\n".join(places)):
         if _decoded(content, encoding) is not None:
-            warnings.warn(
+            warn(
                 f"{where}: the text is not UTF-8, and is read as {encoding}, which gives "
-                f"{others[0].decode(encoding, 'replace')[:60]!r}: if that is wrong, name the --encoding",
-                stacklevel=2,
+                f"{others[0].decode(encoding, 'replace')[:60]!r}: if that is wrong, name the --encoding"
             )
             return encoding
     raise ValueError(

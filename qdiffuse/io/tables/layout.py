@@ -1,6 +1,5 @@
 """Where a table lies among a file's rows: its title, its header and its first row of data."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
 
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import Cell, Row, is_missing, is_number, parse_number, text_of, unprotect
 
@@ -104,10 +104,7 @@ def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Coll
         titles, heading, body = _divide(path, sample, first, numeric, header is None)
     if titles:
         numbers = f"row {titles[0][0]}" if len(titles) == 1 else f"rows {titles[0][0]} to {titles[-1][0]}"
-        warnings.warn(
-            f"{path}, {numbers}: {_shown(titles[0][1])} is taken for a title, and left out (see --header)",
-            stacklevel=2,
-        )
+        warn(f"{path}, {numbers}: {_shown(titles[0][1])} is taken for a title, and left out (see --header)")
     return _layout(path, heading, body, header is None)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import require_memory
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import (
     TOTALS,
@@ -214,5 +214,5 @@ def with_likeliest_mark(scan: Callable[[str], TableScan], sample: Iterable[str])
                 f"{doubt}: give one of the two", decimal="," if first.grid.separator == ";" else "."
             )
         if first.grid.separator in ("\t", "|"):
-            warnings.warn(f"{doubt}: the first is taken", stacklevel=2)
+            warn(f"{doubt}: the first is taken")
     return first

@@ -1,7 +1,6 @@
 """Reading a table, from its grid of cells to a :class:`Dataset`."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed, one_of, whole_number
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import counted, refusal
 from qdiffuse.io.tables.cells import LABEL_NAMES, CellGrid, Row, code_of, parse_number, text_of, yes_or_no
 from qdiffuse.io.tables.columns import Column, ColumnRoles, choose_columns, with_row_names
@@ -95,18 +95,14 @@ def _warn_of_left_out(scan: TableScan, keep: NDArray, skipped: set[int]) -> None
     path = scan.grid.path
     if not keep.all():
         dropped = np.asarray(scan.rows)[~keep]
-        warnings.warn(
+        warn(
             f"{path}: {len(dropped):,} of {counted(len(keep), 'row')} left out as incomplete: "
-            f"{listed(dropped[:21].tolist())}",
-            stacklevel=2,
+            f"{listed(dropped[:21].tolist())}"
         )
     if len(scan.layout.places) == 1:  # In a table of one column, a blank row may be a value that is missing.
         between = (row for above, below in pairwise(scan.rows) for row in range(above + 1, below))
         if blanks := [row for row in between if row not in skipped]:
-            warnings.warn(
-                f"{path}: blank rows, or empty cells of its one column, are left out: {listed(blanks)}",
-                stacklevel=2,
-            )
+            warn(f"{path}: blank rows, or empty cells of its one column, are left out: {listed(blanks)}")
 
 
 def _dataset(scan: TableScan, keep: NDArray, known: dict[int, tuple[str, ...]]) -> Dataset:

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from xml.etree import ElementTree
 from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from qdiffuse.base.checks import listed, require_memory
+from qdiffuse.base.warnings import warn
 from qdiffuse.io.content import ZIP_MARK
 from qdiffuse.io.problems import refusal
 from qdiffuse.io.tables.cells import CellGrid, Row, cell_of, is_number
@@ -131,9 +131,7 @@ def _choose_sheet(path: Path, sheets: dict[str, _Sheet], visible: dict[str, bool
             sheet=max(likely, key=lambda title: len(tops[title])),
         )
     if len(filled) > 1:
-        warnings.warn(
-            f"{path}: only the sheet {likely[0]!r} is read, of {listed(filled)} (see --sheet)", stacklevel=2
-        )
+        warn(f"{path}: only the sheet {likely[0]!r} is read, of {listed(filled)} (see --sheet)")
     return likely[0]
 
 

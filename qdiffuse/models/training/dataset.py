@@ -1,7 +1,6 @@
 """Training data with its labels and names, from an array, a DataFrame or a torch ``Dataset``."""
 
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 
 from qdiffuse.base.checks import as_double, listed, require_memory
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.space import unnamed
 from qdiffuse.models.training.oddities import missing_codes, odd_column, summary_rows
 
@@ -47,7 +47,7 @@ def as_dataset(data: Any, labels: Any) -> Dataset:
     if _is_pandas(data, "DataFrame"):
         table = _from_frame(data, labels)
         for doubt in _doubts(data, table) if table.data.size else ():
-            warnings.warn(f"data, {doubt}", stacklevel=4)
+            warn(f"data, {doubt}")
         return table
     if isinstance(data, torch.utils.data.Dataset):
         data = _from_torch(data)

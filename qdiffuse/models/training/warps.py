@@ -6,12 +6,13 @@ Only the distinct values count, so a value that is often repeated makes no diffe
 """
 
 import math
-import warnings
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
+
+from qdiffuse.base.warnings import warn
 
 Knots = tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -60,10 +61,9 @@ def warn_of_outliers(values: NDArray) -> None:
     rest = rest[(cut := math.ceil(len(rest) / 1000)) : -cut]
     if len(rest) > 1 and 0 < _MOST_BLUR * rest.std() < values.std():
         farthest = max(values.min(), values.max(), key=lambda value: abs(value - rest.mean()))
-        warnings.warn(
+        warn(
             f"nearly all values lie between {rest[0]:g} and {rest[-1]:g}, but one is {farthest:g}, which "
-            "will blur the rest: clip it, or leave its item out",
-            stacklevel=5,
+            "will blur the rest: clip it, or leave its item out"
         )
 
 

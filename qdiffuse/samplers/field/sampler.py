@@ -98,5 +98,5 @@ class FieldSampler(BaseSampler):
         """Samples run one at a time. A batch only saves a worker some messages."""
         return min(16, max(1, _BATCH_PIXELS // math.prod(self.bands.shape)))
 
-    def review(self, warn: bool) -> tuple[int, float]:
+    def review(self, loud: bool) -> tuple[int, float]:
         return self.refreshes, 0.0

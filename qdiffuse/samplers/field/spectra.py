@@ -1,12 +1,12 @@
 """Models of stationary Gaussian fields, from their power spectra."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from qdiffuse.base.checks import MOST_MAGNITUDE, as_double
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import FieldSchedule, Schedule, make_schedule
@@ -106,7 +106,4 @@ def _warn_of_a_poor_fit(k: Array, asked: Array, given: Array) -> None:
             if missed.any()
             else f"{1 - overlap:.0%} of the power moves to other modes of its octave"
         )
-        warnings.warn(
-            f"power has features that are narrower than the bands, so {what}: see model.score.spectrum()",
-            stacklevel=3,
-        )
+        warn(f"power has features that are narrower than the bands, so {what}: see model.score.spectrum()")

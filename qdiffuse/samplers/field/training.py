@@ -1,7 +1,6 @@
 """Fitting a field model: the data's power in each band, and whether such a model suits the data at all."""
 
 import math
-import warnings
 from functools import reduce
 from itertools import combinations
 from pathlib import Path
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import share_below_one
+from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule
@@ -52,10 +52,9 @@ def fit_field(
 
     seams, band = _has_seams(fields), bands.of_every_wave()
     if seams:
-        warnings.warn(
+        warn(
             "the data is not periodic, and the model is: the jump between opposite edges is smoothed away "
-            "before the spectrum is measured, which takes some power from the longest waves",
-            stacklevel=4,
+            "before the spectrum is measured, which takes some power from the longest waves"
         )
     (training, mean), (held, _) = (_band_powers(fields, rows, bands, band, seams) for rows in split)
     levels = matched_levels(bands, _radii(bands.shape), band.ravel(), np.ones(band.size), mean.ravel())
@@ -159,10 +158,9 @@ def _warn_unless_stationary(fields: Array) -> None:
         cause = f"some places are {min(ratio, 1000):.3g} times as rough as others, or more"
     else:
         return
-    warnings.warn(
+    warn(
         f"the data is far from stationary: {cause}. A field model is the same everywhere, so its samples "
-        "will not show that: remove it from the data, or use another score",
-        stacklevel=5,
+        "will not show that: remove it from the data, or use another score"
     )
 
 
@@ -206,4 +204,4 @@ def _warn_unless_isotropic(data: Array, model: Array, n: int) -> None:
         )
     else:
         return
-    warnings.warn(cause, stacklevel=5)
+    warn(cause)

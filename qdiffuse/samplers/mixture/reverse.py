@@ -1,6 +1,5 @@
 """The reverse SDEs of a mixture model, which turn noise into data. Each Gaussian has its own, linear one."""
 
-import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from qdiffuse.base.checks import listed, whole_number
 from qdiffuse.base.draws import Draws
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.space import DataSpace, label_indices
 from qdiffuse.samplers.mixture.score import MixtureScore
@@ -124,10 +124,9 @@ def _units(space: DataSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor
         shifts[:, place], scales[:, place] = a + b * shift, b * scale
     if warped:
         names = space.header[0]
-        warnings.warn(
+        warn(
             f"a warp is not linear, so in the columns {listed([names[place] for place in warped])} each "
             "Gaussian keeps its mean and spread but not its shape, and its correlations are approximate: "
-            "fit with kinds='raw' for a model that is linear throughout",
-            stacklevel=5,
+            "fit with kinds='raw' for a model that is linear throughout"
         )
     return shifts, scales
