@@ -7,7 +7,7 @@ import torch
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 from qdiffuse.cli.report import from_log
-from tests.reference.paper import one_channel
+from reference.paper import one_channel
 
 DILATIONS = ("paper", "compact")
 

@@ -4,65 +4,22 @@ The error is that of `mnist-latent`'s codes, over their distance from their comp
 mean squares over all samples and values. Ignoring the device, and taking the means, gives 1.
 """
 
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeMarrakesh, FakeTorino
 
 import qdiffuse as qd
 from benchmarks._measure import Rows
-from benchmarks._noisy import NoisyDevice, drawn_counts
+from reference.noisy import NoisyDevice
+from reference.trials.hardware import SHOTS, Digits, against_aer, gaussian
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
-SAMPLES, SHOTS = 20, 20_000
+SAMPLES = 20
 SWEPT_SAMPLES = 10
 GATE_SCALES = (0.1, 1, 3, 10, 20, 30)
 SWEPT_SHOTS = (500, 2_000, 5_000, 20_000, 100_000, 1_000_000)
-
-
-class Digits:
-    """A job of `mnist-latent`, its exact samples, and their components' means."""
-
-    def __init__(self, n: int, seed: int = 0, layout: str | None = None) -> None:
-        model, given = qd.load("mnist-latent"), {"seed": seed, "labels": [k % 10 for k in range(n)]}
-        self.job, self.exact = qd.export(model, n, layout=layout, **given), qd.sample(model, n, **given)
-        still = np.zeros((model.steps + 1, *self.exact.codes.shape))
-        self.means = qd.sample(model, n, latents=still[0], noise=still[1:], **given)
-        self.system_bits = self.exact.qubits - 2
-
-    def shares(self, device: NoisyDevice, circuits: Sequence[QuantumCircuit], **options: float) -> list:
-        return [(device.shares(one, self.system_bits, **options), one.num_clbits) for one in circuits]
-
-    def read(self, shares: list, shots: int = SHOTS) -> tuple[qd.SampleResult, bool]:
-        """The samples, and whether qdiffuse warned that they mean nothing."""
-        rng = np.random.default_rng(0)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = self.job.read([drawn_counts(*one, shots, rng) for one in shares])
-        return found, any("coherence" in str(one.message) for one in caught)
-
-    def error(self, found: qd.SampleResult, dim: int | None = None) -> np.ndarray:
-        misses, sizes = (
-            (codes - self.exact.codes).norm(dim=dim) for codes in (found.codes, self.means.codes)
-        )
-        return (misses / sizes).numpy()
-
-    def summary(self, found: qd.SampleResult) -> str:
-        return (
-            f"error {self.error(found):.3f} (worst sample {self.error(found, 1).max():.2f}); coherence "
-            f"{found.coherence.mean():.2f}; {found.log_success.exp().mean():.1%} accepted"
-        )
-
-
-def gaussian(size: int, steps: int) -> qd.DiffusionModel:
-    """Its values are correlated. Independent ones all get the same hop, which Qiskit shortens."""
-    root, schedule = np.random.default_rng(0).normal(size=(size, 2 * size)), qd.VESchedule(0.4, 5.0)
-    model = qd.from_moments([1.0], [np.zeros(size)], [root @ root.T], schedule=schedule)
-    model.steps = steps
-    return model
 
 
 def routing_rows(device: NoisyDevice) -> Rows:
@@ -77,21 +34,6 @@ def routing_rows(device: NoisyDevice) -> Rows:
                 f"{job.qubits} qubits, {job.two_qubit_gates} two-qubit gates; {routed:.0f} after routing "
                 f"(median of 3 seeds), {routed / counted:.2f} times the {counted} of `resources`",
             )
-
-
-def against_aer(device: NoisyDevice, job: qd.ExportedJob, system_bits: int, shots: int) -> list[float]:
-    """χ² of Aer's accepted counts against the quick simulator: as it is, and with two faults put in.
-
-    The faults, no gate errors and no waiting, show that the comparison can tell simulators apart.
-    """
-    (circuit,) = device.routed(job.qasm[1:2])
-    counts, outcomes = device.aer_counts(circuit, shots), range(2**system_bits)
-    found = np.array([counts.get(f"{outcome:0{circuit.num_clbits}b}", 0) for outcome in outcomes])
-    hurried = circuit.copy()
-    hurried.data = [step for step in circuit.data if step.name != "delay"]
-    cases = ((circuit, 1), (circuit, 0), (hurried, 1))
-    expected = (shots * device.shares(one, system_bits, gate_scale=scale) for one, scale in cases)
-    return [float(((found - one) ** 2 / one).sum()) for one in expected]
 
 
 def aer_rows(device: NoisyDevice, digits: Digits) -> Rows:

@@ -8,8 +8,8 @@ import numpy as np
 
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
-from tests.reference.paper import spde
-from tests.reference.sde import moment_equation
+from reference.paper import spde
+from reference.sde import moment_equation
 
 with warnings.catch_warnings(action="ignore"):
     import qutip

@@ -11,8 +11,8 @@ from torch import Tensor
 
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
-from tests.reference.paper import one_channel
-from tests.reference.sde import moment_equation
+from reference.paper import one_channel
+from reference.sde import moment_equation
 
 PATHS, STEPS, DT = 100_000, 64, 1 / 64
 REFERENCE_ROUNDS, REFERENCE_STEPS = 20, 256

@@ -12,7 +12,7 @@ import pennylane as qp
 
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times, peak_megabytes
-from tests.reference.spins import ising_in_qutip, ising_operators, qutip
+from reference.spins import ising_in_qutip, ising_operators, qutip
 
 SPINS, BIAS, SAMPLING_ERROR = 12, 0.005, 0.01
 TS, LONG = [0, 1], [0, 4]

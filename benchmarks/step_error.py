@@ -11,9 +11,9 @@ import pennylane as qp
 
 import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
-from tests.reference.paper import one_channel
-from tests.reference.spins import ising_operators
-from tests.sde.hard_cases import true_and_stated_errors, true_and_stated_local_errors
+from reference.paper import one_channel
+from reference.spins import ising_operators
+from reference.trials.step_error import true_and_stated_errors, true_and_stated_local_errors
 
 DRIFT, JUMPS = ising_operators(2)
 A, (B,) = one_channel()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qdiffuse as qd
-from tests.reference.dilated import chain_matrices, hop_matrix, weak_map
+from reference.dilated import chain_matrices, hop_matrix, weak_map
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,7 @@ from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.flagged import AffineRun
 from qdiffuse.samplers.inputs import SampleBatch
 from qdiffuse.samplers.mixture.sampler import CoherentSampler
-from tests.reference.gaussian import reverse_diffusion
+from reference.gaussian import reverse_diffusion
 from tests.tracing import trace_runs
 
 CHAIN, DRAWS, CHEAP = qd.design_chain(), Draws(0, 0, 1), Settings(peak=0.7, tolerance=1e-2)

@@ -17,9 +17,9 @@ from qdiffuse.dilations.compact.affine import (
 from qdiffuse.dilations.paper.refresh import PrepareState
 from qdiffuse.samplers.inputs import first_sample
 from qdiffuse.samplers.options import SampleOptions
+from reference.gaussian import reverse_diffusion
 from tests.circuits.helpers import expanded, random, surviving_branch, unit
 from tests.execution.shot_cases import Watched, pair_model, rms
-from tests.reference.gaussian import reverse_diffusion
 from tests.tracing import trace_runs
 
 NETWORK = qd.from_denoiser(lambda x, t: torch.tanh(x), (3,), prediction="sample")

@@ -12,7 +12,7 @@ from qdiffuse.samplers.field.band_gates import FieldPlaces, band_erasure, form_s
 from qdiffuse.samplers.field.bands import Bands
 from qdiffuse.samplers.field.operations import FieldPlan, FieldRun
 from qdiffuse.samplers.field.run import field_amplitudes
-from tests.reference.field import radii
+from reference.field import radii
 
 
 def random_run(shape, steps=2, readable=False):

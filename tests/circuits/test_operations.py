@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import expm
 
 import qdiffuse as qd
+from reference.dilated import chain_matrices, hop_matrix, weak_map
 from tests.circuits.helpers import hermitian, random, unit
-from tests.reference.dilated import chain_matrices, hop_matrix, weak_map
 
 CHAIN = qd.Chain(8, 0.3, 1)
 DEVICES = ["lightning.qubit", "default.qubit"]

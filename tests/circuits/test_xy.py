@@ -7,8 +7,8 @@ from scipy.linalg import expm
 
 import qdiffuse as qd
 from qdiffuse.dilations.paper.xy import XYPrepare, XYRefresh, xy_form
+from reference.dilated import chain_matrices
 from tests.circuits.helpers import hermitian, projected, random, surviving_branch, unit
-from tests.reference.dilated import chain_matrices
 from tests.tracing import trace_runs
 
 CHAIN = qd.Chain(4, 0.6, 1)

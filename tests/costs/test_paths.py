@@ -7,9 +7,9 @@ import pytest
 import qdiffuse as qd
 from qdiffuse.costs import paths
 from qdiffuse.sde.chain_options import ChainOptions
+from reference.spins import ising_operators
 from tests.circuits.helpers import surviving_branch
 from tests.costs.test_counting import CHAIN, counts, specs
-from tests.reference.spins import ising_operators
 
 
 def ising(spins, growth=0.0):

@@ -8,8 +8,8 @@ import torch
 
 import qdiffuse as qd
 from qdiffuse.samplers.field.training import BandLoss
+from reference.field import asked_power, by_octave, gaussian_fields, mean_power, radii, slope
 from tests.diffusion.test_fields import spectrum_of
-from tests.reference.field import asked_power, by_octave, gaussian_fields, mean_power, radii, slope
 
 
 def fit(fields, **options):

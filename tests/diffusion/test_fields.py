@@ -12,7 +12,7 @@ from scipy.stats import kurtosis
 import qdiffuse as qd
 from qdiffuse.diffusion.drawing import draw_step
 from qdiffuse.execution.gate_by_gate import projected_gates
-from tests.reference.field import asked_power, by_octave, mean_power, reverse_steps, slope
+from reference.field import asked_power, by_octave, mean_power, reverse_steps, slope
 
 POWERS = {
     "white": lambda k: 2.5,

@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 import qdiffuse as qd
 from qdiffuse.diffusion import evaluation
 from qdiffuse.models.training.trainer import Trainer
-from tests.reference.gaussian import reverse_diffusion
+from reference.gaussian import reverse_diffusion
 
 QUICK = {"components": 1, "width": 4, "iterations": 2}
 

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import qdiffuse as qd
-from tests.reference.gaussian import reverse_diffusion
+from reference.gaussian import reverse_diffusion
 
 SIGNAL = (1 - torch.linspace(1e-4, 0.02, 1000, dtype=torch.float64)).cumprod(0)
 COVARIANCE = torch.tensor([[2.0, 0.9, 0.0], [0.9, 0.5, 0.0], [0.0, 0.0, 0.01]], dtype=torch.float64)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from tests.reference.gaussian import reverse_diffusion
+from reference.gaussian import reverse_diffusion
 
 
 def error_against_classical(model, steps, n=4, **settings):

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm
 
 import qdiffuse as qd
-from tests.reference.dilated import chain_matrices
+from reference.dilated import chain_matrices
 
 
 @pytest.mark.parametrize("grid", ["zero", "paper"])

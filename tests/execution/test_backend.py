@@ -9,7 +9,7 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.flagged import AffineRun
-from tests.reference.dilated import log_success
+from reference.dilated import log_success
 
 
 @pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])

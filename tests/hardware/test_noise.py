@@ -3,8 +3,8 @@
 from qiskit_ibm_runtime.fake_provider import FakeKolkataV2, FakeMarrakesh
 
 import qdiffuse as qd
-from benchmarks._noisy import NoisyDevice
-from benchmarks.hardware import Digits, against_aer, gaussian
+from reference.noisy import NoisyDevice
+from reference.trials.hardware import Digits, against_aer, gaussian
 
 
 def test_digits_survive_the_noise_and_the_routing():

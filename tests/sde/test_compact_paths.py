@@ -10,8 +10,8 @@ import qdiffuse as qd
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilations.compact.scaled import ScaledMatrix
 from qdiffuse.sde.chain_options import ChainOptions
+from reference import paper
 from tests.circuits.helpers import random, surviving_branch, unit
-from tests.reference import paper
 
 FAST = "qdiffuse.torch"
 REAL = qd.LinearSDE([[-1.0, 2.0], [0.0, -0.5]], B=[[[0.0, 0.6], [0.3, 0.0]]])

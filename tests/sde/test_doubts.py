@@ -5,7 +5,7 @@ import pennylane as qp
 import pytest
 
 import qdiffuse as qd
-from tests.reference.spins import ising_operators
+from reference.spins import ising_operators
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SPINS = qd.LinearSDE(*ising_operators(2)), [0, 1, 0, 0]

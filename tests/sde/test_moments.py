@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from tests.reference import paper
-from tests.reference.dilated import chain_matrices
-from tests.reference.sde import dilated_lindblad, moment_equation, weak_one_map
+from reference import paper
+from reference.dilated import chain_matrices
+from reference.sde import dilated_lindblad, moment_equation, weak_one_map
 
 A, B1, B2 = np.random.default_rng(1).normal(size=(3, 2, 2, 2)) @ [0.5, 0.5j]
 

@@ -15,11 +15,11 @@ import qdiffuse as qd
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilations.pauli import Factor, PauliHoppingLayer
 from qdiffuse.sde.chain_options import ChainOptions
+from reference.sde import moment_equation
+from reference.spins import ising_in_qutip, ising_operators
+from reference.trials.step_error import FAST, moment_by_parts, true_and_stated_local_errors, watched
 from tests.circuits.helpers import projected, random, surviving_branch, unit
 from tests.execution.worker_cases import PROCESSES
-from tests.reference.sde import moment_equation
-from tests.reference.spins import ising_in_qutip, ising_operators
-from tests.sde.hard_cases import FAST, moment_by_parts, true_and_stated_local_errors, watched
 
 A3, B3 = ising_operators(3)
 GROWTH = 0.4 * qp.X(0) @ qp.Y(1) - 0.3 * qp.Z(2) + (0.2 + 0.5j) * qp.I(0)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import qdiffuse as qd
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilations.paper.linalg import interaction_unitary, weak_generators
-from tests.reference.sde import dilated_step, weak_one_map, weak_two_map
+from reference.sde import dilated_step, weak_one_map, weak_two_map
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
 

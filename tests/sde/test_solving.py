@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import qdiffuse as qd
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.execution.backend import Backend
-from tests.reference import paper
+from reference import paper
 
 FAST = "qdiffuse.torch"
 JORDAN = qd.LinearSDE(*paper.jordan_block())

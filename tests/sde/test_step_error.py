@@ -7,9 +7,9 @@ import torch
 from scipy.sparse.linalg import aslinearoperator
 
 import qdiffuse as qd
-from tests.reference import paper
-from tests.reference.sde import moment_equation
-from tests.sde.hard_cases import FAST, TURN, random_system, true_and_stated_errors, watched
+from reference import paper
+from reference.sde import moment_equation
+from reference.trials.step_error import FAST, TURN, random_system, true_and_stated_errors, watched
 
 
 @pytest.mark.parametrize("seed", range(2, 10))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from tests.reference.dilated import chain_matrices, hop_matrix, interaction_matrix
+from reference.dilated import chain_matrices, hop_matrix, interaction_matrix
 
 
 def moment_equation(A, B, start, ts, max_step=np.inf):

@@ -1,4 +1,4 @@
-"""Random stiff and time-dependent SDEs with their true errors, for the tests and for a benchmark."""
+"""Random stiff and time-dependent SDEs with their true errors."""
 
 import re
 import warnings
@@ -15,8 +15,8 @@ from qdiffuse.execution.backend import Backend
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.paths import DISCRETE_STATES
 from qdiffuse.sde.planning import open_system, split
-from tests.reference.sde import moment_equation
-from tests.sde.test_orders import summed_moment
+from reference.sde import moment_equation
+from reference.trials.moments import summed_moment
 
 FAST = "qdiffuse.torch"
 TURN = np.array([[0, 1.0], [-1, 0]])

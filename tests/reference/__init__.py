@@ -1,1 +1,0 @@
-"""Classical calculations to check the package against. They import nothing from it."""
