@@ -1,15 +1,17 @@
 """Wrapping any trained torch denoising network as a score."""
 
+import pickle
+import random
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qdiffuse.adapters.randomness import watched
 from qdiffuse.base.checks import one_of, whole_number
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import DiscreteSchedule, FlowSchedule, Schedule, make_schedule
 from qdiffuse.models.score import NetworkScore
@@ -29,6 +31,7 @@ class ExternalScore(NetworkScore):
     """A network of the user's own, whose prediction is turned into an estimate of x₀."""
 
     kind = "external"
+    _most_rows = 0
 
     def __init__(
         self,
@@ -81,15 +84,33 @@ class ExternalScore(NetworkScore):
             time.to(like.device, torch.long if whole else like.dtype),
         ]
         if self.classes is not None:
-            inputs.append(self._labels(classes, len(x)).to(like.device))
-        with nullcontext() if self.training else watched(self.net):
-            out = self.predict(*inputs)
-        if not isinstance(out, Tensor) or out.shape != inputs[0].shape:
-            found = f"shape {tuple(out.shape)}" if isinstance(out, Tensor) else type(out).__name__
-            raise ValueError(
-                f"the network must return a tensor of shape {tuple(inputs[0].shape)}, got {found}"
-            )
+            inputs.append(self._own_indices(classes, len(x)).to(like.device))
+        out = self._output(*inputs) if self.training else self._watched_output(*inputs)
         return TO_SAMPLE[self.prediction](out.reshape(x.shape).to(x), x, alpha[:, None], sigma[:, None])
+
+    def _watched_output(self, x: Tensor, *others: Tensor) -> Tensor:
+        """The output, with a warning if it depends on more than the sample, so that no seed fixes it.
+
+        Sampling puts a module into evaluation mode, but not one that a function merely calls. So a function's
+        first batch is run twice more: as it is, and with every sample changed but the first.
+        """
+        untried = not isinstance(self.net, nn.Module) and self._most_rows < min(len(x), 2)
+        before, self._most_rows = _random_states(), max(self._most_rows, len(x))
+        trials = (x.clone(), 2 * x[:1] - x) if untried else ()
+        tried = [self._output(rows, *others).detach().clone() for rows in trials]
+        out, advice = self._output(x, *others), "in training mode: call .eval() on each module that it uses"
+        if _random_states() != before or (tried and _differ(out, tried[0])):
+            warn(f"a seed does not fix the samples: the network draws random numbers, like dropout {advice}")
+        elif tried and _differ(out[0], tried[1][0]):
+            warn(f"the network mixes the samples of a batch, like batch normalisation {advice}")
+        return out
+
+    def _output(self, x: Tensor, *others: Tensor) -> Tensor:
+        out = self.predict(x, *others)
+        if not isinstance(out, Tensor) or out.shape != x.shape:
+            found = f"shape {tuple(out.shape)}" if isinstance(out, Tensor) else type(out).__name__
+            raise ValueError(f"the network must return a tensor of shape {tuple(x.shape)}, got {found}")
+        return out
 
     def predict(self, *inputs: Tensor) -> Any:
         """Call the network. An output object with a ``sample`` field gives that field."""
@@ -103,7 +124,7 @@ class ExternalScore(NetworkScore):
             (one for one in own if one.is_floating_point()), torch.empty(0, device=self.class_weights.device)
         )
 
-    def _labels(self, classes: Tensor | None, n: int) -> Tensor:
+    def _own_indices(self, classes: Tensor | None, n: int) -> Tensor:
         """Convert class indices to the network's own, which skip ``null_label``."""
         if self.null_label is None:
             if classes is None:
@@ -114,6 +135,16 @@ class ExternalScore(NetworkScore):
         return (classes + (classes >= self.null_label)).masked_fill(
             classes.eq(len(self.class_weights)), self.null_label
         )
+
+
+def _random_states() -> list[object]:
+    of_torch = [one.get_state().tolist() for one in (torch.default_generator, *torch.cuda.default_generators)]
+    return [random.getstate(), pickle.dumps(np.random.get_state()), *of_torch]  # noqa: NPY002
+
+
+def _differ(one: Tensor, other: Tensor) -> bool:
+    """By more than rounding, which a GPU need not repeat."""
+    return bool((one - other).abs().max() > torch.finfo((1.0 * one).dtype).eps ** 0.5 * one.abs().max())
 
 
 def from_denoiser(

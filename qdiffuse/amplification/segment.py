@@ -52,7 +52,7 @@ class Query(Operation):
     def __init__(self, gates: GateList, inverted: bool = False, wires: Any = None) -> None:
         if wires is not None and Wires(wires) != gates.wires:
             gates = _moved(gates, dict(zip(gates.wires, wires, strict=True)))
-        self._hyperparameters = {"gates": gates, "inverted": inverted}
+        self.hyperparameters.update(gates=gates, inverted=inverted)
         super().__init__(wires=gates.wires)
 
     def decomposition(self) -> list[Operator]:

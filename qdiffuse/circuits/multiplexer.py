@@ -38,7 +38,7 @@ class MultiplexedRotation(StepOperation):
         one_of("gate", gate, ROTATIONS)
         angles = parameter("angles", angles, 1)
         controls = qubits_for("the number of angles", angles.shape[-1])
-        self._hyperparameters = {"gate": gate}
+        self.hyperparameters.update(gate=gate)
         super().__init__(
             angles, wires=counted_wires("MultiplexedRotation", wires, control=controls, target=1)
         )

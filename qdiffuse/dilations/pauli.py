@@ -77,7 +77,7 @@ class PauliHoppingLayer(StepOperation):
         weights = parameter("weights", weights, 1)
         if tuple(weights.shape) != (len(factors),):
             raise ValueError(f"weights must have shape ({len(factors)},), got {tuple(weights.shape)}")
-        self._hyperparameters = {"factors": tuple(factors), "chain": chain, "on_flag": on_flag}
+        self.hyperparameters.update(factors=tuple(factors), chain=chain, on_flag=on_flag)
         self.folds_its_ancillas = chain is None
         super().__init__(weights, wires=wires)
 

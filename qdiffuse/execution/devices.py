@@ -16,10 +16,10 @@ import scipy.sparse
 from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.tape import QuantumScript
 
+from qdiffuse.base.pennylane_private import LAST_RUN, shot_generator
 from qdiffuse.base.warnings import warn
 
 _applies_projectors: dict[tuple[type, str], bool] = {}
-_LAST_RUN = {"_statevector", "_current_job"}  # What Lightning and Qiskit keep of it, and cannot pickle.
 _PLAIN_PACKAGES = ("pennylane", "pennylane_lightning", "qdiffuse")
 
 
@@ -208,12 +208,9 @@ def takes_gates(device: qp.devices.Device, shots: int | None) -> bool:
 
 @contextmanager
 def seeded(device: qp.devices.Device, seed: int) -> Iterator[None]:
-    """Seed the shots of a PennyLane or Aer simulator inside the block, then restore its random state.
-
-    PennyLane takes a seed only when a device is made, so this sets the device's private generator.
-    """
+    """Seed the shots of a PennyLane or Aer simulator inside the block, then restore its random state."""
     with ExitStack() as restore:
-        if isinstance(generator := getattr(device, "_rng", None), np.random.Generator):
+        if isinstance(generator := shot_generator(device), np.random.Generator):
             bits = generator.bit_generator
             restore.callback(setattr, bits, "state", bits.state)
             bits.state = type(bits)(seed).state
@@ -227,9 +224,9 @@ def seeded(device: qp.devices.Device, seed: int) -> Iterator[None]:
 def pickling_rule(value: Any) -> Any:
     """A ``__reduce__`` value for the parts of a device that pickle cannot handle, or else NotImplemented."""
     if isinstance(value, qp.devices.Device | qp.devices.LegacyDevice):
-        kept = {name: None if name in _LAST_RUN else part for name, part in vars(value).items()}
+        kept = {name: None if name in LAST_RUN else part for name, part in vars(value).items()}
         # A facade that is unpickled in the usual way looks for its attributes without end.
-        if isinstance(value, qp.devices.LegacyDeviceFacade) or _LAST_RUN & set(kept):
+        if isinstance(value, qp.devices.LegacyDeviceFacade) or LAST_RUN & set(kept):
             return _rebuilt, (type(value), kept)
     if isinstance(value, qp.transforms.core.Transform) and (function := value.tape_transform) is not None:
         module, name = sys.modules.get(function.__module__), getattr(function, "__name__", "")

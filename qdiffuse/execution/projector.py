@@ -17,6 +17,7 @@ import torch
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import require_memory
+from qdiffuse.base.pennylane_private import with_matrix
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
 from qdiffuse.dilations.paper.refresh import unit_state
@@ -277,9 +278,7 @@ def fast_gate(gate: BlockGate, index_wires: Wires, idle: Wires = _NO_WIRES) -> q
         matrix = copy.copy(_pattern(batch * count, rows, size))
         matrix.data = blocks.ravel()
     sparse = not isinstance(matrix, np.ndarray)
-    op = copy.copy(_blank(idle, index_wires if batch > 1 else _NO_WIRES, gate.wires, sparse))
-    op.data = (matrix,)
-    return op
+    return with_matrix(_blank(idle, index_wires if batch > 1 else _NO_WIRES, gate.wires, sparse), matrix)
 
 
 @lru_cache(maxsize=64)

@@ -92,6 +92,15 @@ def test_a_network_that_a_seed_does_not_fix_is_warned_of(net, message):
         qd.sample(qd.from_denoiser(net, 3, "sample"), 2, 2)
 
 
+def test_a_function_is_called_twice_more_on_its_first_use_only():
+    rows = []
+    model = qd.from_denoiser(lambda x, t: rows.append(len(x)) or x.mul_(0.5), 3, "sample")
+    with warnings.catch_warnings(action="error"):
+        qd.sample(model, 5, 2)
+        qd.sample(model, 4, 2)
+    assert rows == [5] * 4 + [4] * 2
+
+
 def test_a_network_in_evaluation_mode_is_not_warned_of():
     class Net(nn.Sequential):
         def forward(self, x, t):

@@ -33,7 +33,7 @@ class DriftOperation(StepOperation):
         wires = counted_wires(
             type(self).__name__, wires, chain=width, system=qubits_for("the size of K", size)
         )
-        self._hyperparameters = {"chain": chain, "diagonal": diagonal}
+        self.hyperparameters.update(chain=chain, diagonal=diagonal)
         super().__init__(*params, wires=wires)
 
     @property

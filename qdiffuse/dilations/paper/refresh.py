@@ -42,7 +42,7 @@ class Prepare(StartOperation):
         qubits = qubits_for("the length of state", state.shape[-1])
         if len(qp.wires.Wires(wires)) != qubits:
             wires = counted_wires("Prepare", wires, chain=chain.qubits, system=qubits)
-        self._hyperparameters = {"chain": chain}
+        self.hyperparameters.update(chain=chain)
         super().__init__(state, wires=wires)
 
     @property
@@ -93,7 +93,7 @@ class PrepareState(StartOperation):
         wires = counted_wires(
             "PrepareState", wires, system=qubits_for("the length of state", state.shape[-1])
         )
-        self._hyperparameters = {"even_index": even_index}
+        self.hyperparameters.update(even_index=even_index)
         super().__init__(state, wires=wires)
 
     @property
@@ -152,7 +152,7 @@ class Refresh(StepOperation):
     def __init__(self, chain: Chain, wires: Any, kind: str = "mode", rescale: bool = False) -> None:
         one_of("kind", kind, READOUTS)
         wires = counted_wires("Refresh", wires, chain=chain.qubits, work=int(kind == "window"))
-        self._hyperparameters = {"chain": chain, "kind": kind, "rescale": rescale}
+        self.hyperparameters.update(chain=chain, kind=kind, rescale=rescale)
         self.closes_segment = kind != "window"
         super().__init__(wires=wires)
 

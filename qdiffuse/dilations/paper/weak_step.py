@@ -53,7 +53,7 @@ class WeakStep(StepOperation):
             )
         target, index = qubits_for("the size of generators", size), qubits_for("the number of states", count)
         wires = counted_wires("WeakStep", wires, ancilla=levels // 2, target=target, index=index)
-        self._hyperparameters = {"on_flag": on_flag}
+        self.hyperparameters.update(on_flag=on_flag)
         super().__init__(generators, states, wires=wires)
 
     @property

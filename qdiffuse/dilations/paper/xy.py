@@ -147,7 +147,7 @@ class XYPrepare(StepOperation):
         system = qubits_for("the length of state", state.shape[-1])
         if system == 0:
             raise ValueError("state must have at least 2 entries, got 1: pad it with a zero")
-        self._hyperparameters = {"chain": chain}
+        self.hyperparameters.update(chain=chain)
         super().__init__(state, wires=counted_wires("XYPrepare", wires, chain=chain.sites, system=system))
 
     @property
@@ -173,7 +173,7 @@ class XYRefresh(StepOperation):
 
     def __init__(self, chain: Chain, wires: Any, kind: str = "mode") -> None:
         one_of("kind", kind, READOUTS)
-        self._hyperparameters = {"chain": chain, "kind": kind}
+        self.hyperparameters.update(chain=chain, kind=kind)
         super().__init__(wires=counted_wires("XYRefresh", wires, chain=chain.sites))
 
     @property

@@ -55,7 +55,7 @@ class FieldOperation(StepOperation):
     ndim_params: ClassVar[tuple[int, ...]]
 
     def __init__(self, *data: Any, bands: Bands, wires: Any) -> None:
-        self._hyperparameters, at = {"bands": bands}, FieldPlaces(bands)
+        self.hyperparameters["bands"], at = bands, FieldPlaces(bands)
         wires = counted_wires(type(self).__name__, wires, pixel=at.flag, work=len(at) - at.flag)
         super().__init__(*data, wires=wires)
 

@@ -1,7 +1,5 @@
 """A sample of a field as the first operation of a user's own circuit."""
 
-import inspect
-import traceback
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +12,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import whole_number
+from qdiffuse.base.pennylane_private import refuse_wrappers
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.dilations.compact.affine import CompactRefresh
 from qdiffuse.execution.devices import open_device
@@ -92,7 +91,7 @@ class FieldState(qp.operation.StatePrepBase):
         self._hold(replace(run, plan=in_data_units), wires)
 
     def _hold(self, run: FieldRun, wires: Wires) -> None:
-        self._hyperparameters, self._work = {"run": run}, _missing_wires(run, wires)
+        self.hyperparameters["run"], self._work = run, _missing_wires(run, wires)
         super().__init__(wires=wires)
 
     @classmethod
@@ -100,19 +99,6 @@ class FieldState(qp.operation.StatePrepBase):
         op, (wires, hyperparameters) = object.__new__(cls), metadata
         op._hold(dict(hyperparameters)["run"], wires)
         return op
-
-    @property
-    def _queue_category(self) -> Any:
-        # A wrapper would act on the sparse matrix, which no gates can invert or control. PennyLane does not
-        # ask an operation whether it may be wrapped, but every wrapper reads this as it is made.
-        callers = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
-        if qp.ops.SymbolicOp.__init__.__code__ in callers:
-            raise ValueError(
-                "FieldState postselects in mid-circuit, so it cannot be inverted, controlled, conditioned or "
-                "raised to a power. On a simulator, qp.StatePrep(state.state_vector().ravel(), wires) can, "
-                "at the cost of loading every pixel"
-            )
-        return super()._queue_category
 
     @property
     def _run(self) -> FieldRun:
@@ -178,3 +164,10 @@ def _rule(wires: Wires, run: FieldRun) -> None:
 
 
 qp.add_decomps(FieldState, _rule)
+# A wrapper would act on the sparse matrix, which no gates can invert or control.
+refuse_wrappers(
+    FieldState,
+    "FieldState postselects in mid-circuit, so it cannot be inverted, controlled, conditioned or raised to a "
+    "power. On a simulator, qp.StatePrep(state.state_vector().ravel(), wires) can, at the cost of loading "
+    "every pixel",
+)
