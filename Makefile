@@ -7,7 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test lint docs
 
 demo: $(VENV)/.product
-	$(BIN)/qdiffuse sample mnist-latent -n 64 --out samples.npy --plot samples.png
+	$(BIN)/qdiffuse draw mnist-latent --dilation paper
+	$(BIN)/qdiffuse sample mnist-latent -n 64 --dilation paper --plot samples-paper.png
+	$(BIN)/qdiffuse sample mnist-latent -n 64 --dilation compact --out samples.npy --plot samples.png
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
