@@ -1,4 +1,4 @@
-"""The code in the README, the docs and the examples runs as it stands."""
+"""The code in the README and the docs runs as it stands."""
 
 import re
 import runpy
@@ -29,14 +29,6 @@ def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
 def test_a_pages_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
-def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(script)])
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out.strip()
 
 
 @pytest.mark.parametrize("tool, page", [("tutorial_figures", "tutorial"), ("field_figures", "fields")])

@@ -2,6 +2,8 @@ import numpy as np
 import pennylane as qp
 import pytest
 import torch
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_digits
 
 import qdiffuse as qd
 from reference.gaussian import reverse_diffusion
@@ -18,11 +20,29 @@ def error_against_classical(model, steps, n=4, **settings):
         [reverse_diffusion(*one, *levels, *flat) for one in zip(means, covariances, strict=True)]
     )
     classical = model.space.shift.numpy() + model.space.scale.numpy() * encoded
-    return np.abs(classical - result.samples.numpy().reshape(n, -1)).max(-1).min(0).max()
+    errors = np.abs(classical - result.samples.numpy().reshape(n, -1)).max(-1)
+    if model.classes is not None:
+        labels = np.array(model.classes)[model.score.component_classes]
+        errors[labels[:, None] != settings.get("labels", result.labels.numpy())] = np.inf
+    return errors.min(0).max()
 
 
 def test_digits_equal_the_same_steps_done_classically(digits):
     assert error_against_classical(digits, 16) < 1e-3
+
+
+def test_each_label_gives_a_sample_of_its_own_class(digits):
+    labels = np.array([3, 1, 4, 0, 5, 9, 2, 6, 8, 7])
+    assert error_against_classical(digits, 4, n=10, labels=labels) < 1e-3
+
+
+@pytest.mark.parametrize("labels", [None, np.arange(100) % 10], ids=["drawn", "given"])
+def test_a_sample_looks_like_the_real_digits_of_its_label(digits, labels):
+    result, real = qd.sample(digits, 100, 4, labels=labels, dilation="compact"), load_digits()
+    nearest = real.target[cdist(result.samples.flatten(1), real.data / 16).argmin(1)]
+    assert labels is None or np.array_equal(result.labels, labels)
+    assert np.mean(nearest == result.labels.numpy()) >= 0.9
+    assert set(nearest) == set(range(10))
 
 
 @pytest.mark.parametrize("schedule", ["ve", "linear", "cosine"])
