@@ -110,15 +110,7 @@ def plot_path(model: DiffusionModel, result: SampleResult, path: StrPath) -> Non
             frames, [""] * (len(frames) - len(steps)) + titles, (0, 1), len(steps), pitch=1.1
         )
         for row, label in enumerate((result.label_names or [])[: len(rows)]):
-            figure.axes[0].text(
-                -0.12,
-                1.1 * row + 0.5,
-                shortened(label, 12),
-                ha="right",
-                va="center",
-                size=8,
-                parse_math=False,
-            )
+            _caption(figure.axes[0], -0.12, 1.1 * row + 0.5, label, ha="right", va="center", size=8)
     else:
         figure = Figure(figsize=(2.4 * len(steps), 3), layout="constrained")
         panels = draw_panels(figure, list(states), result.label_names, model.space)
@@ -153,18 +145,14 @@ def _image_grid(
             image, cmap="gray", vmin=0, vmax=1, extent=(left, left + 1, top + 1, top), interpolation="nearest"
         )
         if labels is not None:
-            axes.text(
-                left + 0.5,
-                top + 1.04,
-                shortened(labels[place], 12),
-                ha="center",
-                va="top",
-                size=7,
-                parse_math=False,
-            )
+            _caption(axes, left + 0.5, top + 1.04, labels[place], ha="center", va="top", size=7)
     axes.set(xlim=(0, 1.1 * columns - 0.1), ylim=(pitch * rows, 0), aspect=height / width)
     axes.axis("off")
     return figure
+
+
+def _caption(axes: Axes, x: float, y: float, label: Label, ha: str, va: str, size: int) -> None:
+    axes.text(x, y, shortened(label, 12), ha=ha, va=va, size=size, parse_math=False)
 
 
 def shortened(text: object, most: int) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,25 +93,8 @@ def read_data(
     >>> read_data("digits").data.shape
     (1297, 8, 8)
     """
-    options: dict[str, Any] = {
-        "label_column": label_column,
-        "ignore_columns": ignore_columns,
-        "ignore_rows": ignore_rows,
-        "header": header,
-        "separator": separator,
-        "decimal": decimal,
-        "encoding": encoding,
-        "sheet": sheet,
-        "size": size,
-        "background": background,
-        "labels": labels,
-        "category_columns": category_columns,
-        "drop_incomplete": drop_incomplete or None,
-        "missing": missing,
-        "shape": shape,
-        "array": array,
-        "label_array": label_array,
-    }
+    arguments = locals() | {"drop_incomplete": drop_incomplete or None}  # None stands for "not given".
+    options = {name: arguments[name] for name in arguments if name not in ("source", "model", "held_out")}
     space = None if model is None else check_model(model).space
     dataset = read_source(source, options, space, held_out)
     if held_out and not (has_held_out(source) and array is None):
