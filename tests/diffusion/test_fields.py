@@ -281,3 +281,8 @@ def test_training_says_which_direction_the_model_will_miss(shape, shifts, messag
     white = np.random.default_rng(0).standard_normal((30, *shape))
     with pytest.warns(UserWarning, match=message):
         qd.fit(sum(np.roll(white, shift, (1, 2)) for shift in shifts), score="field")
+
+
+def test_a_field_state_cannot_be_conditioned(small):
+    with pytest.raises(ValueError, match="conditioned"):
+        qp.cond(qp.measure("c"), qd.FieldState)(small, range(4))
