@@ -31,7 +31,7 @@ pipeline.save_pretrained("zeros-pipeline")
 print("The command `qdiffuse sample zeros-pipeline` opens the saved pipeline.")
 
 
-# In any pipeline, one line moves the steps into circuits. The network stays classical.
+# In a pipeline, one line moves the steps into circuits. The network stays classical.
 def draw(**settings):
     pipeline.scheduler = qd.CircuitScheduler.from_config(scheduler.config, **settings)
     return pipeline(2, torch.Generator().manual_seed(0), num_inference_steps=8, output_type="np").images

@@ -1,4 +1,4 @@
-"""A scheduler for any diffusers pipeline, whose steps run as circuits. Importing this needs diffusers."""
+"""A scheduler for diffusers pipelines, whose steps run as circuits. Importing this needs diffusers."""
 
 import math
 from collections.abc import Mapping, Sequence
