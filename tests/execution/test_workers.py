@@ -118,11 +118,12 @@ def test_a_process_pool_gives_the_same(pool, call):
 
 
 def test_a_pool_that_breaks_says_so_and_keeps_the_finished_batches(tmp_path):
+    trials = 2  # A function is called so many more times at first, to see whether it is random.
     with ProcessPoolExecutor(1, PROCESSES) as pool, pytest.raises(ChildProcessError, match="process died"):
-        network(dying(after=9), executor=pool, stream=tmp_path)
+        network(dying(after=trials + 9), executor=pool, stream=tmp_path)
     calls = []
     assert_identical(network(lambda: calls.append(1), stream=tmp_path), alone(network))
-    assert len(calls) == (8 - 3) * 3
+    assert len(calls) == trials + (8 - 3) * 3
 
 
 @pytest.mark.parametrize("call", CALLS)
