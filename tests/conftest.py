@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import numpy as np
@@ -10,6 +11,17 @@ from qdiffuse.cli.main import main
 torch.set_num_threads(1)  # Two test processes share the machine.
 # A background job starts with SIGINT ignored, and so would the tests that press Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imports make millions of objects that stay. Spare the garbage collector from going over them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,9 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
+from multiprocessing import forkserver
 
+import dask
 import numpy as np
 import pennylane as qp
 import psutil
@@ -66,7 +68,12 @@ def pool():
 
 @pytest.fixture(scope="module")
 def client():
-    with LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster, set_as_default=False) as connected:
+    forkserver.ensure_running()  # Before Dask puts its own modules in the place of those that we preload.
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        LocalCluster(n_workers=2, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
         yield connected
 
 
@@ -93,17 +100,6 @@ def test_a_local_worker_ends_when_its_caller_is_killed(tmp_path):
         while psutil.Process(worker).status() != psutil.STATUS_ZOMBIE:
             assert time.monotonic() < deadline
             time.sleep(0.05)
-
-
-def test_workers_are_other_processes_and_their_errors_come_home():
-    home = os.getpid()
-
-    def visit():
-        if os.getpid() != home:
-            raise ValueError("raised abroad")
-
-    with pytest.raises(ValueError, match="raised abroad"):
-        paths(visit, workers=2)
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -145,6 +141,18 @@ def test_a_noisy_device_that_has_run_can_be_sent(name, options):
     expected = call(device=(noisy := after_cnots(qp.RY, 0.1, used)))
     with ThreadPoolExecutor(1) as threads:
         assert_identical(call(device=noisy, executor=threads), expected)
+
+
+# An error ends the local workers, which take seconds to start. So this follows the other tests of them.
+def test_workers_are_other_processes_and_their_errors_come_home():
+    home = os.getpid()
+
+    def visit():
+        if os.getpid() != home:
+            raise ValueError("raised abroad")
+
+    with pytest.raises(ValueError, match="raised abroad"):
+        paths(visit, workers=2)
 
 
 def endless():

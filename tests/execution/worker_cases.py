@@ -17,7 +17,7 @@ DRIFT, NOISE = np.array([[-1.0, 2.0], [0.0, -0.5]]), np.array([[0.0, 0.6], [0.3,
 
 # These processes share one import of torch and PennyLane, which takes seconds.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["qdiffuse.diffusion.sample", "qdiffuse.sde.solve"])
+PROCESSES.set_forkserver_preload([qd.sample.__module__, qd.solve.__module__])
 
 
 def mixture(**options):
