@@ -1,11 +1,33 @@
 """The figures on the cards of the larger bundled models. The torch device runs the same circuits, sooner."""
 
+import inspect
+from functools import cache
+
+import joblib
 import pytest
 
 import qdiffuse as qd
 from qdiffuse.diffusion.loading import bundled_models
 from qdiffuse.io.datasets import mnist, moons
 from tests.test_docs import ROOT
+
+mnist = cache(mnist)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_judge():
+    """``evaluate`` trains a classifier from a fixed seed. Train it once for the same data."""
+    module, trained = inspect.getmodule(qd.evaluate), {}
+    train = module.classifier_features
+
+    def remembered(images, classes):
+        if (key := joblib.hash((images.numpy(), classes.numpy()))) not in trained:
+            trained[key] = train(images, classes)
+        return trained[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "classifier_features", remembered)
+        yield
 
 
 @pytest.mark.parametrize("name", bundled_models())

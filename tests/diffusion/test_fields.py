@@ -83,11 +83,6 @@ def test_a_sample_does_not_depend_on_the_batch_or_the_device(small):
     assert (qd.sample(small, 3, seed=3).samples - expected).abs().min() > 0
 
 
-def test_workers_and_a_stream_give_the_same_samples(small, tmp_path):
-    result = qd.sample(small, 3, batch_size=1, workers=2, stream=tmp_path)
-    torch.testing.assert_close(result.samples, qd.sample(small, 3).samples)
-
-
 def test_a_path_has_the_noise_of_each_level():
     model = qd.from_spectrum((64, 64), lambda k: 1 / (1 + k))
     result = qd.sample(model, 4, keep_path=True)

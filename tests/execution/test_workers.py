@@ -82,6 +82,12 @@ def test_two_workers_give_the_same(call):
     assert_identical(call(workers=2), alone(call))
 
 
+def test_workers_and_a_stream_give_the_same_fields(tmp_path):
+    small = qd.from_spectrum((4, 4), lambda k: 9 / (1 + k**3))
+    result = qd.sample(small, 3, batch_size=1, workers=2, stream=tmp_path)
+    torch.testing.assert_close(result.samples, qd.sample(small, 3).samples)
+
+
 def test_the_command_line_uses_workers(cli, monkeypatch):
     monkeypatch.setattr(Backend, "batch_size", lambda *_: 2)
     expected = qd.sample(qd.load("digits"), 5, 3).samples
