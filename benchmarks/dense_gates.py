@@ -11,6 +11,7 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import StateRun
 from qdiffuse.samplers.inputs import SampleBatch
 from qdiffuse.samplers.mixture.sampler import CoherentSampler
 
@@ -46,7 +47,7 @@ def run() -> Rows:
     part = Circuit(whole.dilation, whole.initial, whole.steps[:TIMED_STEPS])
     tape = dense_tape(part)
     dense = part.dilation.chain.r @ device.execute(tape).reshape(4, 16, -1)[0]
-    fast = Backend("lightning.qubit").run(part).values[0].numpy()
+    fast = Backend("lightning.qubit").run(StateRun(part)).values[0].numpy()
     gap = np.abs(dense / np.linalg.norm(dense) - fast / np.linalg.norm(fast)).max()
 
     ours, baseline = best_times(lambda: qd.sample(model, n), lambda: device.execute(tape), repeats=3)

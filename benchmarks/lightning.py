@@ -15,7 +15,9 @@ import qdiffuse as qd
 from benchmarks._measure import Rows, best_times
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import StateRun
 from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.kinds import sampler_for
 from qdiffuse.samplers.options import SampleOptions
 
 
@@ -68,13 +70,13 @@ def share_outside_kernels(work: Callable[[], object]) -> float:
 def run() -> Rows:
     model, n = qd.load("digits"), 512
     with torch.no_grad():
-        circuit = SampleOptions.of(model, 16).sampler(model).trace(first_sample(model))[0].circuit()
+        circuit = sampler_for(model, SampleOptions.of(model, 16)).trace(first_sample(model))[0].circuit()
     tape, devices = (
         seven_gate_tape(circuit),
         [qp.device("lightning.qubit", wires=13, c_dtype=kind) for kind in (np.complex128, np.complex64)],
     )
     plain = circuit.dilation.chain.r @ devices[0].execute(tape).reshape(4, 16, -1)[0]
-    fast = Backend("lightning.qubit").run(circuit).values[0].numpy()
+    fast = Backend("lightning.qubit").run(StateRun(circuit)).values[0].numpy()
     gap = np.abs(plain / np.linalg.norm(plain) - fast / np.linalg.norm(fast)).max()
     single = qp.device("lightning.qubit", c_dtype=np.complex64)
     ours, ours_single, baseline = best_times(

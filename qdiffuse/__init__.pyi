@@ -9,9 +9,9 @@ from .costs.resources import resources as resources
 from .diffusion.evaluation import Evaluation as Evaluation
 from .diffusion.evaluation import evaluate as evaluate
 from .diffusion.fit import fit as fit
+from .diffusion.layer import SamplerLayer as SamplerLayer
 from .diffusion.loading import load as load
-from .diffusion.sample import SampleResult as SampleResult
-from .diffusion.sample import SamplerLayer as SamplerLayer
+from .diffusion.result import SampleResult as SampleResult
 from .diffusion.sample import sample as sample
 from .diffusion.tune import tune as tune
 from .dilations.paper.chain import Chain as Chain
@@ -32,7 +32,6 @@ from .io.plots import plot_samples as plot_samples
 from .io.reading import read_data as read_data
 from .io.writing import write_samples as write_samples
 from .models.model import DiffusionModel as DiffusionModel
-from .models.model import from_moments as from_moments
 from .models.schedules import CosineSchedule as CosineSchedule
 from .models.schedules import DiscreteSchedule as DiscreteSchedule
 from .models.schedules import FlowSchedule as FlowSchedule
@@ -41,6 +40,7 @@ from .models.schedules import VESchedule as VESchedule
 from .models.training.dataset import Dataset as Dataset
 from .samplers.field.spectra import from_spectrum as from_spectrum
 from .samplers.field.state import FieldState as FieldState
+from .samplers.mixture.moments import from_moments as from_moments
 from .samplers.mixture.score import MixtureScore as MixtureScore
 from .sde.equation import LinearSDE as LinearSDE
 from .sde.moments import MomentSolution as MomentSolution

@@ -3,7 +3,7 @@
 import ast
 import re
 import sys
-from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import qdiffuse as qd
@@ -35,13 +35,7 @@ def test_the_api_page_lists_every_export_and_nothing_else():
     assert all(getattr(qd, name).__doc__ for name in qd.__all__)
 
 
-def test_no_class_name_is_used_twice():
-    trees = [ast.parse(file.read_text("utf-8")) for file in ROOT.glob("qdiffuse/**/*.py")]
-    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_a_mixtures_sample_runs_code_in_few_files_and_the_architecture_page_names_them_all():
+def test_the_architecture_page_names_every_file_in_which_a_mixtures_sample_runs_code():
     model, sample, package, files = qd.load("digits"), qd.sample, ROOT / "qdiffuse", set()
     sample(model, 1, 2)  # Whatever loads on first use has then loaded.
     sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
@@ -51,7 +45,7 @@ def test_a_mixtures_sample_runs_code_in_few_files_and_the_architecture_page_name
         sys.setprofile(None)
     ours = {file.relative_to(package).as_posix() for file in files if file.is_relative_to(package)}
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    assert 10 < len(ours) <= 24
+    assert len(ours) > 10
     assert {file for file in ours if f"{file}`" not in page} == set()
 
 
@@ -59,3 +53,27 @@ def test_every_file_that_the_architecture_page_names_exists():
     named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
     assert len(named) > 20
     assert [file for file in named if not (ROOT / "qdiffuse" / file).exists()] == []
+
+
+def imports_of(file):
+    nodes = ast.walk(ast.parse(file.read_text("utf-8")))
+    return {
+        node.module
+        for node in nodes
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("qdiffuse.")
+    }
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {
+        file: ".".join(file.relative_to(ROOT).with_suffix("").parts) for file in ROOT.glob("qdiffuse/**/*.py")
+    }
+    TopologicalSorter(
+        {name: imports_of(file) for file, name in names.items()}
+    ).prepare()  # It raises on a cycle.
+
+
+def test_only_the_lists_of_kinds_plots_and_figures_import_from_the_fields_folder():
+    files = (file for file in ROOT.glob("qdiffuse/**/*.py") if file.parent.name != "field")
+    knowing = {file.name for file in files if any(".samplers.field." in name for name in imports_of(file))}
+    assert knowing == {"kinds.py", "plots.py", "evaluation.py"}

@@ -3,10 +3,12 @@
 import torch
 
 from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.kinds import sampler_for
 from qdiffuse.samplers.options import SampleOptions
 
 
 @torch.no_grad()
 def trace_runs(model, steps, chain=None, **options):
     """The runs of sample 0, each a batch of one: one for a mixture, and one a step for a network."""
-    return SampleOptions.of(model, steps, chain, **options).sampler(model).trace(first_sample(model))
+    sampler = sampler_for(model, SampleOptions.of(model, steps, chain, **options))
+    return [run.affine for run in sampler.trace(first_sample(model))]

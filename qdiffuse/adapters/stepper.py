@@ -10,12 +10,13 @@ from torch import Tensor
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.circuit import Dilation, choose_dilation
+from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.dilations.choice import choose_dilation
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device
-from qdiffuse.execution.flagged import AffineRun
+from qdiffuse.execution.run import Needs, Run
 from qdiffuse.models.schedules import LevelStep, StepPlan
-from qdiffuse.readout.ratios import Reading
+from qdiffuse.readout.reading import Reading
 from qdiffuse.samplers.inputs import TYPICAL_SEED, SampleBatch
 from qdiffuse.samplers.network.linearisations import FrozenRule
 from qdiffuse.samplers.network.sampler import NetworkSampler, NetworkState
@@ -102,11 +103,11 @@ class Stepper:
         size = start.shape[1]
 
         @torch.no_grad()
-        def typical() -> list[AffineRun]:
+        def typical() -> list[Run]:
             batch = SampleBatch(Draws(TYPICAL_SEED, 0, 1), size, torch.zeros(1, dtype=torch.long))
             return self._sampler(plan(), size).trace(batch)
 
-        backend = self.backend.fitted(self.dilation.qubits(2 * size), 1, typical)
+        backend = self.backend.fitted(Needs(self.dilation.qubits(2 * size), 1, typical))
         # The start enters the seed, so that runs from different noise do not share their shots' luck.
         seed = self.seed << 32 | zlib.crc32(start.detach().float().numpy().tobytes())
         return replace(self, backend=backend, seed=seed, size=size)
@@ -129,9 +130,6 @@ class Stepper:
         read, qubits = state.so_far, sampler.qubits if sampler.planned else 0
         error = None if read.errors is None else read.errors.square().mean(1).sqrt()
         costs = (read.log_success, error, read.accepted, read.spent)
-        if self.backend.states_errors and not qubits:
-            no_shots = torch.zeros(len(x), dtype=torch.long)
-            costs = (read.log_success, x.new_zeros(len(x)), no_shots, no_shots)
         return state.x, estimate, StepReport(plan.legs[k].time, qubits, self.backend.form, *costs)
 
     def _sampler(self, plan: StepPlan, size: int, first: int | None = None) -> NetworkSampler:

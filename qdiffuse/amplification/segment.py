@@ -16,7 +16,8 @@ from pennylane.wires import Wires
 from qdiffuse.base.checks import finite_array
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
-from qdiffuse.dilations.paper.refresh import Prepare, PrepareState
+from qdiffuse.circuits.start import PrepareState
+from qdiffuse.dilations.paper.refresh import Prepare
 
 _FUSED_WIRES = 6
 

@@ -8,8 +8,8 @@ and its steps must be able to tell. Forms, readouts, forecasts and costs ask onl
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import torch
 from pennylane.operation import Operator
@@ -17,11 +17,7 @@ from pennylane.wires import Wires
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qdiffuse.base.checks import one_of, positive_number
-from qdiffuse.dilations.paper.chain import Chain, choose_chain
-
-DILATIONS = ("paper", "compact")
-_UNITS = (0.1, 1000.0)  # Outside these, rounding or the shots take all digits.
+from qdiffuse.circuits.start import PrepareState
 
 
 @dataclass(frozen=True)
@@ -118,31 +114,54 @@ class AffineStep(ABC):
         return 1
 
 
-class Dilation(ABC):
-    """A way to build steps. It owns the extra wires, the start of a run, and the operations.
+class Registers:
+    """The extra wires of a circuit, and how a run starts. As it stands, it has ``ancillas`` and no chain.
+
+    Attributes:
+        ancillas: The number of wires that carry the noise.
+        chain: The paper's ``Chain``, if it uses one.
+        rest: The state of the chain's wires at the start and after each refresh.
+        passes_often: Whether a shot is likely enough to pass many steps for fresh wires to be spent on it.
+        even_reference: Whether its steps leave flag 1 with one amplitude for all values. The counts of flag 1
+            can then be pooled. If not, each value is read from its own counts alone.
+    """
+
+    ancillas: int
+    chain: Any
+    rest: tuple[float, ...] = (1.0,)
+    passes_often: ClassVar[bool] = True
+    even_reference: ClassVar[bool] = True
+
+    def __init__(self, ancillas: int) -> None:
+        self.ancillas, self.chain = ancillas, None
+
+    def prepare(self, state: Tensor, wiring: Wiring, even_index: bool = False) -> Operator:
+        """The :class:`StartOperation` for this unit vector, or a batch. See :class:`Circuit` for the rest."""
+        return PrepareState(state, wiring.system, even_index)
+
+    def qubits(self, amplitudes: int) -> int:
+        """The width of a circuit whose system has so many amplitudes."""
+        return self.ancillas + (len(self.rest) - 1).bit_length() + (amplitudes - 1).bit_length()
+
+    def wiring(self, amplitudes: int, labels: Sequence[object] | None = None) -> Wiring:
+        """Lay the registers on the first of ``labels``, or on 0, 1, 2 and so on."""
+        qubits, end = self.qubits(amplitudes), self.qubits(1)
+        wires = Wires(list(labels or range(qubits))[:qubits])
+        return Wiring(wires[: self.ancillas], wires[self.ancillas : end], wires[end:])
+
+
+class Dilation(Registers, ABC):
+    """Registers, and a way to build a sampler's steps on them.
 
     Attributes:
         name: What ``dilation=`` calls it.
         legend: What each operation does, for ``qdiffuse draw``.
-        ancillas: The number of wires that carry the noise.
-        chain: The paper's chain, if it uses one.
         unit: How many times its typical size the unit of each value is, if the caller can choose that.
-        rest: The state of the chain's wires at the start and after each refresh.
-        even_reference: Whether its affine steps leave flag 1 with one amplitude for all values. The counts
-            of flag 1 can then be pooled. If not, each value is read from its own counts alone.
     """
 
     name: ClassVar[str]
     legend: ClassVar[str]
-    ancillas: int
-    chain: Chain | None
-    rest: tuple[float, ...]
     unit: float | None = None
-    even_reference: ClassVar[bool] = True
-
-    @abstractmethod
-    def prepare(self, state: Tensor, wiring: Wiring, even_index: bool = False) -> Operator:
-        """The :class:`StartOperation` for this unit vector, or a batch. See :class:`Circuit` for the rest."""
 
     @abstractmethod
     def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> AffineStep:
@@ -171,38 +190,6 @@ class Dilation(ABC):
         """The largest batch worth building, if that is less than the device's state allows."""
         return sys.maxsize
 
-    def qubits(self, amplitudes: int) -> int:
-        """The width of a circuit whose system has so many amplitudes."""
-        return self.ancillas + (len(self.rest) - 1).bit_length() + (amplitudes - 1).bit_length()
-
-    def wiring(self, amplitudes: int, labels: Sequence[object] | None = None) -> Wiring:
-        """Lay the registers on the first of ``labels``, or on 0, 1, 2 and so on."""
-        qubits, end = self.qubits(amplitudes), self.qubits(1)
-        wires = Wires(list(labels or range(qubits))[:qubits])
-        return Wiring(wires[: self.ancillas], wires[self.ancillas : end], wires[end:])
-
-
-def choose_dilation(
-    name: str, chain: Chain | None = None, tolerance: float | None = None, unit: float | None = None
-) -> Dilation:
-    """The dilation of that name. Refuse the options that belong to another."""
-    from qdiffuse.dilations.compact.affine import CompactDilation  # Both files build on this one.
-    from qdiffuse.dilations.paper.steps import PaperDilation
-
-    one_of("dilation", name, DILATIONS)
-    if name == "paper":
-        if unit is not None:
-            raise ValueError("unit belongs to the compact dilation: leave it out, or use dilation='compact'")
-        return PaperDilation(choose_chain(chain, tolerance), own_chain=chain is not None)
-    if chain is not None or tolerance is not None:
-        raise ValueError(
-            f"{'tolerance' if chain is None else 'chain'} does not apply to dilation='compact', whose steps "
-            "are exact: leave it out, or use dilation='paper'"
-        )
-    if unit is not None and not _UNITS[0] <= positive_number("unit", unit) <= _UNITS[1]:
-        raise ValueError(f"unit must lie between {_UNITS[0]:g} and {_UNITS[1]:g}, got {unit!r}")
-    return CompactDilation(None if unit is None else float(unit))
-
 
 @dataclass(frozen=True)
 class Circuit:
@@ -214,7 +201,7 @@ class Circuit:
         even_index: Promise that all wires after the flag start evenly spread, which spares gates.
     """
 
-    dilation: Dilation
+    dilation: Registers
     initial: Tensor
     steps: Sequence[Step]
     even_index: bool = False
@@ -237,10 +224,6 @@ class Circuit:
         state = state / torch.linalg.vector_norm(state, dim=1, keepdim=True)
         start = self.dilation.prepare(state.squeeze(0), wiring, self.even_index)
         return [start, *(op for step in self.steps for op in step.operations(wiring))]
-
-    def stages(self) -> list["Circuit"]:
-        """A circuit for each stage of each step. All keep this one's first state."""
-        return [replace(self, steps=[stage]) for step in self.steps for stage in step.stages()]
 
     def log_scale(self) -> Tensor:
         """The log of the factor that gives the device's amplitudes their true size, ``(batch,)``."""

@@ -1,4 +1,4 @@
-"""Moving mid-circuit postselections to the end of a circuit, for devices that measure only there."""
+"""Moving mid-circuit measurements to the end of a circuit, for devices that measure only there."""
 
 from collections.abc import Iterable, Sequence
 from itertools import count
@@ -8,14 +8,14 @@ import pennylane as qp
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from qdiffuse.circuits.recipes import MEASURE
+from qdiffuse.circuits.recipes import is_recorded
 
 
 @qp.QueuingManager.stop_recording()
 def deferred(
     gates: Sequence[Operator], read: Wires, labels: Iterable[Any] | None = None
-) -> tuple[list[Operator], Wires]:
-    """Return the gates without their measurements, and the wires that must read 0 at the end.
+) -> tuple[list[Operator], Wires, Wires]:
+    """Return the gates without their measurements, the wires that must read 0, and those that are recorded.
 
     A wire rests once it is due to be measured, and a fresh wire takes over its later gates. Gates that only
     ready a wire for a step that never comes are left out.
@@ -28,7 +28,9 @@ def deferred(
     spare = (label for label in (count() if labels is None else labels) if label not in used)
     moved: dict[Any, Any] = {}
     resting: set[Any] = set()
-    kept, zeros = [], []
+    kept: list[Operator] = []
+    zeros: list[Any] = []
+    records: list[Any] = []
     for gate in _that_matter(gates, read):
         for wire in gate.wires:
             if wire in resting:
@@ -38,10 +40,10 @@ def deferred(
                 moved[wire] = fresh
         if isinstance(gate, qp.ops.MidMeasure):
             resting.add(gate.wires[0])
-            zeros.append(moved.get(gate.wires[0], gate.wires[0]))
+            (records if is_recorded(gate) else zeros).append(moved.get(gate.wires[0], gate.wires[0]))
         else:
             kept.append(gate.map_wires(moved) if moved else gate)
-    return kept, Wires(zeros)
+    return kept, Wires(zeros), Wires(records)
 
 
 def _that_matter(gates: Sequence[Operator], read: Wires) -> list[Operator]:
@@ -57,7 +59,7 @@ def _that_matter(gates: Sequence[Operator], read: Wires) -> list[Operator]:
 def fresh_wires(operations: Iterable[Any]) -> int:
     """How many :func:`deferred` takes for operations with recipes: one whenever a measured wire is reused."""
     slots = [
-        (slot.gate == MEASURE, {op.wires[place] for place in slot.places})
+        (slot.measures, {op.wires[place] for place in slot.places})
         for op in operations
         for slot in op.recipe(**op.resource_params).slots
     ]

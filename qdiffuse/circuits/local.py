@@ -15,8 +15,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 from torch import Tensor
 
-from qdiffuse.circuits.circuit import AffineStep, Dilation, Step, Wiring
-from qdiffuse.dilations.paper.refresh import PrepareState
+from qdiffuse.circuits.circuit import Step, Wiring
 
 
 class Part(ABC):
@@ -142,20 +141,3 @@ class LocalStep(Step):
     def log_least_gain(self) -> float:
         """See :meth:`Part.log_least_gain`."""
         return sum(part.log_least_gain() for part in self.parts)
-
-
-@dataclass(frozen=True)
-class ChainlessDilation(Dilation):
-    """The wires of local steps that need no chain: so many ``ancillas``, then the system."""
-
-    ancillas: int
-
-    name = "chainless"
-    chain = None
-    rest = (1.0,)
-
-    def prepare(self, state: Tensor, wiring: Wiring, even_index: bool = False) -> Operator:
-        return PrepareState(state, wiring.system)
-
-    def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> AffineStep:
-        raise NotImplementedError("a sampler's steps need a chain")

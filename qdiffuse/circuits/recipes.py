@@ -27,15 +27,21 @@ Places: TypeAlias = Sequence[int]
 Source: TypeAlias = Callable[[Any], Array]
 
 MEASURE = "MidMeasureMP"
+POSTSELECT, RECORD = "postselect", "record"
+"""A recipe's two measurements. One keeps only the shots that read 0, and the other keeps its outcome."""
 GATES = {gate.__name__: gate for gate in (qp.RX, qp.RY, qp.RZ, qp.PhaseShift, qp.CNOT)}
 _NO_GRADIENT = "the gates of {} carry no gradient: differentiate its projector form with torch instead"
 
 
 class Slot(NamedTuple):
-    """One gate of a recipe, without angles: a name from ``GATES`` or ``MEASURE``, and its wires' places."""
+    """One gate of a recipe, without angles: a name from ``GATES`` or a measurement, and its wires' places."""
 
     gate: str
     places: tuple[int, ...]
+
+    @property
+    def measures(self) -> bool:
+        return self.gate in (POSTSELECT, RECORD)
 
     @property
     def is_multiplexed(self) -> bool:
@@ -90,7 +96,23 @@ def known(values: Array) -> Source:
 
 def postselection(places: Places) -> Recipe:
     """Measure each place, keep the outcome 0, and reset."""
-    return join(*(constant(MEASURE, [place]) for place in places))
+    return join(*(constant(POSTSELECT, [place]) for place in places))
+
+
+def recording(places: Places) -> Recipe:
+    """Measure each place, whatever it reads, and reset. The outcomes come back with the circuit's result."""
+    return join(*(constant(RECORD, [place]) for place in places))
+
+
+def is_recorded(gate: qp.operation.Operator) -> bool:
+    return isinstance(gate, qp.ops.MidMeasure) and gate.postselect is None
+
+
+def projector_of(measurement: qp.operation.Operator) -> Array:
+    """The matrix by which a postselection acts."""
+    if is_recorded(measurement):
+        raise ValueError("a recorded measurement keeps every outcome, so it has no projector: use shots")
+    return np.diag([1, 0j])
 
 
 def array(op: qp.operation.Operator, index: int) -> Array:
@@ -107,8 +129,8 @@ def queue_gates(op: Any) -> None:
     recipe, labels = op.recipe(**op.resource_params), op.wires.labels
     for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
         wires = Wires([labels[place] for place in slot.places])
-        if slot.gate == MEASURE:
-            qp.measure(wires, postselect=0, reset=True)
+        if slot.measures:
+            qp.measure(wires, postselect=0 if slot.gate == POSTSELECT else None, reset=True)
         elif slot.gate == "CNOT":
             qp.CNOT(wires)
         elif slot.is_multiplexed:
@@ -126,7 +148,7 @@ def block_gates(op: Any) -> list[BlockGate]:
 def _block_gate(gate: qp.operation.Operator) -> BlockGate:
     if isinstance(gate, MultiplexedRotation):
         return gate.projector_gates()[0]
-    matrix = np.diag([1, 0]) if gate.name == MEASURE else gate.matrix()
+    matrix = projector_of(gate) if gate.name == MEASURE else gate.matrix()
     return BlockGate.single(torch.tensor(matrix, dtype=torch.complex128), gate.wires)
 
 
@@ -148,7 +170,7 @@ def add_rule(kind: Any) -> None:
 def _resource(slot: Slot) -> Any:
     if slot.is_multiplexed:
         return qp.resource_rep(MultiplexedRotation, gate=slot.gate, controls=len(slot.places) - 1)
-    return qp.resource_rep(qp.ops.MidMeasure if slot.gate == MEASURE else GATES[slot.gate])
+    return qp.resource_rep(qp.ops.MidMeasure if slot.measures else GATES[slot.gate])
 
 
 @qp.transform

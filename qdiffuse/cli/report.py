@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from qdiffuse.diffusion.sample import SampleResult
+    from qdiffuse.diffusion.result import SampleResult
 
 CIRCUITS = {
     "coherent": "one a sample, from noise to data",

@@ -7,10 +7,10 @@ from typing import Any
 import pennylane as qp
 
 from qdiffuse.amplification.qsvt import AmplificationPlan
-from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.multiplexer import finishing_times, gate_counts
-from qdiffuse.circuits.recipes import MEASURE, Slot, known
+from qdiffuse.circuits.recipes import POSTSELECT, RECORD, Slot, known
 from qdiffuse.circuits.synthesis import state_from_zero
+from qdiffuse.execution.run import Run
 
 
 def count(circuits: Iterable[Iterable[Slot]]) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def count(circuits: Iterable[Iterable[Slot]]) -> dict[str, Any]:
             parts = gate_counts(gate, width - 1)
             gates += number * sum(parts.values())
             two_qubit_gates += number * parts[qp.CNOT]
-        elif gate == MEASURE:
+        elif gate in (POSTSELECT, RECORD):
             measurements += number
         else:
             gates += number
@@ -56,14 +56,14 @@ def slots_of(operations: Iterable[Any]) -> Iterator[Slot]:
 
 
 @qp.QueuingManager.stop_recording()
-def whole(circuit: Circuit) -> Iterator[Slot]:
+def whole(run: Run) -> Iterator[Slot]:
     """The circuit as it stands, with mid-circuit measurements."""
-    return slots_of(circuit.operations(circuit.wiring()))
+    return slots_of(run.operations(range(run.qubits)))
 
 
-def stepwise(circuit: Circuit) -> Iterator[list[Slot]]:
+def stepwise(run: Run) -> Iterator[list[Slot]]:
     """One circuit for each stage, from its own preparation to its last measurement."""
-    for stage in circuit.stages():
+    for stage in run.parts(stepwise=True):
         yield _cut_after_measuring(list(whole(stage)))[0]
 
 
@@ -78,16 +78,16 @@ def amplified(plan: AmplificationPlan) -> Iterator[Slot]:
     for stage in plan.stages:
         with qp.QueuingManager.stop_recording():
             body, reopening = _cut_after_measuring(list(slots_of(stage.step.operations(wiring))))
-        measured = [slot for slot in body if slot.gate == MEASURE]
-        query = reopening + [slot for slot in body if slot.gate != MEASURE]
+        measured = [slot for slot in body if slot.measures]
+        query = reopening + [slot for slot in body if not slot.measures]
         phase = Slot("RZ", (*(slot.places[0] for slot in measured), signal))
         yield from (hadamard, phase)
         for turn in range(stage.ramp.degree):
             yield from (*(reversed(query) if turn % 2 else query), phase)
-        yield from (hadamard, *measured, Slot(MEASURE, (signal,)))
+        yield from (hadamard, *measured, Slot(POSTSELECT, (signal,)))
 
 
 def _cut_after_measuring(slots: Sequence[Slot]) -> tuple[list[Slot], list[Slot]]:
     """Split off what follows the last measurement: the gates that return the chain to |r⟩."""
-    end = 1 + max(place for place, slot in enumerate(slots) if slot.gate == MEASURE)
+    end = 1 + max(place for place, slot in enumerate(slots) if slot.measures)
     return list(slots[:end]), list(slots[end:])

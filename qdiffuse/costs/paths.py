@@ -15,8 +15,8 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Step, Wiring
 from qdiffuse.circuits.local import LocalStep
 from qdiffuse.circuits.recipes import Slot
+from qdiffuse.circuits.start import PrepareState
 from qdiffuse.costs.counting import slots_of
-from qdiffuse.dilations.paper.refresh import PrepareState
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import checked_times

@@ -1,11 +1,10 @@
 """The costs of a model's sample, or of an SDE's path."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import pennylane as qp
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -13,17 +12,14 @@ from tqdm.auto import tqdm
 from qdiffuse.amplification.polynomial import Settings, checked_settings
 from qdiffuse.amplification.qsvt import plan_run
 from qdiffuse.base.checks import positive_number, whole_number
-from qdiffuse.circuits.circuit import Circuit, Step
 from qdiffuse.costs import counting
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilations.paper.chain import Chain
-from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.flagged import AffineRun, FlaggedRun
-from qdiffuse.execution.forecast import shot_budget
+from qdiffuse.execution.flagged import AffineRun, StateRun
+from qdiffuse.execution.run import Run
 from qdiffuse.models.model import DiffusionModel
-from qdiffuse.samplers.field.run import shots_for_pixels
-from qdiffuse.samplers.field.sampler import FieldSampler
 from qdiffuse.samplers.inputs import TYPICAL_SEED, first_sample
+from qdiffuse.samplers.kinds import sampler_for
 from qdiffuse.samplers.options import SampleOptions
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
@@ -191,64 +187,47 @@ def _refuse(kind: str, arguments: dict[str, Any]) -> None:
 def _sample_resources(
     model: DiffusionModel, options: SampleOptions, error: float, settings: Settings, seed: int, progress: bool
 ) -> Resources:
-    sampler, batch = options.sampler(model), first_sample(model, seed)
-    if isinstance(sampler, FieldSampler):
-        return _field_resources(sampler, error)
-    runs = sampler.trace(batch)
-    if not runs:
+    sampler, batch = sampler_for(model, options), first_sample(model, seed)
+    if not (runs := sampler.trace(batch)):
         raise ValueError(
             f"with steps={options.steps} the network alone gives the sample, and no circuit runs"
         )
     # By the typical runs sample() refuses too few shots, so the forecast is never below what they need.
     typical = runs if seed == TYPICAL_SEED else sampler.trace(first_sample(model))
-    plans = [plan_run(run, settings) for run in runs]
-    typical_plans = plans if typical is runs else [plan_run(run, settings) for run in typical]
 
-    def shots(own: list[FlaggedRun], usual: list[FlaggedRun], stepwise: bool = False) -> float:
+    def shots(own: Sequence[Run], usual: Sequence[Run], stepwise: bool = False) -> float:
         budget = sampler.budget(batch, own, stepwise, varying=model.space.scale > 0)
-        return max(budget.shots_for(error), shot_budget(usual, stepwise).least_shots)
+        return max(budget.shots_for(error), usual[0].budget(usual, stepwise).least_shots)
 
-    flagged = [run.flagged() for run in runs], [run.flagged() for run in typical]
-    circuits, spreads = [run.circuit() for run in flagged[0]], sampler.spreads(batch)
-    growth_factors, log_success = _simulated(circuits, progress)
-    # A new start evens out what earlier steps kept of each value, if that was uneven.
-    restarted = shot_budget(flagged[0], stepwise=True)
-    return Resources(
-        **counting.count(map(counting.whole, circuits)),
-        log_success=log_success,
-        shots=shots(*flagged),
-        stepwise=Costs(
-            **counting.count(stage for circuit in circuits for stage in counting.stepwise(circuit)),
+    growth_factors, log_success = _simulated(runs, progress)
+    stepwise, amplified, spreads = None, None, sampler.spreads(batch)
+    if runs[0].can_be_cut:
+        # A new start evens out what earlier steps kept of each value, if that was uneven.
+        restarted = runs[0].budget(runs, stepwise=True)
+        stepwise = Costs(
+            **counting.count(stage for run in runs for stage in counting.stepwise(run)),
             log_success=log_success if sampler.dilation.even_reference else restarted.log_success,
-            shots=shots(*flagged, stepwise=True),
-        ),
-        amplified=Costs(
+            shots=shots(runs, typical, stepwise=True),
+        )
+    if runs[0].affine:
+        plans = [plan_run(run.affine, settings) for run in runs]
+        typical_plans = plans if typical is runs else [plan_run(run.affine, settings) for run in typical]
+        amplified = Costs(
             **counting.count(map(counting.amplified, plans)),
             log_success=sum(plan.log_success for plan in plans),
             shots=shots([plan.run for plan in plans], [plan.run for plan in typical_plans]),
-        ),
+        )
+    return Resources(
+        **counting.count(map(counting.whole, runs)),
+        log_success=log_success,
+        shots=shots(runs, typical),
+        bases=len(runs[0].bases),
+        stepwise=stepwise,
+        amplified=amplified,
         error=error,
-        chain=options.dilation.chain,
+        chain=sampler.dilation.chain,
         growth_factors=growth_factors,
         gamma=None if spreads is None else float((-moment_growth(spreads) / 2).exp().sum()),
-    )
-
-
-@qp.QueuingManager.stop_recording()
-def _field_resources(sampler: FieldSampler, error: float) -> Resources:
-    run = sampler.describe(TYPICAL_SEED, 0)
-    successes = torch.from_numpy(run.plan.mean_successes())
-    return Resources(
-        **counting.count([counting.slots_of(run.operations(range(sampler.qubits)))]),
-        log_success=float(successes.log().sum()),
-        shots=shots_for_pixels(sampler.plan(readable=True), min(error, 1.0)),
-        bases=len(run.bases),
-        stepwise=None,
-        amplified=None,
-        error=error,
-        chain=None,
-        growth_factors=successes,
-        gamma=None,
     )
 
 
@@ -263,7 +242,7 @@ def _path_resources(
     costed = CostedPath.of(sde, **path, seed=seed, options=options, segment=segment)
     circuit, gamma = costed.circuit(), None
     growth_factors, log_success = (
-        costed.lower_bounds() if circuit is None else _simulated([circuit], progress)
+        costed.lower_bounds() if circuit is None else _simulated([StateRun(circuit)], progress)
     )
     if options.dilation == "paper" and costed.plan.system.wires is None:
         shared = {name: value for name, value in path.items() if name != "law"}
@@ -285,42 +264,11 @@ def _path_resources(
     )
 
 
-def _simulated(circuits: Sequence[Circuit], progress: bool) -> tuple[Tensor, float]:
+def _simulated(runs: Sequence[Run], progress: bool) -> tuple[Tensor, float]:
     """The growth factor of every segment, and the log probability that all of them succeed."""
-    total = sum(step.refreshes for circuit in circuits for step in circuit.steps)
-    with tqdm(total=total, desc="costing", unit="segment", disable=not progress) as bar:
-        log_growth, log_success = zip(
-            *(path_growth(circuit, bar.update) for circuit in circuits), strict=True
-        )
-    return torch.cat(log_growth)[:, 0].exp(), float(torch.cat(log_success).sum())
-
-
-def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor, Tensor]:
-    """Run a circuit in the projector form, a segment at a time.
-
-    Returns:
-        The log of each g_m = ‖M_m ψ‖²/‖ψ‖², and each segment's log success, both ``(segments, batch)``.
-    """
-    backend = Backend("lightning.qubit").fitted(circuit.qubits, 1)
-    state, rows = circuit.initial, []
-    for steps in _segments(circuit):
-        state = state / torch.linalg.vector_norm(state, dim=-1, keepdim=True)
-        outcome = backend.run(replace(circuit, initial=state, steps=steps))
-        state = outcome.values
-        log_growth = 2 * (torch.linalg.vector_norm(state, dim=-1).log() + outcome.log_scale)
-        rows.append(torch.stack([log_growth, outcome.log_success]))
-        advance()
-    log_growth, log_success = torch.stack(rows, 1)
-    return log_growth, log_success
-
-
-def _segments(circuit: Circuit) -> Iterator[list[Step]]:
-    waiting: list[Step] = []
-    for piece in (piece for step in circuit.steps for piece in step.pieces()):
-        waiting.append(piece)
-        if piece.refreshes:
-            yield waiting
-            waiting = []
+    with tqdm(desc="costing", unit=" segments", disable=not progress) as bar:
+        log_growth, log_success = zip(*(run.log_growth(bar.update) for run in runs), strict=True)
+    return torch.cat(log_growth).exp(), sum(log_success)
 
 
 def moment_growth(spreads: AffineRun) -> Tensor:

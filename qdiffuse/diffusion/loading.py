@@ -16,26 +16,14 @@ from qdiffuse.base.checks import import_extra, one_of, whole_number
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.base.warnings import warn
+from qdiffuse.dilations.choice import DILATIONS
 from qdiffuse.models.autoencoder import Autoencoder, autoencoder_weights
-from qdiffuse.models.checkpoint import CONFIG, WEIGHTS, read_checkpoint
-from qdiffuse.models.model import DILATIONS, DiffusionModel, Tuning
+from qdiffuse.models.checkpoint import CONFIG, WEIGHTS, check_sizes, read_checkpoint
+from qdiffuse.models.model import DiffusionModel, Tuning
 from qdiffuse.models.schedules import make_schedule
 from qdiffuse.models.score import Score
 from qdiffuse.models.space import DataSpace
-from qdiffuse.samplers.field.score import FieldScore
-from qdiffuse.samplers.mixture.score import MixtureScore
-from qdiffuse.samplers.network.scores import MLPScore, UNetScore
-from qdiffuse.samplers.options import MOST_STEPS
-
-_MOST = {
-    "width": 2**14,
-    "depth": 2**10,
-    "layers_per_block": 2**6,
-    "classes": 2**20,
-    "components": 2**20,
-    "steps": MOST_STEPS,
-    "num_train_timesteps": 10**6,
-}
+from qdiffuse.samplers.kinds import KINDS
 
 
 def bundled_models() -> dict[str, Path]:
@@ -100,7 +88,7 @@ def _build(config: dict[str, Any], net: Any, stored: int) -> DiffusionModel:
         DiffusersSchedule(**settings) if name == DiffusersSchedule.kind else make_schedule(name, **settings)
     )
     builders: dict[str, Callable[..., Score]] = {
-        **{score.kind: score for score in (MixtureScore, MLPScore, UNetScore, FieldScore)},
+        **{name: kind.score for name, kind in KINDS.items()},
         ExternalScore.kind: partial(ExternalScore, net, schedule),
         DiffusersScore.kind: partial(DiffusersScore.from_config, schedule=schedule),
     }
@@ -131,19 +119,10 @@ def _check_parts_agree(model: DiffusionModel) -> None:
         raise ValueError(f"the data has shape {model.shape}, and the score {sizes['shape']}")
     if sizes.get("size", model.space.code_size) != model.space.code_size:
         raise ValueError(f"a code has {model.space.code_size} values, and the score takes {sizes['size']}")
-    if model.space.stationary != isinstance(model.score, FieldScore):
-        raise ValueError("a field's score and stationary data go together, and it has only one of them")
+    if model.space.stationary != model.score.stationary:
+        raise ValueError("a stationary score and stationary data go together, and it has only one of them")
     if len(model.classes or [None]) != classes:
         raise ValueError(f"it lists {len(model.classes or [])} labels for a score of {classes} classes")
-
-
-def check_sizes(settings: Mapping[str, Any]) -> None:
-    """Refuse a size above its limit, at any depth of the settings."""
-    for name, value in settings.items():
-        if isinstance(value, Mapping):
-            check_sizes(value)
-        elif name in _MOST and value is not None:
-            whole_number(name, value, most=_MOST[name])
 
 
 def least_weights(score: Mapping[str, Any]) -> int:

@@ -12,12 +12,13 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
-from qdiffuse.diffusion.sample import SamplerLayer
+from qdiffuse.diffusion.layer import SamplerLayer
 from qdiffuse.dilations.paper.chain import Chain, choose_chain, design_chain
+from qdiffuse.models.checkpoint import MOST_STEPS
 from qdiffuse.models.model import DiffusionModel, Tuning, check_model
+from qdiffuse.samplers.kinds import kind_of
 from qdiffuse.samplers.mixture.score import MixtureScore
 from qdiffuse.samplers.network.linearisations import FrozenRule
-from qdiffuse.samplers.options import MOST_STEPS
 
 _CHECKS = 10
 _BATCH_VALUES = 2**14
@@ -62,8 +63,10 @@ def tune(
     5
     """
     model, steps = copy.deepcopy(check_model(model)), whole_number("steps", steps, most=MOST_STEPS)
-    if model.space.stationary:
-        raise ValueError("a field model's circuit has no chain to shorten, so it cannot be tuned")
+    if not kind_of(model).tunable:
+        raise ValueError(
+            f"a {model.score.kind} model's circuit has no chain to shorten, so it cannot be tuned"
+        )
     whole_number("iterations", iterations)
     positive_number("learning_rate", learning_rate)
     if batch_size is None:

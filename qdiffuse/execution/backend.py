@@ -1,8 +1,9 @@
 """The one door through which circuits reach a device, and the choice of the form in which they run there."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from functools import cache
+from typing import Any, Self
 
 import numpy as np
 import pennylane as qp
@@ -11,27 +12,23 @@ import torch
 from qdiffuse.base.checks import one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
-from qdiffuse.circuits.circuit import Circuit, padded
 from qdiffuse.circuits.deferred import fresh_wires
 from qdiffuse.execution.devices import (
     applies_projectors,
-    gets_matrices,
     is_exact,
     is_local,
+    is_plain,
     is_transformed,
     open_device,
     postselection_method,
     takes_batches,
     takes_gates,
 )
-from qdiffuse.execution.flagged import AffineRun, FlaggedRun, ReferencedRun
-from qdiffuse.execution.forecast import affordable_form, shot_budget
-from qdiffuse.execution.gate_by_gate import amplitudes_by_gates
 from qdiffuse.execution.meter import Meter, count_all
-from qdiffuse.execution.projector import check_state_memory, final_amplitudes, state_batch_size
-from qdiffuse.readout.ratios import Reading, Uncertainty, measure_run
-from qdiffuse.samplers.field import run as fields
-from qdiffuse.samplers.field.operations import FieldRun
+from qdiffuse.execution.projector import check_state_memory, state_batch_size
+from qdiffuse.execution.run import Needs, Run
+from qdiffuse.readout.budget import affordable_form
+from qdiffuse.readout.reading import Reading, joined
 
 _MOST_SHOTS = 10**10
 _JOB_ROWS = 150  # Their 300 circuits are as many as providers commonly take in a job.
@@ -71,15 +68,14 @@ class Backend:
         device: A PennyLane device. A name is opened, and kept as ``named``.
         asked: One of ``FORMS``, or None to leave the choice open.
         shots: The shots of each circuit. None takes the device's own, or else reads exact results.
-        fresh_wires: The wires that the deferred form adds to a circuit.
+        extra_qubits: Those that the form adds to a circuit, such as the deferred form's fresh wires.
     """
 
     device: Any
     asked: str | None = None
     shots: int | None = None
     named: str | None = None
-    fresh_wires: int = 0
-    extra_qubits: ClassVar[int] = 0
+    extra_qubits: int = 0
 
     def __post_init__(self) -> None:
         if self.asked is not None:
@@ -110,109 +106,54 @@ class Backend:
         """What is known of the backend that decides its results, once the form is chosen."""
         return self.device.name, type(self.device).__name__, self.form, self.shots
 
-    def fitted(self, qubits: int, hops: int, typical: Callable[[], Sequence[AffineRun]] = tuple) -> Self:
-        """Choose the form, and refuse what the device, the machine or the shots cannot do, before any work.
-
-        Args:
-            hops: The number of hops in one circuit.
-            typical: Gives the runs of one typical sample, if the choice depends on them.
-        """
-        backend = self._widened(qubits, hops)
-        forms = backend._open_forms()
-        return backend._chosen(forms, [run.flagged() for run in typical()] if self._looks_ahead else [])
-
-    def fitted_without_flag(self, qubits: int, hops: int, typical: Callable[[], ReferencedRun]) -> Self:
-        """:meth:`fitted` for circuits that get a flag, as one more qubit, only if they are measured."""
-        backend = self._widened(qubits, hops)
+    def fitted(self, needs: Needs) -> Self:
+        """Choose the form. Refuse what the device, the machine or the shots cannot do, before any work."""
+        folded = needs.held if self.shots is None and is_plain(self.device) else None
+        backend = self._widened(folded or needs.qubits, needs.hops, needs.advice)
         if (forms := backend._open_forms()) == ["projector"]:
-            return backend._chosen(forms, [])
-        run = typical()
-        if not run.can_be_cut:
-            forms = [form for form in forms if not FORMS[form].stepwise] or forms
-        run.parts(FORMS[forms[-1]].stepwise)  # This refuses steps that cannot be read out.
-        return backend._widened(qubits + 1, hops)._chosen(forms, [run] if self._looks_ahead else [])
-
-    def fitted_to_field(self, run: FieldRun) -> Self:
-        """:meth:`fitted` for a field's circuit, which runs in the projector form, or with shots as it is."""
-        if self.shots is None:
-            fields.check_field_memory(run)
-        qubits = len(run.at) if self.shots else fields.held_qubits(run.at, self.device)
-        backend = self._widened(qubits, 0, fields.FEWER_QUBITS)
-        form = "measure" if self.shots else "projector"
-        forms = backend._open_forms()
-        if self.shots and (self.asked == "deferred" or (self.asked is None and form not in forms)):
-            with qp.QueuingManager.stop_recording():
-                fresh = fresh_wires(run.operations(range(len(run.at))))
-            backend, form = backend._deferring(len(run.at), fresh), "deferred"
-        elif form not in forms:
-            raise ValueError(
-                f"a field is one circuit, so it needs the {form} form {'with' if self.shots else 'without'} "
-                f"shots, which the device {self.device.name!r} with form={self.asked!r} does not give. Use "
-                "lightning.qubit, shots with form unset, or export"
-            )
-        if self.shots and self.shots < (least := fields.shots_for_pixels(run.plan, 1.0)):
-            raise ValueError(
-                f"shots must be at least {least:,} for a field of shape {run.at.bands.shape}, got "
-                f"{self.shots:,}: with fewer, the errors are larger than the field"
-            )
-        return replace(backend, asked=form)
+            return replace(backend, asked="projector")
+        with qp.QueuingManager.stop_recording():
+            runs = [run.measured() for run in needs.typical()]
+            for run in runs[:1]:
+                run.check_shots(self.shots)
+            backend = replace(backend, extra_qubits=needs.flag)
+            return backend._widened(needs.qubits + needs.flag, needs.hops, needs.advice)._chosen(forms, runs)
 
     def batch_size(self, qubits: int, hops: int) -> int:
         """How many runs to hand over at once."""
         return state_batch_size(self.device, qubits, hops) if self.form == "projector" else 1
 
-    @property
-    def job_size(self) -> int | None:
+    def job_size(self, most: int = _JOB_ROWS) -> int | None:
         """How many runs to hand over at once if the device may queue its jobs, and otherwise None."""
-        return _JOB_ROWS if self.form != "projector" and takes_batches(self.device) else None
+        return min(most, _JOB_ROWS) if self.form != "projector" and takes_batches(self.device) else None
 
-    def run(self, circuit: Circuit) -> Reading:
-        """Run a circuit in the projector form, and return the system's amplitudes."""
-        matrices = gets_matrices(self.device, circuit.needs_gradient)
-        amplitudes = (final_amplitudes if matrices else amplitudes_by_gates)(self.device, circuit)
-        log_norm = torch.linalg.vector_norm(amplitudes.detach().flatten(1), dim=-1).log()
-        return Reading(amplitudes, 2 * (log_norm - circuit.log_rescaling()), circuit.log_scale())
-
-    def measure(
-        self, circuit: Circuit, size: int, draws: Draws, step: int = 0, uncertainty: Uncertainty | None = None
-    ) -> Reading:
-        """Read the first ``size`` amplitudes of a circuit without a flag, in a form that really measures."""
-        reading = self._measured(ReferencedRun.of([circuit], size), draws, step, uncertainty)
-        return replace(reading, values=padded(reading.values))
-
-    def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
-        """Run affine steps in this backend's form, and read the values from the device's output.
+    def run(self, run: Run, draws: Draws | None = None, step: int = 0) -> Reading:
+        """Run each row in this backend's form, and have the run read the device's output.
 
         Args:
             draws: The rows of the call that this batch holds. With ``step``, they seed the shots.
             step: The place of this run among the runs of one sample.
         """
-        flagged = run.flagged()
-        if self.form != "projector":
-            return self._measured(flagged, draws, step)
-        end = self.run(flagged.circuit())
-        return Reading(flagged.values_in(end.values.real), end.log_success)
-
-    def run_fields(self, runs: Iterable[FieldRun], draws: Draws, step: int = 0) -> list[Reading]:
-        """Run samples of a field, and read the pixels of each. See :meth:`run_affine` for the arguments."""
-        if self.shots is None:
-            return [fields.exact_pixels(self.device, run) for run in runs]
-        runs = list(runs)
-        found = count_all(map(fields.field_request, self._meters(draws, step), runs))
-        return [
-            fields.counted_pixels(run.plan, shares, self.shots)
-            for run, shares in zip(runs, found, strict=True)
-        ]
-
-    def _measured(
-        self, run: FlaggedRun, draws: Draws, step: int, known: Uncertainty | None = None
-    ) -> Reading:
-        if Circuit(run.dilation, run.ratios, run.steps).needs_gradient:
+        if self.form == "projector":
+            return run.read_amplitudes(run.amplitudes(self.device))
+        if run.needs_gradient:
             raise ValueError(
                 f"gradients need the projector form, without shots or noise, but the form is {self.form!r}: "
                 "change that, or call this under torch.no_grad()"
             )
-        return measure_run(self._meters(draws, step), run, FORMS[self.form].stepwise, known)
+        with torch.no_grad():
+            return self._counted(run.measured(), self._meters(draws or Draws(0, 0, len(run)), step))
+
+    def _counted(self, run: Run, meters: Sequence[Meter]) -> Reading:
+        """The rows' first parts run together, then their second, each from what the one before gave."""
+        left = [run.select(row).parts(FORMS[self.form].stepwise) for row in range(len(meters))]
+        readings: dict[int, Reading] = {}
+        while parts := {row: one.pop(0).following(readings.get(row)) for row, one in enumerate(left) if one}:
+            found = count_all((meters[row], part) for row, part in parts.items())
+            for (row, part), counts in zip(parts.items(), found, strict=True):
+                read = part.read_counts(counts)
+                readings[row] = read.after(readings[row]) if row in readings else read
+        return joined(list(readings.values()), run.torch_device)
 
     def _meters(self, draws: Draws, step: int) -> list[Meter]:
         method = postselection_method(self.device, self.shots) if FORMS[self.form].mid_circuit else None
@@ -251,27 +192,28 @@ class Backend:
             )
         return [asked]
 
-    @property
-    def _looks_ahead(self) -> bool:
-        """Whether choosing the form takes a typical run."""
-        return self.shots is not None or self.asked == "deferred"
-
-    @qp.QueuingManager.stop_recording()
-    def _chosen(self, forms: Sequence[str], runs: Sequence[FlaggedRun]) -> Self:
+    def _chosen(self, forms: Sequence[str], runs: Sequence[Run]) -> Self:
+        """The first of the forms that suits a typical row's runs and the shots, with the wires for it."""
         if not runs:
             return replace(self, asked=forms[0])
-        # The paper's runs are too wide for the deferred form, and pass too rarely, to get it unasked.
-        optional = self.asked is None and forms == ["stepwise"] and runs[0].dilation.chain is None
-        if optional or self.asked == "deferred":
-            circuits = [part.circuit() for run in runs for part in run.parts(stepwise=False)]
-            qubits = circuits[0].qubits
-            fresh = max(fresh_wires(one.operations(one.wiring())) for one in circuits)
-            if optional and fresh and qubits + fresh <= self._roomiest:
-                forms = ["deferred", *forms]
+        run, qubits = runs[0], runs[0].qubits
+
+        @cache
+        def fresh() -> int:
+            parts = (part for one in runs for part in one.parts(stepwise=False))
+            return max(fresh_wires(part.operations(range(qubits))) for part in parts)
+
+        optional = self.asked is None and forms == ["stepwise"] and run.passes_often
+        if optional and (not run.can_be_cut or (self.shots and 0 < fresh() <= self._roomiest - qubits)):
+            forms = ["deferred", *forms]
+        if not run.can_be_cut:
+            forms = [form for form in forms if not FORMS[form].stepwise] or forms
+        run.parts(FORMS[forms[-1]].stepwise)  # This refuses steps that cannot be read out.
         form = forms[0]
         if self.shots:
-            form = affordable_form({one: shot_budget(runs, FORMS[one].stepwise) for one in forms}, self.shots)
-        return self._deferring(qubits, fresh) if form == "deferred" else replace(self, asked=form)
+            budgets = {one: run.budget(runs, FORMS[one].stepwise) for one in forms}
+            form = affordable_form(budgets, self.shots, run.can_be_cut)
+        return self._deferring(qubits, fresh()) if form == "deferred" else replace(self, asked=form)
 
     @property
     def _roomiest(self) -> int:
@@ -284,7 +226,9 @@ class Backend:
 
     def _deferring(self, qubits: int, fresh: int) -> Self:
         try:
-            return replace(self._widened(qubits + fresh, 0), asked="deferred", fresh_wires=fresh)
+            return replace(
+                self._widened(qubits + fresh, 0), asked="deferred", extra_qubits=self.extra_qubits + fresh
+            )
         except ValueError as error:
             raise ValueError(
                 f"the deferred form takes a fresh wire for each postselection, so {error}"

@@ -36,6 +36,7 @@ class Batching:
     Attributes:
         unit: What a row is called in the progress bar.
         gradients: Whether the rows must carry gradients.
+        batch_size: The caller's own, or None.
     """
 
     unit: str
@@ -44,6 +45,7 @@ class Batching:
     stream: StrPath | None
     progress: bool
     gradients: bool
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         workers, executor, gradients = self.workers, self.executor, self.gradients
@@ -72,7 +74,7 @@ class Batching:
         job: Callable[[Task], Columns],
         task: Callable[[Draws], Task],
         rows: Draws,
-        batch_size: int,
+        usual_size: int,
         row_bytes: int,
         settings: Callable[[], Iterable[object]],
         job_size: int | None = None,
@@ -83,16 +85,18 @@ class Batching:
             job: Turns a task into its rows. It is sent to the workers.
             task: Gives the inputs of a batch.
             rows: All rows of the call, from 0.
+            usual_size: The rows of a batch, unless the caller chose that.
             settings: Gives all else that decides the rows, by which a folder is known again.
             job_size: The rows that fill a job of a device with a queue. Without workers they run at once, in
-                place of ``batch_size``.
+                place of ``usual_size``.
         """
-        size, total = whole_number("batch_size", batch_size), rows.stop
+        asked, total = self.batch_size, rows.stop
+        size = usual_size if asked is None else whole_number("batch_size", asked)
         if self.stream is None:
             store: InMemory | OnDisk = InMemory(total, row_bytes, self.unit)
         else:
             store = OnDisk(total, row_bytes, self.stream, fingerprint(self.unit, rows, size, *settings()))
-        if job_size and self.is_local:
+        if job_size and asked is None and self.is_local:
             size = job_size
         starts = range(store.done, total, size)
         tasks = (task(Draws(rows.seed, start, min(start + size, total))) for start in starts)

@@ -6,6 +6,7 @@ their *ratio* is the value at its true size, in some unit. The reference also le
 constant: a step moves a little of flag 1 over to flag 0.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -14,13 +15,19 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from qdiffuse.circuits.circuit import AffineStep, Circuit, Dilation, Step, padded
+from qdiffuse.circuits.circuit import AffineStep, Circuit, Dilation, Registers, Step, padded
+from qdiffuse.execution.circuit_run import CircuitRun
+from qdiffuse.readout.budget import ShotBudget
+from qdiffuse.readout.ratios import expected_uncertainty, is_far_from, read_ratios
+from qdiffuse.readout.reading import Counts, Reading, Uncertainty
 
 _LEAST_AMPLITUDE = 1e-30  # Single precision still holds this.
+_LEAST_COUNTS = 25  # Fewer leave the scale of a readout uncertain by more than a fifth.
+_LEAST_OWN_COUNTS = 5  # For each value, where it is read from its own counts alone.
 
 
 @dataclass(frozen=True)
-class FlaggedRun:
+class FlaggedRun(CircuitRun):
     """A batch of runs, as ratios of flag 0 to flag 1. The methods that forecast take a batch of one.
 
     Attributes:
@@ -29,15 +36,28 @@ class FlaggedRun:
         last_unit: What turns the final ratios into values.
         log_amplification: The log of the factor by which amplification enlarges the amplitudes.
         readouts: The numbers of steps after which the run is read out in every form, beside its end.
+        known: The uncertainty of the start, if that comes from an earlier readout.
+        scale: What such a start was divided by.
     """
 
-    dilation: Dilation
+    dilation: Registers
     ratios: Tensor
     steps: Sequence[Step]
     first_unit: Tensor
     last_unit: Tensor
     log_amplification: float = 0.0
     readouts: Sequence[int] = ()
+    known: Uncertainty | None = None
+    scale: float = 1.0
+    source: "AffineRun | None" = None
+
+    @property
+    def affine(self) -> "AffineRun | None":
+        return self.source
+
+    @property
+    def passes_often(self) -> bool:
+        return self.dilation.passes_often
 
     @property
     def size(self) -> int:
@@ -45,7 +65,6 @@ class FlaggedRun:
 
     @property
     def can_be_cut(self) -> bool:
-        """Whether the system has a state of its own after each step, as the stepwise form needs."""
         return all(step.ends_at_rest for step in self.steps)
 
     @property
@@ -54,7 +73,6 @@ class FlaggedRun:
 
     @property
     def bases(self) -> str:
-        """A letter for each circuit of a readout: the basis in which it reads the flag."""
         return "ZXY" if self.ratios.is_complex() else "ZX"
 
     def circuit(self) -> Circuit:
@@ -82,13 +100,36 @@ class FlaggedRun:
             )
         return (values / ones).real * self.last_unit
 
+    def read_amplitudes(self, amplitudes: Tensor) -> Reading:
+        return Reading(self.values_in(amplitudes.real), super().read_amplitudes(amplitudes).log_success)
+
+    def read_counts(self, counts: Counts) -> Reading:
+        log_scale = torch.tensor([math.log(self.scale) + self.log_shift()], dtype=torch.float64)
+        read = read_ratios(counts.shares, counts.shots, self.size, self.even_reference)
+        if read.uncertainty and self.known:
+            # An earlier error was prepared with the values, and went through the steps as they did.
+            earlier = self.known.carried(self.ratio_map()[0] / self.scale)
+            read = replace(read, uncertainty=earlier + read.uncertainty)
+        if counts.renormalised:  # Flag 1's true weight is known, and tells how much was discarded.
+            log_found = self.halves(counts.shares[0])[1].sum().log()
+            read = replace(read, log_success=self.log_flag_weights().logsumexp(-1) - log_found)
+        return replace(read, log_scale=log_scale).times(self.last_unit.cpu())
+
+    def is_foreign(self, counts: Counts) -> bool:
+        gain, offset = self.ratio_map()
+        return is_far_from(counts, (gain * self.ratios + offset)[0])
+
+    @staticmethod
+    def budget(runs: Sequence["FlaggedRun"], stepwise: bool) -> ShotBudget:
+        return shot_budget(runs, stepwise)
+
     def select(self, row: int) -> Self:
         ratios, first, last = (part[[row]] for part in (self.ratios, self.first_unit, self.last_unit))
         steps = [step.select(row) for step in self.steps]
-        return replace(self, ratios=ratios, steps=steps, first_unit=first, last_unit=last)
+        known = self.known and Uncertainty(self.known.own[[row]].cpu(), self.known.shared[[row]].cpu())
+        return replace(self, ratios=ratios, steps=steps, first_unit=first, last_unit=last, known=known)
 
     def parts(self, stepwise: bool) -> list[Self]:
-        """The runs between one readout and the next. Each still needs its start: see :meth:`restarted`."""
         if stepwise and not self.can_be_cut:
             raise ValueError(
                 "the stepwise form reads the system out after each step, which needs refresh='mode' and "
@@ -99,7 +140,16 @@ class FlaggedRun:
             raise ValueError("a circuit that is measured must end with its chain in |r⟩: use refresh='mode'")
         if stepwise:
             lists = [[stage] for step in self.steps for stage in step.stages()]
-        return [replace(self, steps=steps, readouts=()) for steps in lists]
+        units = [torch.ones_like(self.last_unit)] * (len(lists) - 1) + [self.last_unit]
+        return [
+            replace(self, steps=steps, readouts=(), last_unit=unit)
+            for steps, unit in zip(lists, units, strict=True)
+        ]
+
+    def following(self, earlier: Reading | None) -> Self:
+        start, known = (earlier.values, earlier.uncertainty) if earlier else (self.ratios, self.known)
+        part, scale = self.restarted(start)
+        return replace(part, known=known, scale=scale)
 
     def restarted(self, ratios: Tensor) -> tuple[Self, float]:
         """The same steps from another start, and the number that this start was divided by."""
@@ -182,6 +232,32 @@ class ReferencedRun(FlaggedRun):
 
 
 @dataclass(frozen=True)
+class StateRun(CircuitRun):
+    """A circuit without a flag, whose result is its system's state. It gets a flag only to be measured.
+
+    Attributes:
+        size: How many of the amplitudes a measurement reads. None is all.
+        known: The uncertainty of the first state, if that comes from an earlier readout.
+    """
+
+    unflagged: Circuit
+    size: int | None = None
+    known: Uncertainty | None = None
+
+    budget = staticmethod(FlaggedRun.budget)
+
+    def circuit(self) -> Circuit:
+        return self.unflagged
+
+    def measured(self) -> ReferencedRun:
+        run = ReferencedRun.of([self.unflagged], self.size or self.unflagged.initial.shape[-1])
+        return replace(run, known=self.known)
+
+    def read_counts(self, counts: Counts) -> Reading:
+        return self.measured().read_counts(counts)
+
+
+@dataclass(frozen=True)
 class AffineRun:
     """Take ``start``, ``(batch, size)``, through steps x' = a·x + kick, each with its kick of that shape."""
 
@@ -193,7 +269,7 @@ class AffineRun:
     def flagged(self) -> FlaggedRun:
         steps = [step.with_kick(kick) for step, kick in zip(self.steps, self.kicks, strict=True)]
         first, last = (unit.expand_as(self.start) for unit in (self.steps[0].before, self.steps[-1].after))
-        return FlaggedRun(self.dilation, self.start / first, steps, first, last)
+        return FlaggedRun(self.dilation, self.start / first, steps, first, last, source=self)
 
     def circuit(self) -> Circuit:
         return self.flagged().circuit()
@@ -203,3 +279,38 @@ class AffineRun:
         steps = [step.select(row) if step.after.ndim > 1 else step for step in self.steps]
         steps = [replace(step, before=factor * step.before, after=factor * step.after) for step in steps]
         return AffineRun(self.dilation, self.start[[row]], steps, [kick[[row]] for kick in self.kicks])
+
+
+@torch.no_grad()
+def shot_budget(runs: Sequence[FlaggedRun], stepwise: bool) -> ShotBudget:
+    """Forecast the runs of one sample or path, each a batch of one, read out whole or after each stage.
+
+    This follows the values classically. At each readout it asks what uncertainty the counts would be given,
+    and carries that through the later steps' gains. What a score network makes of it is not known.
+    """
+    # The uncertainty is held times the least weight so far, which may be too small for a float.
+    uncertainty = Uncertainty.independent(torch.zeros(1, runs[0].size, dtype=torch.float64))
+    log_least, log_counting, log_fed, log_scale, log_success = 0.0, -math.inf, -math.inf, 0.0, 0.0
+    for run in runs:
+        ratios, uncertainty = run.ratios.cpu(), uncertainty.carried(1 / run.first_unit)
+        counts = max(run.size * (1 if run.even_reference else _LEAST_OWN_COUNTS), _LEAST_COUNTS)
+        for place, part in enumerate(run.parts(stepwise)):
+            part, scale = part.restarted(ratios)
+            uncertainty, log_scale = uncertainty.carried(1 / scale), log_scale + math.log(scale)
+            if place:
+                log_fed = max(log_fed, float(uncertainty.variances.mean().log()) - log_least)
+            gain, offset = part.ratio_map()
+            mixes = gain.ndim == 3
+            ratios = ((gain @ part.ratios[0]) if mixes else gain * part.ratios) + offset
+            log_weights = part.log_flag_weights(exact=not stepwise)  # Over one stage, its error is too small.
+            log_weight, log_before = float(log_weights.logsumexp(-1)), log_least
+            log_least, log_scale = min(log_least, log_weight), log_scale + part.log_shift()
+            log_counting = max(log_counting, math.log(counts) - log_weight)
+            log_success += float((log_weights + ratios.abs().square().log1p()).logsumexp(-1))
+            fresh = expected_uncertainty(ratios, log_weights, run.even_reference)
+            fresh = fresh.carried(math.exp((log_least - log_weight) / 2))
+            uncertainty = uncertainty.carried(gain * math.exp((log_least - log_before) / 2))
+            uncertainty += fresh if mixes else Uncertainty.independent(fresh.variances)
+        uncertainty = uncertainty.carried(run.last_unit)
+    log_variance = float(uncertainty.variances.mean().log()) + 2 * log_scale - log_least
+    return ShotBudget(log_least, log_counting, log_variance, log_fed, log_success)

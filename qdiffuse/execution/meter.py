@@ -1,32 +1,25 @@
 """Running a circuit with real measurements, and counting the shots that pass them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qp
 import torch
 from numpy.typing import NDArray
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.wires import Wires
-from pennylane_lightning.lightning_qubit import LightningQubit
-from torch import Tensor
 
-from qdiffuse.circuits.circuit import Circuit, Wiring
 from qdiffuse.circuits.deferred import deferred
-from qdiffuse.circuits.multiplexer import MultiplexedRotation
-from qdiffuse.circuits.operation import BlockGate
-from qdiffuse.execution.devices import execute_batch, is_plain, seeded, takes_batches
-from qdiffuse.execution.gate_by_gate import real_gates
-from qdiffuse.execution.projector import dense_gate, fast_gate
+from qdiffuse.circuits.recipes import is_recorded
+from qdiffuse.execution.devices import execute_batch, seeded, takes_batches
+from qdiffuse.execution.run import Run, wires_on
+from qdiffuse.readout.reading import Counts
 
 _CHUNK_BITS = 2**23  # A device returns 8 bytes for each wire of each shot, so long counts go in parts.
 _JOB_BITS, _JOB_GATES = 2**26, 10**6  # A batch with more of either takes too much memory, and is split.
 FLAG_GATES = {"Z": (), "X": (qp.Hadamard,), "Y": (qp.S, qp.Hadamard)}
-_DENSE_QUBITS = 11  # The widest circuit that default.mixed, which takes no sparse matrix, gets as matrices.
 
 
 @dataclass(frozen=True)
@@ -44,14 +37,6 @@ class Meter:
     method: str | None
     seeds: np.random.Generator
 
-    def request(self, circuit: Circuit, settings: str) -> "Request":
-        """Ask for a batch of one to be read with the flag in each of these bases."""
-        wiring = circuit.wiring(self.device.wires)
-        return Request(self, self._gates(circuit, wiring), wiring.system, settings)
-
-    def _gates(self, circuit: Circuit, wiring: Wiring) -> Sequence[Operator]:
-        return device_gates(circuit, wiring, self.device)
-
     def execute(self, tapes: Sequence[QuantumScript], seed: int) -> Sequence[Any]:
         """The result of each tape. That of a tape whose shots are all discarded has no axis."""
         mode = "hw-like" if self.method and self.shots else None
@@ -67,83 +52,88 @@ class Meter:
         return [self.execute([tape], seed + place)[0] for place, tape in enumerate(tapes)]
 
 
-@dataclass(frozen=True)
-class Request:
-    """The circuits of one readout, which differ only in how they read the flag.
+class _Readout:
+    """The circuits of one row, which differ only in their basis, and what their shots have found so far."""
 
-    Attributes:
-        gates: Gates that the device takes as they are, and mid-circuit measurements.
-        system: The wires to read, the flag first.
-        settings: A letter for each circuit: the basis, Z, X or Y, in which the flag is read.
-    """
+    def __init__(self, meter: Meter, run: Run) -> None:
+        self.meter, self.run = meter, run
+        self.system, self.gates = run.system(wires_on(meter.device, run.qubits)), run.gates(meter.device)
+        self.recorded = [gate for gate in self.gates if is_recorded(gate)]
+        self.bits = len(self.recorded) + len(self.system)
+        self.kept: list[NDArray[np.uint8]] | None = [] if run.keeps_shots and meter.shots else None
+        self.table = np.zeros((len(run.bases), 2**self.bits if self.kept is None else 1))
 
-    meter: Meter
-    gates: Sequence[Operator]
-    system: Wires
-    settings: str
-
-    def executions(self, counts: NDArray[np.float64]) -> Iterator["_Execution"]:
-        """The tapes to run, each with the row of ``counts`` that its outcomes go to."""
-        meter, gates, zeros = self.meter, self.gates, Wires([])
+    def executions(self) -> Iterator["_Execution"]:
+        """Each tape reads the wires that must be 0, then the recorded bits, then the system."""
+        meter, gates, wires, mid_circuit = self.meter, self.gates, self.system, []
         if meter.method is None:
-            gates, zeros = deferred(gates, self.system, meter.device.wires)
-        wires, shots = zeros + self.system, meter.shots
-        chunk = _CHUNK_BITS // len(wires)
-        for setting, row in zip(self.settings, counts, strict=True):
-            turned = [*gates, *(gate(self.system[:1]) for gate in FLAG_GATES[setting])]
+            gates, zeros, records = deferred(gates, self.system, meter.device.wires)
+            wires = zeros + records + wires
+        elif self.recorded and not meter.shots:
+            raise ValueError("without shots, recorded measurements need form='deferred'")
+        elif self.recorded:
+            mid_circuit = [qp.sample(qp.ops.MeasurementValue([gate])) for gate in self.recorded]
+        shots, width = meter.shots, len(mid_circuit) + len(wires)
+        chunk = _CHUNK_BITS // width
+        for row, basis in enumerate(self.run.bases):
+            turned = [*gates, *(gate(self.system[:1]) for gate in FLAG_GATES[basis])]
             for part in (min(chunk, shots - done) for done in range(0, shots, chunk)) if shots else [None]:
-                measurement = qp.sample(wires=wires) if shots else qp.probs(wires)
-                tape = QuantumScript(turned, [measurement], shots=part, trainable_params=[])
-                yield _Execution(meter, tape, int(meter.seeds.integers(2**62)), row)
+                measurements = [*mid_circuit, qp.sample(wires=wires) if shots else qp.probs(wires)]
+                tape = QuantumScript(turned, measurements, shots=part, trainable_params=[])
+                load = max(width * (part or 0) / _JOB_BITS, len(tape) / _JOB_GATES)
+                yield _Execution(meter, tape, int(meter.seeds.integers(2**62)), load, partial(self.add, row))
+
+    def add(self, row: int, tape: QuantumScript, result: Any) -> None:
+        if not tape.shots:  # The accepted outcomes are the lowest.
+            self.table[row] = np.asarray(result)[: 2**self.bits]
+            return
+        *mid_circuit, last = map(np.asarray, result if isinstance(result, tuple | list) else [result])
+        if not last.ndim:
+            return
+        bits = last.reshape(-1, len(tape.measurements[-1].wires))
+        if mid_circuit:
+            bits = np.column_stack([*mid_circuit, bits])
+        if checks := bits.shape[1] - self.bits:
+            bits = bits[~bits[:, :checks].any(1), checks:]
+        if self.kept is None:
+            found = bits.astype(np.int64, copy=False) @ 2 ** np.arange(self.bits)[::-1]
+            self.table[row] += np.bincount(found, minlength=2**self.bits)
+        else:
+            self.table[row] += len(bits)
+            self.kept.append(bits.astype(np.uint8))
+
+    def counts(self) -> Counts:
+        shots, none = self.meter.shots, np.empty((0, self.bits), np.uint8)
+        outcomes = None if self.kept is None else np.concatenate([none, *self.kept])
+        hidden = self.meter.method is not None and not shots
+        return Counts(torch.from_numpy(self.table / (shots or 1)), shots, outcomes, hidden)
 
 
-@dataclass(frozen=True)
-class _Execution:
+class _Execution(NamedTuple):
+    """A tape, the share of a job that it fills, and where its result goes."""
+
     meter: Meter
     tape: QuantumScript
     seed: int
-    counts: NDArray[np.float64]
-
-    @property
-    def width(self) -> int:
-        return len(self.tape.measurements[0].wires)
-
-    @cached_property
-    def load(self) -> float:
-        """The share of a job that it fills."""
-        return max(self.width * (self.tape.shots.total_shots or 0) / _JOB_BITS, len(self.tape) / _JOB_GATES)
-
-    def add(self, result: NDArray[Any]) -> None:
-        """The wires that must read 0 come first, so the accepted outcomes are the lowest."""
-        outcomes = len(self.counts)
-        if not self.tape.shots:
-            self.counts[:] = result[:outcomes]
-        elif result.ndim:
-            bits = result.reshape(-1, self.width).astype(np.int64, copy=False)
-            found = bits @ 2 ** np.arange(self.width)[::-1]
-            self.counts[:] += np.bincount(found[found < outcomes], minlength=outcomes)
+    load: float
+    add: Callable[[QuantumScript, Any], None]
 
 
 @qp.QueuingManager.stop_recording()
-def count_all(requests: Iterable[Request]) -> list[Tensor]:
-    """Run independent readouts in as few jobs as their device allows. Their meters differ only in seeds.
-
-    Returns:
-        For each, the share of all shots that are accepted and give each outcome, ``(settings, 2**system)``.
-        Without shots, mid-circuit postselection gives shares of the accepted shots instead.
-    """
-    tables = []
+def count_all(rows: Iterable[tuple[Meter, Run]]) -> list[Counts]:
+    """Read independent rows in as few jobs as their device allows. Their meters differ only in seeds."""
+    readouts = []
     waiting: list[_Execution] = []
-    for request in requests:
-        counts = np.zeros((len(request.settings), 2 ** len(request.system)))
-        tables.append((counts, request.meter.shots or 1))
-        room = 1 if takes_batches(request.meter.device) else 0
-        for execution in request.executions(counts):
+    for meter, run in rows:
+        readouts.append(_Readout(meter, run))
+        room = 1 if takes_batches(meter.device) else 0
+        for execution in readouts[-1].executions():
             if execution.load + sum(one.load for one in waiting) > room:
                 _submit(waiting)
             waiting.append(execution)
+        readouts[-1].gates = []  # They are large, and only the tapes that still wait need them.
     _submit(waiting)
-    return [torch.from_numpy(counts / shots) for counts, shots in tables]
+    return [readout.counts() for readout in readouts]
 
 
 def _submit(waiting: list[_Execution]) -> None:
@@ -151,35 +141,5 @@ def _submit(waiting: list[_Execution]) -> None:
     if waiting:
         results = waiting[0].meter.execute([one.tape for one in waiting], waiting[0].seed)
         for execution, result in zip(waiting, results, strict=True):
-            execution.add(np.asarray(result))
+            execution.add(execution.tape, result)
     waiting.clear()
-
-
-def device_gates(circuit: Circuit, wiring: Wiring, device: qp.devices.Device) -> list[Operator]:
-    """A batch of one as one- and two-qubit gates and mid-circuit measurements.
-
-    PennyLane's own simulators, unless a noise model or a subclass has changed them, cannot tell thousands of
-    such gates from the few unitaries that they multiply to, and are given those.
-    """
-    sparse = type(device) in (LightningQubit, qp.devices.DefaultQubit)
-    dense = is_plain(device) and device.name == "default.mixed" and circuit.qubits <= _DENSE_QUBITS
-    with qp.QueuingManager.stop_recording():
-        operations = circuit.operations(wiring)
-        if not (sparse or dense):
-            return real_gates(operations)
-        # Tree traversal on default.qubit loses the wires that a first StatePrep leaves out.
-        wires = wiring.wires if sparse else operations[0].wires
-        state = operations[0].amplitudes()[0].numpy(force=True)
-        gates = [qp.StatePrep(np.pad(state, (0, 2 ** len(wires) - len(state))), wires)]
-        for op in operations[1:]:
-            for gate in _multiplied(op):
-                if isinstance(gate, BlockGate):
-                    gate = fast_gate(gate, Wires([])) if sparse else dense_gate(gate)
-                gates.append(gate)
-        return gates
-
-
-def _multiplied(op: Operator) -> Iterator[BlockGate | Operator]:
-    """An operation of a step as unitary block gates and measurements."""
-    for gate in op.measured_gates():
-        yield from gate.projector_gates() if isinstance(gate, MultiplexedRotation) else [gate]

@@ -20,7 +20,7 @@ from qdiffuse.base.checks import require_memory
 from qdiffuse.base.pennylane_private import with_matrix
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
-from qdiffuse.dilations.paper.refresh import unit_state
+from qdiffuse.circuits.start import unit_state
 from qdiffuse.execution.derivatives import (
     NEEDS_BACKPROP,
     StepMatrix,

@@ -15,7 +15,7 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.circuits.operation import StartOperation, StepOperation
-from qdiffuse.dilations.paper.refresh import PrepareState
+from qdiffuse.circuits.start import PrepareState
 from qdiffuse.execution.contraction import contract, is_run
 from qdiffuse.execution.derivatives import (
     NEEDS_BACKPROP,

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from qdiffuse.base.checks import listed
 from qdiffuse.base.warnings import warn
-from qdiffuse.readout.ratios import BlochVectors
 
 _MOST_SHOTS = 10**15
 _LEAST_YIELD = 0.1  # Of the forecast accepted shots. The fake backends give over half.
 _SURE = 25  # So many shots, when they are expected, do not stay away by chance.
-_UNCHECKED = "To read them all the same, pass check=False (--no-check)"
+UNCHECKED = "To read them all the same, pass check=False (--no-check)"
 
 
 def in_order(counts: Any, names: Sequence[str]) -> list[Any]:
@@ -86,7 +85,7 @@ class Tally:
             raise ValueError(
                 f"the bits of program {self.name} seem to be in the wrong order: {found:,} of {self.shots:,} "
                 f"shots are accepted, and {self.mirrored:,} the other way round. Qiskit writes c[0] last; "
-                f"use reverse_bits=True (--reverse-bits) only if it comes first. {_UNCHECKED}"
+                f"use reverse_bits=True (--reverse-bits) only if it comes first. {UNCHECKED}"
             )
 
     def check_accepted(self, success: float) -> None:
@@ -150,26 +149,3 @@ def _shots(name: str, key: Any, value: Any) -> int:
             f"0; got {value!r:.60} for {key!r}"
         )
     return int(value)
-
-
-def check_belonging(vectors: BlochVectors, ratios: Tensor, names: Sequence[str]) -> None:
-    """Refuse counts that are coherent, and yet far from anything that noise could make of a run.
-
-    Let a forecast ratio have the Bloch vector v. If noise spares at least half of the accepted shots, the
-    vector m that is counted lies in the ball whose diameter runs from 0 to v, so m·(m − v) ≤ 0. Another job's
-    counts lie outside it. The classical forecast serves this test alone, and never changes a value.
-    """
-    if not vectors.length > 0.5:  # Anyone's counts look alike under such noise.
-        return
-    ratios = ratios.cpu() + 0j
-    size = ratios.abs().square()
-    expected = (torch.stack([size - 1, 2 * ratios.real, 2 * ratios.imag]) / (size + 1))[: len(names)]
-    means, counts = vectors.means, vectors.counts.clamp(min=1)
-    outside = vectors.averaged((vectors.squares - means * expected).sum(0))
-    variances = (2 * means - expected).square() * (1 - torch.minimum(means.square(), expected.square()))
-    variance = ((variances + 4 / counts) / counts).sum(0) * vectors.weights / vectors.weights.sum()
-    if outside > 5 * vectors.averaged(variance).sqrt() + 0.1 * (1 - vectors.length.square()):
-        raise ValueError(
-            f"the counts of programs {listed(names)} are for another job, or they or their bits are out of "
-            f"order: they are coherent, but far from what these circuits give. {_UNCHECKED}"
-        )

@@ -26,8 +26,9 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from qdiffuse.circuits.multiplexer import MultiplexedRotation, walsh_turns
-from qdiffuse.dilations.compact.affine import CompactHoppingLayer, CompactRefresh, CompactWeakStep
-from qdiffuse.dilations.paper.refresh import PrepareState
+from qdiffuse.circuits.start import PrepareState
+from qdiffuse.dilations.compact.affine import CompactHoppingLayer, CompactWeakStep
+from qdiffuse.dilations.compact.gates import CompactRefresh
 
 HUB, FLAG = 0, 1
 _COMPACT = (PrepareState, CompactHoppingLayer, CompactWeakStep, CompactRefresh)

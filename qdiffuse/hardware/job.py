@@ -3,35 +3,29 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import pennylane as qp
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import one_of, require_memory, whole_number
+from qdiffuse.base.checks import listed, one_of, require_memory, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.base.warnings import warn
-from qdiffuse.diffusion.sample import SampleJob, SampleResult, result_fields
-from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.batching import InMemory, collect
-from qdiffuse.execution.flagged import AffineRun
-from qdiffuse.execution.forecast import shot_budget
-from qdiffuse.hardware.counts import Tally, check_belonging, in_order, review_acceptance
+from qdiffuse.diffusion.result import Decoding, SampleResult, choices_of
+from qdiffuse.execution.batching import InMemory
+from qdiffuse.execution.run import Run
+from qdiffuse.hardware.counts import UNCHECKED, Tally, in_order, review_acceptance
 from qdiffuse.hardware.manifest import Manifest, SampleRecord, model_digest, program_path, read_job, write_job
 from qdiffuse.hardware.programs import LAYOUTS, PROGRAM_FORMS, Program
 from qdiffuse.models.model import DiffusionModel, check_model
-from qdiffuse.readout.ratios import BlochVectors, Reading, read_ratios
-from qdiffuse.samplers.field.operations import FieldRun
-from qdiffuse.samplers.field.run import counted_pixels, forecast_ratios
+from qdiffuse.readout.reading import Counts, Reading
 from qdiffuse.samplers.inputs import SampleInputs
+from qdiffuse.samplers.kinds import sampler_for
 from qdiffuse.samplers.options import SampleOptions
 
 _HOPELESS = 1e-6  # Below this success probability, no device's shots are enough.
@@ -56,7 +50,7 @@ class ExportedJob:
 
     @property
     def qasm(self) -> list[str]:
-        """The OpenQASM 3 programs. A sample's read the flag in Z, then in X, and for a field in Y."""
+        """The OpenQASM 3 programs. A sample has one for each basis in which it is read: Z, then X and Y."""
         if isinstance(self._programs, Path):
             return [program_path(self._programs, name).read_text("utf-8") for name in self.names]
         return self._programs
@@ -115,64 +109,40 @@ class ExportedJob:
                     tally.check_order(record.success)
                 tally.check_accepted(record.success)
         review_acceptance(tallies, self.success)
-        backend = _Replay(
-            SimpleNamespace(name="an exported job"), manifest.form, tallies=tallies, check=check
-        )
-        sampler = SampleOptions.of(model, **manifest.options).sampler(model)
-        job = SampleJob(sampler, backend, model.space, keep_path=False, clip=clip, gradients=False)
+        sampler = sampler_for(model, SampleOptions.of(model, **manifest.options))
+        decoding = Decoding(model.space, keep_path=False, clip=clip)
         inputs = SampleInputs(**{name: _tensor(name, rows) for name, rows in manifest.inputs.items()})
-        batches = (
-            job(inputs.batch(model, Draws(manifest.seed, row, row + 1))) for row in range(len(tallies))
-        )
-        columns = dict(collect(InMemory(len(tallies), job.row_bytes, "sample"), batches, "sample", False))
-        report: dict[str, Any] = job.report(tuned=model.tuning is not None) | {"qubits": self.qubits}
-        seconds = time.perf_counter() - started
-        return SampleResult(**result_fields(columns, model.space), **report, seconds=seconds)
+        store = InMemory(len(tallies), decoding.row_bytes(0, with_errors=True), "sample")
+        for row, own in enumerate(tallies):
+            (run,) = sampler.trace(batch := inputs.batch(model, Draws(manifest.seed, row, row + 1)))
+            store.add(decoding(batch, [sampler.finished(batch, _reading(run.measured(), own, check))]))
+        report = choices_of(sampler, model) | {
+            "qubits": self.qubits,
+            "device": "an exported job",
+            "form": manifest.form,
+        }
+        return decoding.result(dict(store.columns()), **report, seconds=time.perf_counter() - started)
 
 
 def _tensor(name: str, rows: list[Any]) -> torch.Tensor:
     return torch.tensor(rows, dtype=torch.long if name == "classes" else torch.float64)
 
 
-@dataclass(frozen=True)
-class _Replay(Backend):
-    """Stands for a device that has run already, so that a sampler treats its counts as it does any others.
-
-    It takes one sample at a time.
-    """
-
-    tallies: Sequence[Sequence[Tally]] = ()
-    check: bool = True
-
-    def __post_init__(self) -> None:
-        """There is no device to open."""
-
-    @property
-    def states_errors(self) -> bool:
-        return True
-
-    def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
-        flagged = run.flagged()
-        gain, offset = flagged.ratio_map()
-        read = partial(read_ratios, size=flagged.size, pooled=flagged.even_reference)
-        return self._read(draws, read, lambda: (gain * flagged.ratios + offset)[0]).times(flagged.last_unit)
-
-    def run_fields(self, runs: Iterable[FieldRun], draws: Draws, step: int = 0) -> list[Reading]:
-        (run,) = runs
-        return [self._read(draws, partial(counted_pixels, run.plan), partial(forecast_ratios, run))]
-
-    def _read(self, draws: Draws, read: Callable[..., Reading], forecast: Callable[[], Tensor]) -> Reading:
-        tallies = self.tallies[draws.start]
-        shots = [tally.shots for tally in tallies]
-        shares = torch.stack([tally.accepted / tally.shots for tally in tallies])
-        names = [tally.name for tally in tallies]
-        if self.check:
-            ratios = forecast()
-            check_belonging(BlochVectors.of(shares, shots, len(ratios)), ratios, names)
-        try:
-            return read(shares, shots)
-        except ValueError as error:
-            raise ValueError(f"programs {' and '.join(names)}: {error}") from error
+def _reading(run: Run, tallies: Sequence[Tally], check: bool) -> Reading:
+    """What a run makes of the counts of its programs."""
+    counts = Counts(
+        torch.stack([one.accepted / one.shots for one in tallies]), [one.shots for one in tallies]
+    )
+    names = [tally.name for tally in tallies]
+    if check and run.is_foreign(counts):
+        raise ValueError(
+            f"the counts of programs {listed(names)} are for another job, or they or their bits are out of "
+            f"order: they are coherent, but far from what these circuits give. {UNCHECKED}"
+        )
+    try:
+        return run.read_counts(counts)
+    except ValueError as error:
+        raise ValueError(f"programs {' and '.join(names)}: {error}") from error
 
 
 @torch.no_grad()
@@ -219,7 +189,7 @@ def export(
     if dilation is None and check_model(model).tuning is None:
         dilation = "compact"
     options = SampleOptions.of(check_model(model), steps, None, tolerance, dilation, unit)
-    if options.chosen(model) == "frozen":
+    if (sampler := sampler_for(model, options)).name != "coherent":
         raise ValueError(
             "this model has no coherent run to export, since its score network runs classically between the "
             "steps. Use qd.sample(model, n, device=..., shots=...), which runs a circuit for each step, or "
@@ -227,19 +197,18 @@ def export(
             "`qdiffuse train samples.npy --latent 8`"
         )
     inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, None, None)
-    sampler = options.sampler(model)
 
     qasm: list[str] = []
     records = []
     for row in tqdm(range(n), desc="exporting", unit="sample", disable=not progress):
         (run,) = sampler.trace(inputs.batch(model, Draws(seed, row, row + 1)))
-        program, record = _compiled(run, form, layout)
+        program, record = _compiled(run.measured(), form, layout)
         qasm += map(program.qasm, record.bases)
         records.append(record)
         if row == 0:
             require_memory(f"a job of {n:,} samples", n * sum(map(len, qasm)), "export fewer at a time")
     if (least := min(record.success for record in records)) < _HOPELESS:
-        advice = "fewer steps or a larger unit" if options.dilation.chain is None else "the compact dilation"
+        advice = "fewer steps or a larger unit" if options.dilation.passes_often else "the compact dilation"
         warn(f"even without noise, a program passes only a share of {least:.1e} of its shots: use {advice}")
     chosen = {"steps": options.steps, "dilation": sampler.dilation.name, "unit": sampler.dilation.unit}
     chosen["tolerance"] = None if tolerance is None else float(tolerance)
@@ -249,22 +218,11 @@ def export(
 
 
 @qp.QueuingManager.stop_recording()
-def _compiled(run: AffineRun | FieldRun, form: str, layout: str | None) -> tuple[Program, SampleRecord]:
-    if isinstance(run, FieldRun):
-        wires, bases = range(len(run.at)), run.bases
-        operations, system, success = (
-            run.operations(wires),
-            run.system(wires),
-            run.plan.mean_successes().prod(),
-        )
-    else:
-        flagged = run.flagged()
-        circuit, bases = flagged.circuit(), flagged.bases
-        operations, system = circuit.operations(circuit.wiring()), circuit.wiring().system
-        success = math.exp(shot_budget([flagged], stepwise=False).log_success)
-    program = Program.of(operations, system, form, layout)
-    sizes = (program.qubits, program.bits, len(program.system), program.two_qubit_gates)
-    return program, SampleRecord(bases, *sizes, float(f"{success:.4g}"))
+def _compiled(run: Run, form: str, layout: str | None) -> tuple[Program, SampleRecord]:
+    wires, success = range(run.qubits), math.exp(run.budget([run], stepwise=False).log_success)
+    program = Program.of(run.operations(wires), run.system(wires), form, layout)
+    sizes = (program.qubits, program.bits, program.kept_bits, program.two_qubit_gates)
+    return program, SampleRecord(run.bases, *sizes, float(f"{success:.4g}"))
 
 
 def load_job(folder: StrPath) -> ExportedJob:

@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from qdiffuse.circuits.deferred import deferred
-from qdiffuse.circuits.recipes import MEASURE
+from qdiffuse.circuits.recipes import MEASURE, is_recorded
 from qdiffuse.execution.meter import FLAG_GATES
 from qdiffuse.hardware.heavy_hex import fits_heavy_hex, on_heavy_hex
 
@@ -28,18 +28,20 @@ class Program:
     """One- and two-qubit gates and postselections on the wires 0, 1, 2 and so on, then a readout.
 
     Its one classical register, read as a binary number with c[0] as the lowest bit, holds the system's basis
-    state in its low bits, and the postselections above them. So a shot is accepted if that number is below
-    ``2**len(system)``. An accepted shot leaves a measured wire in |0⟩, so no wire needs a reset.
+    state in its low bits, then the recorded measurements, and the postselections above those. So a shot is
+    accepted if that number is below ``2**kept_bits``. Only a recorded wire needs a reset.
 
     Attributes:
         system: The wires that hold the result, the flag first.
         zeros: The wires that are postselected at the end.
+        records: Those that are recorded at the end.
         layout: One of ``LAYOUTS``.
     """
 
     gates: Sequence[Operator]
     system: Wires
     zeros: Wires
+    records: Wires
     layout: str
 
     @classmethod
@@ -50,7 +52,7 @@ class Program:
         """Expand any operations. A ``layout`` of None is heavy-hex where they allow it."""
         fits = form == "measure" and fits_heavy_hex(operations)
         layout = layout or ("heavy-hex" if fits else "plain")
-        zeros = Wires([])
+        zeros = records = Wires([])
         if layout == "heavy-hex":
             if not fits:
                 raise ValueError(
@@ -62,16 +64,23 @@ class Program:
         (tape,), _ = qp.decompose(qp.tape.QuantumScript(operations), gate_set=gate_set)
         gates = [gate for gate in tape.operations if gate.name != "GlobalPhase"]
         if form == "deferred":
-            gates, zeros = deferred(gates, system)
-        return cls(gates, system, zeros, layout)
+            gates, zeros, records = deferred(gates, system)
+        return cls(gates, system, zeros, records, layout)
 
     @cached_property
     def qubits(self) -> int:
-        return 1 + max(*self.system, *self.zeros, *(wire for gate in self.gates for wire in gate.wires))
+        return 1 + max(
+            *self.system, *self.zeros, *self.records, *(wire for gate in self.gates for wire in gate.wires)
+        )
+
+    @cached_property
+    def kept_bits(self) -> int:
+        return len(self.system) + len(self.records) + sum(map(is_recorded, self.gates))
 
     @cached_property
     def bits(self) -> int:
-        return len(self.system) + len(self.zeros) + sum(gate.name == MEASURE for gate in self.gates)
+        postselections = sum(gate.name == MEASURE and not is_recorded(gate) for gate in self.gates)
+        return self.kept_bits + len(self.zeros) + postselections
 
     @property
     def two_qubit_gates(self) -> int:
@@ -86,9 +95,16 @@ class Program:
             f"qubit[{self.qubits}] q;",
             f"bit[{self.bits}] c;",
         ]
-        checks = iter(range(len(self.system), self.bits))
+        checks = iter(range(self.kept_bits, self.bits))
+        records = reversed(range(len(self.system), self.kept_bits))
         for gate in (*self.gates, *(turn(self.system[0]) for turn in FLAG_GATES[basis])):
-            lines.append(_measure(next(checks), gate.wires[0]) if gate.name == MEASURE else _statement(gate))
+            if is_recorded(gate):
+                lines += [_measure(next(records), gate.wires[0]), f"reset q[{gate.wires[0]}];"]
+            else:
+                lines.append(
+                    _measure(next(checks), gate.wires[0]) if gate.name == MEASURE else _statement(gate)
+                )
+        lines += map(_measure, records, self.records)
         lines += map(_measure, checks, self.zeros)
         lines += (_measure(bit, wire) for bit, wire in enumerate(self.system[::-1]))
         return "\n".join(lines) + "\n"

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.files import StrPath, check_writable, replacing
 from qdiffuse.base.warnings import warn
-from qdiffuse.diffusion.sample import SampleResult
+from qdiffuse.diffusion.result import SampleResult
 from qdiffuse.io.pictures.pixels import for_display
 from qdiffuse.io.writing import samples_of
 from qdiffuse.models.model import DiffusionModel

@@ -11,7 +11,7 @@ from PIL import Image
 
 from qdiffuse.base.files import StrPath, check_writable, expanded, replacing
 from qdiffuse.base.warnings import warn
-from qdiffuse.diffusion.sample import SampleResult
+from qdiffuse.diffusion.result import SampleResult
 from qdiffuse.io.pictures.folders import folder_names
 from qdiffuse.io.pictures.pixels import Shades, for_display
 from qdiffuse.io.tables.cells import protect, text_of

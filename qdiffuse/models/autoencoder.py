@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.models.space import Coder, DataSpace, has_colours_last, picture_shape
-from qdiffuse.readout.ratios import Uncertainty
+from qdiffuse.readout.reading import Uncertainty
 
 _VALUES_AT_ONCE = 2**16
 _VALUES_IN_A_BATCH = 2**21

@@ -13,7 +13,7 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from qdiffuse.base.checks import MOST_CONFIG_BYTES, MOST_FILE_BYTES, within_limit
+from qdiffuse.base.checks import MOST_CONFIG_BYTES, MOST_FILE_BYTES, whole_number, within_limit
 from qdiffuse.base.files import StrPath, check_writable, replacing
 
 FORMAT_VERSION = 2
@@ -28,6 +28,16 @@ _FORMAT_1_ENTRIES = {
 _FORMAT_1_KINDS = {
     "score": {"mixture", "mlp", "unet", "external", "diffusers"},
     "schedule": {"ve", "linear", "cosine", "ddpm", "diffusers"},
+}
+MOST_STEPS = 100_000
+_MOST = {
+    "width": 2**14,
+    "depth": 2**10,
+    "layers_per_block": 2**6,
+    "classes": 2**20,
+    "components": 2**20,
+    "steps": MOST_STEPS,
+    "num_train_timesteps": 10**6,
 }
 
 
@@ -125,3 +135,12 @@ def _pending_matches(folder: Path, weights: bytes) -> bool:
 
 def _digest(weights: bytes) -> str:
     return hashlib.sha256(weights).hexdigest()
+
+
+def check_sizes(settings: Mapping[str, Any]) -> None:
+    """Refuse a size above its limit, at any depth of the settings."""
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            check_sizes(value)
+        elif name in _MOST and value is not None:
+            whole_number(name, value, most=_MOST[name])

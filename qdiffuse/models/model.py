@@ -7,21 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qdiffuse.base.checks import finite_array, one_of, whole_number
+from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
-from qdiffuse.circuits.circuit import DILATIONS
+from qdiffuse.dilations.choice import DILATIONS
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.models.checkpoint import write_checkpoint
-from qdiffuse.models.schedules import Schedule, make_schedule
+from qdiffuse.models.reverse import ReverseSDE, component_sde, mixture_covariance
+from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.score import NetworkScore, Score
 from qdiffuse.models.space import DataSpace, Label, label_indices
-from qdiffuse.samplers.mixture.reverse import ReverseSDE, component_sde, mixture_covariance
-from qdiffuse.samplers.mixture.score import MixtureScore
 
 _LABEL_DROPOUT = 0.1
-_ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a covariance.
-_LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.
 
 
 class Tuning(nn.Module):
@@ -142,7 +139,7 @@ class DiffusionModel(nn.Module):
         >>> qd.solve(sde, sde.start(5), [0, 1], dt=0.05).ys.shape
         torch.Size([2, 5, 1])
         """
-        return component_sde(self._mixture(), self.schedule, self.space, component)
+        return component_sde(self.score, self.schedule, self.space, component)
 
     def covariance(self, label: Any = None, **options: Any) -> Tensor:
         """The covariance of a mixture's flattened samples, ``(size, size)``, computed without sampling.
@@ -158,19 +155,7 @@ class DiffusionModel(nn.Module):
         >>> round(qd.from_moments([1.0], [[3.0]], [[[0.25]]]).covariance(dt=0.1).item(), 3)
         0.25
         """
-        return mixture_covariance(self._mixture(), self.schedule, self.space, label, options)
-
-    def _mixture(self) -> MixtureScore:
-        if not isinstance(self.score, MixtureScore):
-            raise ValueError(
-                f"model must have a mixture score, whose reverse SDEs are linear; got {self.score.kind!r}"
-            )
-        if not self.space.coder.keeps_values:
-            raise ValueError(
-                "a latent model's decoder is not linear, so its samples follow no linear SDE and have no "
-                "exact covariance: draw samples, or use a model that was fitted without latent"
-            )
-        return self.score
+        return mixture_covariance(self.score, self.schedule, self.space, label, options)
 
     def config(self) -> dict[str, Any]:
         """All that describes the model beside its tensors, as JSON values."""
@@ -197,51 +182,3 @@ def check_model(model: Any) -> DiffusionModel:
             f"model must be a DiffusionModel, such as qdiffuse.load('digits'); got {type(model).__name__}"
         )
     return model
-
-
-def from_moments(
-    weights: Any, means: Any, covariances: Any, *, schedule: str | Schedule = "ve"
-) -> DiffusionModel:
-    """Return the diffusion model of a mixture of k Gaussians. Its score is exact, so it needs no training.
-
-    Args:
-        weights: ``(k,)``, not negative. They are scaled to sum to 1.
-        means: ``(k, *shape)``.
-        covariances: ``(k, size, size)`` over the flattened values, symmetric and positive semi-definite.
-        schedule: ``"ve"``, ``"linear"``, ``"cosine"`` or an instance. All give the same distribution.
-
-    >>> from_moments([1.0], [[0.0, 3.0]], [[[1.0, 0.5], [0.5, 2.0]]]).shape
-    (2,)
-    """
-    weights, means = finite_array("weights", weights).detach(), finite_array("means", means).detach()
-    if weights.ndim != 1 or weights.min() < 0 or weights.sum() == 0:
-        raise ValueError(
-            f"weights must be a flat list of numbers, none negative and not all zero; got {weights.tolist()}"
-        )
-    if means.ndim < 2 or len(means) != len(weights):
-        raise ValueError(
-            f"means must have shape ({len(weights)}, *shape) to match weights, got {tuple(means.shape)}"
-        )
-    space = DataSpace(means.shape[1:])
-    covariances = finite_array("covariances", covariances, (len(weights), space.size, space.size)).detach()
-    weights = weights / weights.sum()
-
-    space.shift[:] = weights @ means.flatten(1)
-    within = covariances.diagonal(dim1=1, dim2=2).abs().mean(0).sqrt()
-    space.scale[:] = torch.where(within > 0, within, (means.flatten(1) - space.shift).abs().amax(0))
-    unit = torch.where(space.scale > 0, space.scale, 1)
-    score = MixtureScore(space.size, len(weights), space.size)
-    for k, (mean, covariance) in enumerate(
-        zip(space.encode(means), covariances / unit / unit[:, None], strict=True)
-    ):
-        if (covariance - covariance.T).abs().max() > _ROUNDING * covariance.abs().max():
-            raise ValueError(f"covariances[{k}] must be symmetric")
-        variances, axes = torch.linalg.eigh((covariance + covariance.T) / 2)
-        if variances[0] < -_ROUNDING * variances.abs().max():
-            raise ValueError(
-                f"covariances[{k}] must be positive semi-definite, but has a negative eigenvalue"
-            )
-        score.set_component(
-            k, float(weights[k]), mean, axes.flip(1), variances.flip(0).clamp(min=_LEAST_VARIANCE), 1.0
-        )
-    return DiffusionModel(score, make_schedule(schedule), space).eval()

@@ -17,10 +17,12 @@ class Score(FixedPrecision, ABC):
 
     Attributes:
         kind: The name under which checkpoints store the class.
+        stationary: Whether it is for stationary data; see :class:`DataSpace`.
         class_weights: How often each class occurs. A score without labels has one class.
     """
 
     kind: ClassVar[str]
+    stationary: ClassVar[bool] = False
     class_weights: Tensor
 
     def __init__(self, classes: int) -> None:
@@ -39,6 +41,10 @@ class Score(FixedPrecision, ABC):
     @abstractmethod
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
+
+    def gaussians(self, classes: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights, means and covariances of a score that is a sum of Gaussians, for one class or all."""
+        raise ValueError(f"model must have a mixture score, whose reverse SDEs are linear; got {self.kind!r}")
 
     def denoise(
         self,

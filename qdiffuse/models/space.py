@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from qdiffuse.base.checks import MOST_MAGNITUDE, finite_array, listed, whole_number
 from qdiffuse.models.columns import ColumnRule
 from qdiffuse.models.precision import FixedPrecision
-from qdiffuse.readout.ratios import Uncertainty
+from qdiffuse.readout.reading import Uncertainty
 
 Label = int | str
 

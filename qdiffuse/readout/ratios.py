@@ -13,160 +13,16 @@ and the length says how much coherence was left.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from qdiffuse.base.warnings import warn
-from qdiffuse.execution.flagged import FlaggedRun
-from qdiffuse.execution.meter import Meter, count_all
+from qdiffuse.readout.reading import Counts, Reading, Shots, Uncertainty
 
 _BLIND_VARIANCE = math.pi**2 / 3  # That of an angle of which nothing is known.
 LEAST_COHERENCE = 0.4  # Here a device's noise has made the errors over half as large as the values.
 _LEAST_INTERFERENCE = 0.02  # Of ⟨X⟩² + ⟨Y⟩², as a share of what ⟨Z⟩ leaves room for.
-
-Shots = int | Sequence[int] | None
-"""The shots of each basis, as one number or one each. None stands for exact probabilities."""
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """The covariance of the errors that shots leave in a batch of values: diag(own) + shared·shared†.
-
-    Attributes:
-        own: ``(batch, size)``, the variance that each value has for itself.
-        shared: ``(batch, size, sources)``, how each independent source of error moves all values.
-    """
-
-    own: Tensor
-    shared: Tensor
-
-    @classmethod
-    def independent(cls, variances: Tensor) -> "Uncertainty":
-        return cls(variances, variances.new_zeros(*variances.shape, 0))
-
-    @property
-    def variances(self) -> Tensor:
-        return self.own + self.shared.abs().square().sum(-1)
-
-    def __add__(self, other: "Uncertainty") -> "Uncertainty":
-        return Uncertainty(self.own + other.own, torch.cat([self.shared, other.shared], -1))
-
-    def carried(self, gain: Tensor | float) -> "Uncertainty":
-        """For the values times a number, one number each, or a matrix ``(batch, out, size)``."""
-        gain = gain.to(self.own.device) if isinstance(gain, Tensor) else self.own.new_tensor(gain)
-        if gain.ndim < 3:
-            return Uncertainty(self.own * gain.abs().square(), self.shared * gain[..., None])
-        sources = torch.cat([gain * self.own.sqrt()[:, None], gain @ self.shared.to(gain.dtype)], -1)
-        # A QR decomposition gives the same covariance from no more sources than there are values.
-        shared = torch.linalg.qr(sources.mH, mode="r").R.mH
-        return Uncertainty(self.own.new_zeros(shared.shape[:2]), shared)
-
-    def turned(self, W: Tensor, Y: Tensor) -> "Uncertainty":
-        """The variances after the map I − WYᵀ, without a matrix of size × size. Correlations are dropped."""
-        own, shared = self.own, self.shared - W @ (Y.mT @ self.shared)
-        own = own * (1 - 2 * (W * Y).sum(-1)) + (W @ (Y.mT @ (own[..., None] * Y)) * W).sum(-1)
-        return Uncertainty.independent(own + shared.square().sum(-1))
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What a batch of circuits was found to end in, in any form. Uncertainty and counts need shots.
-
-    Attributes:
-        values: ``(batch, size)``, or ``(batch, 2**chain, size)`` for a circuit that ends between refreshes.
-        log_success: ``(batch,)``, the log probability that every postselection succeeds. With shots it is
-            counted, and not predicted.
-        log_scale: ``(batch,)``, the log of a factor that is kept apart from ``values``, lest they overflow.
-            It is 0 for affine runs.
-        accepted: ``(batch,)``, the shots that passed every postselection, over all of a run's circuits.
-        spent: ``(batch,)``, all shots taken.
-        coherence: ``(batch,)``, the :attr:`BlochVectors.length` of a run's worst readout. The projector form
-            has none.
-        fading: ``(batch, 2)``, :attr:`BlochVectors.fading` summed over a run's readouts.
-    """
-
-    values: Tensor
-    log_success: Tensor
-    log_scale: Tensor | float = 0.0
-    uncertainty: Uncertainty | None = None
-    accepted: Tensor | None = None
-    spent: Tensor | None = None
-    coherence: Tensor | None = None
-    fading: Tensor | None = None
-
-    @property
-    def errors(self) -> Tensor | None:
-        """The standard error of each value."""
-        return None if self.uncertainty is None else self.uncertainty.variances.sqrt()
-
-    def after(self, earlier: "Reading") -> "Reading":
-        """This reading, with the log success, the log scale and the shots of an earlier one added."""
-        names = (name for name in _ADDED_UP if getattr(earlier, name) is not None)
-        totals = {name: getattr(earlier, name) + getattr(self, name) for name in names}
-        if earlier.coherence is not None and self.coherence is not None:
-            totals["coherence"] = earlier.coherence.fmin(self.coherence)
-        return replace(self, **totals)
-
-    def times(self, factor: Tensor) -> "Reading":
-        """The values in another unit."""
-        uncertainty = self.uncertainty and self.uncertainty.carried(factor)
-        return replace(self, values=self.values * factor, uncertainty=uncertainty)
-
-
-_ADDED_UP = ("log_success", "log_scale", "accepted", "spent", "fading")
-
-
-def joined(batches: Sequence[Any], device: torch.device) -> Any:
-    """Readings, or any of their fields, as one batch."""
-    first = batches[0]
-    if isinstance(first, Tensor):
-        return torch.cat(list(batches)).to(device)
-    if not isinstance(first, Reading | Uncertainty):
-        return first
-    return type(first)(*(joined([getattr(one, name) for one in batches], device) for name in vars(first)))
-
-
-@torch.no_grad()
-def measure_run(
-    meters: Sequence[Meter], run: FlaggedRun, stepwise: bool, uncertainty: Uncertainty | None = None
-) -> Reading:
-    """Measure each row of a run on its own meter. The rows' first circuits run together, then their second.
-
-    Args:
-        stepwise: Read the ratios out after each stage, and prepare the next stage's circuit from them.
-        uncertainty: That of the start, if it comes from an earlier readout.
-    """
-    known = uncertainty or Uncertainty.independent(torch.zeros_like(run.ratios.real))
-    zero = torch.zeros(1, dtype=torch.float64)
-    readings, left = [], []
-    for row in range(len(meters)):
-        own = Uncertainty(known.own[[row]], known.shared[[row]]).carried(1 / run.first_unit[[row]])
-        readings.append(Reading(run.ratios[[row]], zero, zero, Uncertainty(own.own.cpu(), own.shared.cpu())))
-        left.append(run.select(row).parts(stepwise))
-    while parts := {row: one.pop(0).restarted(readings[row].values) for row, one in enumerate(left) if one}:
-        found = count_all(meters[row].request(part.circuit(), part.bases) for row, (part, _) in parts.items())
-        for (row, (part, scale)), shares in zip(parts.items(), found, strict=True):
-            readings[row] = _read_part(meters[row], part, scale, shares, readings[row])
-    return joined(readings, run.ratios.device).times(run.last_unit)
-
-
-def _read_part(meter: Meter, part: FlaggedRun, scale: float, shares: Tensor, before: Reading) -> Reading:
-    """The reading after a part that started from the values ``before``, divided by ``scale``."""
-    read = replace(
-        read_ratios(shares, meter.shots, part.size, part.even_reference),
-        log_scale=math.log(scale) + part.log_shift(),
-    )
-    if read.uncertainty and before.uncertainty:
-        # An earlier error was prepared with the values, and went through the steps as they did.
-        earlier = before.uncertainty.carried(part.ratio_map()[0] / scale)
-        read = replace(read, uncertainty=earlier + read.uncertainty)
-    elif meter.method is not None:
-        # The device has renormalised, and hides how much it discarded. Flag 1's true weight is known.
-        log_found = part.halves(shares[0])[1].sum().log()
-        read = replace(read, log_success=part.log_flag_weights().logsumexp(-1) - log_found)
-    return read.after(before)
 
 
 @dataclass(frozen=True)
@@ -362,3 +218,23 @@ def _nothing_accepted(shares: Tensor, shots: int | None) -> str:
         f"{len(shares) * shots:,} shots passed every postselection. "
         f"Use more than shots={shots:,}, or a device with less noise"
     )
+
+
+def is_far_from(counts: Counts, ratios: Tensor) -> bool:
+    """Whether counts are coherent, and yet far from anything that noise could make of these ratios.
+
+    Let a forecast ratio have the Bloch vector v. If noise spares at least half of the accepted shots, the
+    vector m that is counted lies in the ball whose diameter runs from 0 to v, so m·(m − v) ≤ 0. Another job's
+    counts lie outside it. The classical forecast serves this test alone, and never changes a value.
+    """
+    vectors = BlochVectors.of(counts.shares, counts.shots, len(ratios))
+    if not vectors.length > 0.5:  # Anyone's counts look alike under such noise.
+        return False
+    ratios = ratios.cpu() + 0j
+    size = ratios.abs().square()
+    expected = (torch.stack([size - 1, 2 * ratios.real, 2 * ratios.imag]) / (size + 1))[: len(counts.shares)]
+    means, seen = vectors.means, vectors.counts.clamp(min=1)
+    outside = vectors.averaged((vectors.squares - means * expected).sum(0))
+    variances = (2 * means - expected).square() * (1 - torch.minimum(means.square(), expected.square()))
+    variance = ((variances + 4 / seen) / seen).sum(0) * vectors.weights / vectors.weights.sum()
+    return bool(outside > 5 * vectors.averaged(variance).sqrt() + 0.1 * (1 - vectors.length.square()))

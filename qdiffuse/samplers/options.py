@@ -1,31 +1,21 @@
-"""From a caller's options to a sampler: its steps, its dilation, and how it makes each step linear."""
+"""A caller's options for sampling, checked: the steps, the dilation, and how each step is made linear."""
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any
 
 from qdiffuse.base.checks import one_of, positive_number, whole_number
 from qdiffuse.base.files import spelt
-from qdiffuse.circuits.circuit import Dilation, choose_dilation
+from qdiffuse.circuits.circuit import Dilation
+from qdiffuse.dilations.choice import choose_dilation
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.dilations.paper.steps import PaperDilation
+from qdiffuse.models.checkpoint import MOST_STEPS
 from qdiffuse.models.model import DiffusionModel
-from qdiffuse.models.score import Score
-from qdiffuse.samplers.field.sampler import FieldSampler
-from qdiffuse.samplers.field.score import FieldScore
-from qdiffuse.samplers.inputs import SampleBatch
-from qdiffuse.samplers.mixture.sampler import CoherentSampler
-from qdiffuse.samplers.mixture.score import MixtureScore
-from qdiffuse.samplers.network.linearisations import FrozenRule, JacobianRule, SteeredDenoiser
-from qdiffuse.samplers.network.sampler import NetworkSampler
-from qdiffuse.samplers.sampler import Sampler
 
 LINEARISATIONS = ("coherent", "frozen", "jacobian")
-MOST_STEPS = 100_000
-MOST_JACOBIAN_VALUES = 256
-_UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
+UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
 
 
 @dataclass(frozen=True)
@@ -61,7 +51,7 @@ class SampleOptions:
         if (steps, name, tolerance) != (tuning.steps, "paper", None) or chain not in (None, tuning.chain):
             raise ValueError(
                 f"this model is tuned to {tuning.steps} steps on its own chain of {tuning.chain.sites} "
-                f"sites: leave steps, dilation, chain and tolerance out, or {_UNTUNED}"
+                f"sites: leave steps, dilation, chain and tolerance out, or {UNTUNED}"
             )
         return cls(steps, PaperDilation(tuning.chain), **others)
 
@@ -79,63 +69,30 @@ class SampleOptions:
         """The step at which a run from an image joins."""
         return self.steps - max(1, round(self.strength * self.steps))
 
-    def chosen(self, model: DiffusionModel) -> str:
-        """The linearisation: coherent where that is possible, and else the frozen denoiser."""
+    @property
+    def obstacle(self) -> str | None:
+        """The first of the options that keeps a sample from being one circuit."""
         obstacles = {
-            "a score network": not isinstance(model.score, MixtureScore | FieldScore),
             "eta below 1": self.eta not in (None, 1),
             "guidance": self.guidance != 1,
             "an image": self.masked or self.strength < 1,
         }
-        obstacle = next((name for name, present in obstacles.items() if present), None)
-        if isinstance(model.score, FieldScore):
-            if self.linearisation not in (None, "coherent") or self.dilation.name != "compact":
-                obstacle = "another linearisation or dilation"
-            if obstacle:
-                raise ValueError(
-                    f"a field model runs as one coherent circuit in the compact dilation, so it cannot take "
-                    f"{obstacle}"
-                )
+        return next((name for name, present in obstacles.items() if present), None)
+
+    def chosen(self, model: DiffusionModel, linear: bool) -> str:
+        """The linearisation: coherent if the score is ``linear`` and the options allow, and else frozen."""
+        obstacle = self.obstacle if linear else "a score network"
         if self.linearisation == "coherent" and obstacle:
             raise ValueError(f"linearisation='coherent' cannot take {obstacle}: use 'frozen' or 'jacobian'")
-        return self.linearisation or ("frozen" if obstacle else "coherent")
-
-    def sampler(self, model: DiffusionModel) -> Sampler[Any] | FieldSampler:
-        score, size, chosen = model.score, model.space.code_size, self.chosen(model)
-        if isinstance(score, FieldScore):
-            return FieldSampler(score, model.schedule, self.steps, self.dilation)
-        tuned_for = "coherent" if isinstance(score, MixtureScore) else "frozen"
-        if model.tuning is not None and chosen != tuned_for:
+        chosen = self.linearisation or ("frozen" if obstacle else "coherent")
+        if model.tuning is not None and chosen != (tuned_for := "coherent" if linear else "frozen"):
             raise ValueError(
                 f"this model is tuned for the {tuned_for} sampler, but these options need the {chosen} one: "
-                f"{_UNTUNED}"
+                f"{UNTUNED}"
             )
-        if isinstance(score, MixtureScore) and chosen == "coherent":
-            correlated = not model.space.coder.keeps_values
-            return CoherentSampler(score, model.schedule, self.steps, self.dilation, model.tuning, correlated)
-        if self.guidance != 1 and (model.classes is None or not score.knows_all_classes_together):
-            lacks = "labels" if model.classes is None else "null_label to stand for no label"
-            raise ValueError(f"guidance compares a label with none, but this model has no {lacks}")
-        plan = model.schedule.plan(self.steps)
-        if model.tuning is not None and self.eta not in (None, plan.eta):
-            raise ValueError(f"this model is tuned to eta={plan.eta:g}: leave eta out, or {_UNTUNED}")
-        if chosen == "jacobian" and size > MOST_JACOBIAN_VALUES:
-            raise ValueError(
-                f"linearisation='jacobian' takes at most {MOST_JACOBIAN_VALUES} values a sample, "
-                f"but this model has {size:,}: use 'frozen'"
-            )
-        rule = (JacobianRule if chosen == "jacobian" else FrozenRule)(
-            plan, plan.eta if self.eta is None else self.eta
-        )
-        first = self.first if self.strength < 1 else None
-        denoiser, device = partial(_steered, score, self.guidance), score.class_weights.device
-        return NetworkSampler(denoiser, size, rule, self.dilation, first, model.tuning, device)
+        return chosen
 
     def identity(self) -> str:
         """These options, for the fingerprint by which a stream's folder is known again."""
         fields = {"steps": self.steps, "chain": self.dilation.identity()} | vars(self)
         return spelt("Method", **{name: value for name, value in fields.items() if name != "dilation"})
-
-
-def _steered(score: Score, guidance: float, batch: SampleBatch) -> SteeredDenoiser:
-    return SteeredDenoiser(score, batch.classes, guidance, batch.image, batch.mask)

@@ -10,19 +10,20 @@ from torch import Tensor
 from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import AffineStep, Dilation
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.flagged import AffineRun, FlaggedRun
-from qdiffuse.execution.forecast import ShotBudget, shot_budget
-from qdiffuse.readout.ratios import Reading
+from qdiffuse.execution.flagged import AffineRun
+from qdiffuse.execution.run import Needs, Run
+from qdiffuse.readout.budget import ShotBudget
+from qdiffuse.readout.reading import Reading
 from qdiffuse.samplers.inputs import SampleBatch
 
 State = TypeVar("State")
 
 
-class BaseSampler(ABC):
-    """What :func:`sample` asks of a sampler.
+class Sampler(ABC):
+    """Turns a batch of inputs into runs, and what those are read as into samples.
 
     Attributes:
-        name: What ``linearisation=`` calls it.
+        name: What ``linearisation=`` calls it. A ``"coherent"`` sample is one circuit, and can be exported.
         steps: The numbers of the steps to take.
         refreshes: The most refreshes in any one circuit.
     """
@@ -34,23 +35,41 @@ class BaseSampler(ABC):
     refreshes: int
 
     @abstractmethod
-    def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
-        """The backend in the form that suits this sampler's circuits. ``typical`` gives a batch of one."""
-
-    @abstractmethod
-    def review(self, loud: bool) -> tuple[int, float]:
-        """The refreshes of one sample, and the relative error that the dilation may add to it."""
-
-    @abstractmethod
-    def batch_size(self, backend: Backend) -> int:
-        """How many samples to draw at once."""
+    def trace(self, batch: SampleBatch) -> Sequence[Run]:
+        """The circuits that a batch of one takes, to forecast, count, draw or export them."""
 
     @abstractmethod
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
         """The samples, and before them, for a ``path``, the values that each step starts from."""
 
+    @abstractmethod
+    def batch_size(self, backend: Backend) -> int:
+        """How many samples to draw at once."""
 
-class Sampler(BaseSampler, Generic[State]):
+    def finished(self, batch: SampleBatch, reading: Reading) -> Reading:
+        """The samples, from the reading of a coherent sampler's one circuit."""
+        return reading
+
+    def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
+        """The backend in the form that suits this sampler's circuits. ``typical`` gives a batch of one."""
+        return backend.fitted(
+            Needs(self.qubits, self.refreshes, torch.no_grad()(lambda: self.trace(typical())))
+        )
+
+    def review(self, loud: bool) -> tuple[int, float]:
+        """The refreshes of one sample, and the relative error that the dilation may add to it."""
+        return self.refreshes, 0.0
+
+    def budget(self, batch: SampleBatch, runs: Sequence[Run], stepwise: bool, varying: Tensor) -> ShotBudget:
+        """Forecast the shots for a batch of one that takes ``runs``. The ``varying`` values have errors."""
+        return runs[0].budget(runs, stepwise)
+
+    def spreads(self, batch: SampleBatch) -> AffineRun | None:
+        """For a linear sampler, a batch of one's run with standard deviations for its start and kicks."""
+        return None
+
+
+class SteppedSampler(Sampler, Generic[State]):
     """A model's reverse SDE as steps x' = a·x + kick, which a backend runs as circuits.
 
     A loop of your own calls :meth:`start`, then :meth:`step` for each k in ``steps``, then :meth:`read`.
@@ -73,13 +92,6 @@ class Sampler(BaseSampler, Generic[State]):
     def read(self, state: State) -> Reading:
         """The values of a state, in the axes of the data."""
 
-    @abstractmethod
-    def trace(self, batch: SampleBatch) -> list[AffineRun]:
-        """The circuits that a batch of one takes, for a forecast or a count."""
-
-    def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
-        return backend.fitted(self.qubits, self.refreshes, torch.no_grad()(lambda: self.trace(typical())))
-
     def review(self, loud: bool) -> tuple[int, float]:
         steps = list(self.planned.values())
         if not steps:
@@ -96,13 +108,3 @@ class Sampler(BaseSampler, Generic[State]):
         yield (state := self.start(batch))
         for k in self.steps:
             yield (state := self.step(k, state, batch.noise(k), backend))
-
-    def budget(
-        self, batch: SampleBatch, runs: Sequence[FlaggedRun], stepwise: bool, varying: Tensor
-    ) -> ShotBudget:
-        """Forecast the shots for a batch of one that takes ``runs``. The ``varying`` values have errors."""
-        return shot_budget(runs, stepwise)
-
-    def spreads(self, batch: SampleBatch) -> AffineRun | None:
-        """For a linear sampler, a batch of one's run with standard deviations for its start and kicks."""
-        return None

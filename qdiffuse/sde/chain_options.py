@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qdiffuse.base.checks import one_of
 from qdiffuse.base.warnings import warn
-from qdiffuse.circuits.circuit import choose_dilation
+from qdiffuse.dilations.choice import choose_dilation
 from qdiffuse.dilations.paper.chain import (
     DEFAULT_TOLERANCE,
     Chain,

@@ -11,10 +11,11 @@ from tqdm.auto import tqdm
 
 from qdiffuse.base.checks import one_of
 from qdiffuse.base.draws import Draws
-from qdiffuse.circuits.circuit import Circuit, Step
+from qdiffuse.circuits.circuit import Circuit, Step, padded
 from qdiffuse.dilations.paper.linalg import ancilla_states
 from qdiffuse.execution.backend import Backend
-from qdiffuse.readout.ratios import Reading
+from qdiffuse.execution.flagged import StateRun
+from qdiffuse.readout.reading import Reading
 from qdiffuse.sde.doubts import coherence_left
 from qdiffuse.sde.observables import Observables
 from qdiffuse.sde.splitting import Splitting
@@ -202,11 +203,8 @@ class PathJob:
         kept = [self.record(starts, torch.zeros_like(starts.real) if self.backend.states_errors else None)]
         increments = log_scale.new_empty(plan.steps, len(state), system.channels)
         for place, leg in enumerate(paths.legs(plan, measured)):
-            circuit = Circuit(plan.dilation, state, leg.steps)
-            if measured:
-                end = self.backend.measure(circuit, system.size, paths.draws, place, so_far.uncertainty)
-            else:
-                end = self.backend.run(circuit)
+            circuit = Circuit(plan.dilation, padded(state) if measured else state, leg.steps)
+            end = self.backend.run(StateRun(circuit, system.size, so_far.uncertainty), paths.draws, place)
             so_far, state = end.after(so_far), end.values if system.dtype.is_complex else end.values.real
             for increment in leg.increments:
                 increments[done], done = increment, done + 1

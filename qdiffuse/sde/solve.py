@@ -13,6 +13,7 @@ from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
 from qdiffuse.execution.flagged import ReferencedRun
+from qdiffuse.execution.run import Needs
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.doubts import review_range, review_trace
 from qdiffuse.sde.equation import LinearSDE
@@ -138,18 +139,16 @@ def solve(
     own = work.increments
     tracked = system.requires_grad or starts.requires_grad or (own is not None and own.requires_grad)
     gradients = torch.is_grad_enabled() and tracked
-    batching = Batching("path", workers, executor, stream, progress, gradients)
+    batching = Batching("path", workers, executor, stream, progress, gradients, batch_size)
+
     # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
-    backend = backend.fitted_without_flag(
-        plan.qubits, plan.circuit_hops, lambda: ReferencedRun.of(work.first_circuits(plan), system.size)
-    )
-    qubits = plan.qubits + (backend.form != "projector") + backend.fresh_wires
+    def typical() -> list[ReferencedRun]:
+        return [ReferencedRun.of(work.first_circuits(plan), system.size)]
+
+    backend = backend.fitted(Needs(plan.qubits, plan.circuit_hops, typical, flag=1))
+    qubits = plan.qubits + backend.extra_qubits
     row_bytes = record.bytes(system, backend.shots) * len(ts) + 8 * plan.steps * system.channels + 24
-    job_size = None
-    if batch_size is None:
-        fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
-        batch_size = min(backend.batch_size(qubits, plan.circuit_hops), fitting)
-        job_size = min(backend.job_size or 0, fitting)
+    fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
     report = plan.report() | {"qubits": qubits}
     if check_dt:
         report["step_error"] = review_steps(step_probes(system, work.distinct_starts(), ts, order), dt)
@@ -158,10 +157,10 @@ def solve(
         PathJob(plan, backend, record, torch.is_grad_enabled(), progress and batching.is_local),
         work.select,
         work.draws,
-        batch_size,
+        min(backend.batch_size(qubits, plan.circuit_hops), fitting),
         row_bytes,
         lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own, *record.identity()),
-        job_size,
+        backend.job_size(fitting),
     )
     for name in columns.keys() & BY_TIME:
         by_time = columns[name].transpose(0, 1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.files import fingerprint
-from qdiffuse.circuits.circuit import Dilation, Step
+from qdiffuse.circuits.circuit import Registers, Step
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.dilations.paper.linalg import weak_generators
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
@@ -97,7 +97,7 @@ class Splitting(ABC, Generic[Equation, Drift]):
         self._kept_noise: dict[float, list[Any]] = {}
 
     @abstractmethod
-    def _dilation(self, length: float) -> Dilation:
+    def _dilation(self, length: float) -> Registers:
         """The extra wires of a run with ∫‖K‖dt = ``length``."""
 
     @abstractmethod

@@ -9,6 +9,7 @@ import qdiffuse as qd
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperStep
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import StateRun
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.matrices.steps import PaperSplitting
 from qdiffuse.sde.matrices.system import HomogeneousSDE
@@ -18,7 +19,7 @@ from qdiffuse.sde.paths import DISCRETE_STATES
 def device_maps(plan, step, count):
     """The ``(count, 3, 3)`` matrices of a step, from running it on each basis vector."""
     basis = torch.eye(3, 4, dtype=torch.float64).repeat(count, 1)
-    outcome = Backend("qdiffuse.torch").run(Circuit(plan.dilation, basis, [step]))
+    outcome = Backend("qdiffuse.torch").run(StateRun(Circuit(plan.dilation, basis, [step])))
     return (outcome.values.real * outcome.log_scale.exp()[:, None])[:, :3].reshape(count, 3, 3).mT.numpy()
 
 

@@ -12,6 +12,7 @@ import torch
 import qdiffuse as qd
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import StateRun
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.paths import DISCRETE_STATES
 from qdiffuse.sde.planning import open_system, split
@@ -83,7 +84,9 @@ def moment_by_parts(sde, start, end, steps):
         for source, part in zip([stage.hop, *stage.noise], step.parts, strict=True):
             if id(source) not in known:
                 circuit = Circuit(plan.dilation, basis, [replace(step, parts=[part])])
-                known[id(source)] = Backend(FAST).run(circuit).values.reshape(9, size, size).mT.numpy()
+                known[id(source)] = (
+                    Backend(FAST).run(StateRun(circuit)).values.reshape(9, size, size).mT.numpy()
+                )
             maps = known[id(source)]
             moment = np.average(maps @ moment @ maps.conj().mT, 0, counts)
         moment *= np.exp(2 * step.shift)

@@ -15,6 +15,7 @@ from qdiffuse.circuits.recipes import gate_form
 from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.flagged import AffineRun
+from qdiffuse.execution.run import Needs
 from qdiffuse.samplers.inputs import SampleBatch
 from qdiffuse.samplers.mixture.sampler import CoherentSampler
 from reference.gaussian import reverse_diffusion
@@ -58,7 +59,7 @@ def test_six_steps_succeed_once_in_a_hundred_and_keep_the_sample(pair):
 @pytest.mark.parametrize(("size", "log_gain"), [(1, -0.3), (3, -3.0), (20, 0.4)])
 def test_the_plan_foretells_the_device(size, log_gain):
     run, exact = short_run(size=size, rows=2, log_gain=log_gain)
-    reading = AmplifiedBackend("lightning.qubit").run_affine(run, Draws(0, 0, 2))
+    reading = AmplifiedBackend("lightning.qubit").run(run.flagged(), Draws(0, 0, 2))
     torch.testing.assert_close(reading.values, exact, atol=1e-2, rtol=0)
     for row in range(2):
         plan = plan_run(run, row=row)
@@ -109,8 +110,8 @@ class GateByGate(qp.devices.DefaultQubit):
 @pytest.mark.parametrize("device", [qp.device("lightning.qubit", wires=list("abcdefg")), GateByGate()])
 def test_real_measurements_give_what_projectors_give(device):
     run, _ = short_run(qd.Chain(4, 0.9, 0))
-    fast = AmplifiedBackend("lightning.qubit", amplify=CHEAP).run_affine(run, DRAWS)
-    measured = AmplifiedBackend(device, "measure", amplify=CHEAP).run_affine(run, DRAWS)
+    fast = AmplifiedBackend("lightning.qubit", amplify=CHEAP).run(run.flagged(), DRAWS)
+    measured = AmplifiedBackend(device, "measure", amplify=CHEAP).run(run.flagged(), DRAWS)
     # The two readouts weigh the ones differently, and these are equal only to the polynomial's tolerance.
     torch.testing.assert_close(measured.values, fast.values, atol=1e-2, rtol=0)
     torch.testing.assert_close(measured.log_success, fast.log_success, atol=4e-2, rtol=0)
@@ -119,8 +120,8 @@ def test_real_measurements_give_what_projectors_give(device):
 
 def test_shots_are_accepted_as_often_as_planned(pair):
     (run,), backend = trace_runs(pair, 6, CHAIN), AmplifiedBackend("lightning.qubit", shots=20_000)
-    backend.fitted(8, 9, lambda: [run])
-    reading, exact = backend.run_affine(run, DRAWS), Backend("lightning.qubit").run_affine(run, DRAWS)
+    backend.fitted(Needs(8, 9, lambda: [run.flagged()]))
+    reading, exact = backend.run(run.flagged(), DRAWS), Backend("lightning.qubit").run(run.flagged(), DRAWS)
     expected = 40_000 * math.exp(plan_run(run).log_success)
     assert abs(int(reading.accepted) - expected) < 4 * expected**0.5
     assert ((reading.values - exact.values).abs() < 4 * reading.errors).all()
@@ -129,14 +130,16 @@ def test_shots_are_accepted_as_often_as_planned(pair):
 
 def test_too_few_shots_are_refused_with_the_number_needed(pair):
     with pytest.raises(ValueError, match=r"shots must be at least \d{3} for"):
-        AmplifiedBackend("lightning.qubit", shots=50).fitted(8, 9, lambda: trace_runs(pair, 6, CHAIN))
+        AmplifiedBackend("lightning.qubit", shots=50).fitted(
+            Needs(8, 9, lambda: [trace_runs(pair, 6, CHAIN)[0].flagged()])
+        )
 
 
 def test_gradients_are_refused():
     run, _ = short_run()
     run.start.requires_grad_()
     with pytest.raises(ValueError, match="no gradient"):
-        AmplifiedBackend("lightning.qubit").run_affine(run, DRAWS)
+        AmplifiedBackend("lightning.qubit").run(run.flagged(), DRAWS)
 
 
 @pytest.mark.parametrize(
@@ -150,4 +153,4 @@ def test_gradients_are_refused():
 )
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        AmplifiedBackend(**{"device": "lightning.qubit"} | options).fitted(8, 9)
+        AmplifiedBackend(**{"device": "lightning.qubit"} | options).fitted(Needs(8, 9))

@@ -8,14 +8,11 @@ import pytest
 import torch
 
 import qdiffuse as qd
-from qdiffuse.dilations.compact.affine import (
-    CompactDilation,
-    CompactHoppingLayer,
-    CompactRefresh,
-    CompactWeakStep,
-)
-from qdiffuse.dilations.paper.refresh import PrepareState
+from qdiffuse.circuits.start import PrepareState
+from qdiffuse.dilations.compact.affine import CompactDilation, CompactHoppingLayer, CompactWeakStep
+from qdiffuse.dilations.compact.gates import CompactRefresh
 from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.kinds import sampler_for
 from qdiffuse.samplers.options import SampleOptions
 from reference.gaussian import reverse_diffusion
 from tests.circuits.helpers import expanded, random, surviving_branch, unit
@@ -89,7 +86,7 @@ def test_the_gates_apply_the_steps_linear_map_to_any_state():
 @torch.no_grad()
 def test_only_the_preparation_depends_on_the_start(small_model):
     sampler, batch = (
-        SampleOptions.of(small_model, 3, dilation="compact").sampler(small_model),
+        sampler_for(small_model, SampleOptions.of(small_model, 3, dilation="compact")),
         first_sample(small_model),
     )
     other = type(batch)(**vars(batch) | {"own_latents": 5 * torch.ones(1, 3).double()})

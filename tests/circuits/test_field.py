@@ -10,8 +10,8 @@ from qdiffuse.costs import counting
 from qdiffuse.execution.gate_by_gate import projected_gates, real_gates
 from qdiffuse.samplers.field.band_gates import FieldPlaces, band_erasure, form_size
 from qdiffuse.samplers.field.bands import Bands
-from qdiffuse.samplers.field.operations import FieldPlan, FieldRun
-from qdiffuse.samplers.field.run import field_amplitudes
+from qdiffuse.samplers.field.operations import FieldPlan
+from qdiffuse.samplers.field.run import FieldRun
 from reference.field import radii
 
 
@@ -33,7 +33,7 @@ def by_real_gates(run):
 def test_the_real_gates_leave_what_the_projector_form_does_and_clear_every_other_wire(shape):
     run = random_run(shape)
     state = by_real_gates(run)
-    assert abs(state[:, 0, 0] - field_amplitudes(qp.device("lightning.qubit"), run).numpy()).max() < 1e-12
+    assert abs(state[:, 0, 0] - run.amplitudes(qp.device("lightning.qubit"))[0].numpy()).max() < 1e-12
     assert np.linalg.norm(state) == pytest.approx(np.linalg.norm(state[:, 0, 0]), rel=1e-12)
 
 

@@ -9,6 +9,7 @@ import qdiffuse as qd
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.recipes import gate_form
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import StateRun
 from tests.circuits.helpers import expanded, hermitian, projected, random, surviving_branch, unit
 from tests.tracing import trace_runs
 
@@ -86,7 +87,7 @@ def test_operations_are_valid(name):
 def test_a_whole_sample_equals_the_fast_form(small_model):
     circuit = trace_runs(small_model, 4, qd.design_chain(1e-2))[0].circuit()
     branch = surviving_branch(circuit.operations(circuit.wiring()), np.eye(2**circuit.qubits)[0])
-    fast = Backend("lightning.qubit").run(circuit)
+    fast = Backend("lightning.qubit").run(StateRun(circuit))
     norm = np.linalg.norm(branch)
     expected = np.kron([1, 0, 0, 0], np.kron(circuit.dilation.chain.r, unit(fast.values[0].numpy())))
     assert np.abs(branch / norm - expected).max() < 1e-10

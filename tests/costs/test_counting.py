@@ -1,5 +1,7 @@
 """Counted resources against ``qp.specs`` of the expanded circuits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pennylane as qp
 import pytest
@@ -63,9 +65,9 @@ def test_a_mixture_whole_and_stepwise(small_model):
     assert max(step.hop.pieces for step in circuit.steps) > 1
     assert counts(costs) == specs(operations(circuit))
 
-    parts = [operations(stage) for stage in circuit.stages()]
+    parts = [operations(replace(circuit, steps=[stage])) for step in circuit.steps for stage in step.stages()]
     moved = [deferred(expanded(part), circuit.wiring().system) for part in parts]
-    last = [gates + [qp.ops.MidMeasure(wire, postselect=0) for wire in wires] for gates, wires in moved]
+    last = [gates + [qp.ops.MidMeasure(wire, postselect=0) for wire in wires] for gates, wires, _ in moved]
     assert counts(costs.stepwise) == specs(*last)
 
 

@@ -12,9 +12,10 @@ import qdiffuse as qd
 from qdiffuse.amplification import Settings
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.base.draws import Draws
-from qdiffuse.costs.resources import moment_growth, path_growth
+from qdiffuse.costs.resources import moment_growth
 from qdiffuse.dilations.paper.steps import PaperDilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.circuit_run import path_growth
 from qdiffuse.samplers.inputs import SampleInputs
 from qdiffuse.samplers.mixture.sampler import CoherentSampler
 from tests.tracing import trace_runs
@@ -42,7 +43,7 @@ def test_the_forecast_shots_give_the_error(form):
         backend = Backend("lightning.qubit", form, costs.shots)
     else:
         backend = AmplifiedBackend("lightning.qubit", shots=costs.shots, amplify=settings)
-    reading = backend.run_affine(trace_runs(model, 2, chain)[0], Draws(0, 0, 1))
+    reading = backend.run(trace_runs(model, 2, chain)[0].flagged(), Draws(0, 0, 1))
     assert float(reading.errors.square().mean().sqrt()) == pytest.approx(0.05, rel=0.2)
     assert int(reading.spent) == costs.total_shots
     assert float(reading.log_success) == pytest.approx(costs.log_success, abs=0.15)

@@ -122,7 +122,7 @@ def test_a_copy_under_another_label_leaves_that_label_its_row():
 
 
 def test_too_many_labels_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("qdiffuse.diffusion.fit.hold_out", None)
+    monkeypatch.setattr("qdiffuse.models.training.fitting.hold_out", None)
     with pytest.raises(ValueError, match="1,048,577 distinct labels, and the limit is 1,048,576"):
         qd.fit(np.zeros(2**20 + 1), np.arange(2**20 + 1))
 

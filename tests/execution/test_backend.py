@@ -40,7 +40,7 @@ def test_an_affine_run_multiplies_and_adds():
     run, expected = affine_run(qd.design_chain(1e-10))
     assert run.steps[1].hop.pieces > 1
     torch.testing.assert_close(
-        Backend("lightning.qubit").run_affine(run, Draws(0, 0, 2)).values, expected, atol=1e-8, rtol=0
+        Backend("lightning.qubit").run(run.flagged(), Draws(0, 0, 2)).values, expected, atol=1e-8, rtol=0
     )
 
 
@@ -49,7 +49,7 @@ def test_log_success_is_the_product_of_every_measurement(form):
     run, _ = affine_run(qd.Chain(8, 0.3, 1))
     circuit, found = (
         run.circuit(),
-        Backend("lightning.qubit", form).run_affine(run, Draws(0, 0, 2)).log_success,
+        Backend("lightning.qubit", form).run(run.flagged(), Draws(0, 0, 2)).log_success,
     )
     for row in range(2):
         steps = [

@@ -7,7 +7,8 @@ import torch
 from pennylane.exceptions import DeviceError, QuantumFunctionError
 
 import qdiffuse as qd
-from qdiffuse.dilations.compact.affine import CompactHoppingLayer, CompactRefresh
+from qdiffuse.dilations.compact.affine import CompactHoppingLayer
+from qdiffuse.dilations.compact.gates import CompactRefresh
 
 CHAIN, AT = qd.Chain(4, 1.0, 1, reach=9), 0.4
 METHODS = ["best", "backprop", "adjoint", "parameter-shift", "finite-diff", "hadamard"]

@@ -14,7 +14,9 @@ from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.dilations.paper.steps import Hop, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import open_device, postselection_method
+from qdiffuse.execution.flagged import StateRun
 from qdiffuse.execution.meter import Meter, count_all
+from qdiffuse.execution.run import Needs
 from qdiffuse.execution.workers import packed_job
 from tests.execution.shot_cases import OneShot, Watched, depolarising, sample_pair
 
@@ -101,7 +103,7 @@ def test_what_a_device_or_form_cannot_do_is_refused(options, message):
 
 def test_a_density_matrix_too_large_for_the_machine_is_refused():
     with pytest.raises(ValueError, match="a density matrix of 22 qubits needs"):
-        Backend("default.mixed", shots=10).fitted(22, 1)
+        Backend("default.mixed", shots=10).fitted(Needs(22, 1))
 
 
 def test_noise_on_default_mixed_moves_a_sample_in_proportion():
@@ -129,10 +131,10 @@ def test_postselection_discards_shots_as_hardware_would(kind):
     assert method == ("one-shot" if kind == "one-shot" else "tree-traversal")
     circuit, shots = refreshes(1), 200 if kind == "one-shot" else 20_000
     meter = Meter(device, shots, method, np.random.default_rng(0))
-    assert count_all([meter.request(circuit, "Z")])[0].sum() == pytest.approx(
+    assert count_all([(meter, StateRun(circuit))])[0].shares.sum() == pytest.approx(
         circuit.dilation.chain.p_window, abs=2 / shots**0.5
     )
-    assert count_all([Meter(device, 3, method, meter.seeds).request(refreshes(30), "Z")])[0].sum() == 0
+    assert count_all([(Meter(device, 3, method, meter.seeds), StateRun(refreshes(30)))])[0].shares.sum() == 0
 
 
 @pytest.mark.parametrize("form", ["measure", "stepwise"])
@@ -179,7 +181,7 @@ def test_the_seed_fixes_a_users_device_and_leaves_its_own_stream_alone(name):
 
 def test_the_seed_fixes_aer():
     circuit, backend = refreshes(1), Backend(qp.device("qiskit.aer", wires=4), shots=1000)
-    first, again, other = (backend.measure(circuit, 2, Draws(seed, 0, 1)).values for seed in (0, 0, 1))
+    first, again, other = (backend.run(StateRun(circuit, 2), Draws(seed, 0, 1)).values for seed in (0, 0, 1))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert "seed_simulator" not in backend.device.run_args
@@ -187,6 +189,6 @@ def test_the_seed_fixes_aer():
 
 def test_a_backend_that_has_run_survives_pickling():
     circuit, backend = refreshes(1), Backend("lightning.qubit", "measure", 1000)
-    before = backend.measure(circuit, 2, Draws(0, 0, 1))
-    after = pickle.loads(packed_job(backend)).measure(circuit, 2, Draws(0, 0, 1))
+    before = backend.run(StateRun(circuit, 2), Draws(0, 0, 1))
+    after = pickle.loads(packed_job(backend)).run(StateRun(circuit, 2), Draws(0, 0, 1))
     assert torch.equal(before.values, after.values)

@@ -7,7 +7,7 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.flagged import ReferencedRun
+from qdiffuse.execution.flagged import ReferencedRun, StateRun
 from tests.execution.shot_cases import CHAIN
 
 
@@ -43,8 +43,8 @@ def true_size(result):
 @pytest.mark.parametrize("count, diagonal", [(1, False), (2, True)])
 def test_exact_probabilities_give_the_state_with_its_phase_and_scale(form, dtype, count, diagonal):
     circuit = random_circuit(dtype, count=count, diagonal=diagonal)
-    expected = true_size(Backend("lightning.qubit").run(circuit))
-    found = Backend("lightning.qubit", form).measure(circuit, 4, Draws(0, 0, 1))
+    expected = true_size(Backend("lightning.qubit").run(StateRun(circuit)))
+    found = Backend("lightning.qubit", form).run(StateRun(circuit, 4), Draws(0, 0, 1))
     torch.testing.assert_close(true_size(found).to(expected.dtype), expected, atol=1e-8, rtol=0)
     mapped = (
         ReferencedRun.of([circuit], 4).ratio_map()[0][0].to(expected.dtype)
@@ -57,7 +57,7 @@ def test_exact_probabilities_give_the_state_with_its_phase_and_scale(form, dtype
 def test_the_success_of_a_whole_run_is_predicted_and_counted():
     circuit = random_circuit(torch.float64)
     exact, counted = (
-        Backend("lightning.qubit", "measure", shots).measure(circuit, 4, Draws(0, 0, 1))
+        Backend("lightning.qubit", "measure", shots).run(StateRun(circuit, 4), Draws(0, 0, 1))
         for shots in (None, 400_000)
     )
     assert counted.log_success == torch.log(counted.accepted.double() / counted.spent)
@@ -67,7 +67,7 @@ def test_the_success_of_a_whole_run_is_predicted_and_counted():
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_covariance_is_the_scatter(dtype):
     circuit = random_circuit(dtype, rows=25)
-    expected = true_size(Backend("lightning.qubit").run(circuit))
-    found = Backend("lightning.qubit", "stepwise", 4000).measure(circuit, 4, Draws(0, 0, 25))
+    expected = true_size(Backend("lightning.qubit").run(StateRun(circuit)))
+    found = Backend("lightning.qubit", "stepwise", 4000).run(StateRun(circuit, 4), Draws(0, 0, 25))
     errors = found.errors * found.log_scale.exp()[:, None]
     assert ((true_size(found) - expected).abs() / errors).square().mean().sqrt() == pytest.approx(1, abs=0.25)

@@ -13,8 +13,8 @@ from sklearn.neighbors import KNeighborsClassifier
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.forecast import shot_budget
-from qdiffuse.readout.ratios import Uncertainty
+from qdiffuse.execution.flagged import shot_budget
+from qdiffuse.readout.reading import Uncertainty
 from tests.execution.shot_cases import CHAIN, Failing, Watched, pair_model, rms, sample_pair
 from tests.tracing import trace_runs
 
@@ -61,8 +61,8 @@ def test_counts_match_the_forecast(small_model, form):
     runs = trace_runs(model, 2, qd.design_chain())
     assert form == "measure" or runs[0].steps[0].hop.pieces > 1
     budget, draws = shot_budget([runs[0].flagged()], form == "stepwise"), Draws(0, 0, 1)
-    exact = Backend("lightning.qubit").run_affine(runs[0], draws)
-    found = Backend("lightning.qubit", form, shots).run_affine(runs[0], draws)
+    exact = Backend("lightning.qubit").run(runs[0].flagged(), draws)
+    found = Backend("lightning.qubit", form, shots).run(runs[0].flagged(), draws)
     readouts = 1 if form == "measure" else sum(step.hop.pieces for step in runs[0].steps)
     spread = readouts / found.accepted.item() ** 0.5
     assert found.log_success.item() == pytest.approx(exact.log_success.item(), abs=4 * spread)

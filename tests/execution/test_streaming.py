@@ -40,12 +40,12 @@ def circuits(monkeypatch):
 
     rows, run = Rows(), Backend.run
 
-    def counted(backend, circuit):
+    def counted(backend, batch, *seeds):
         if len(rows) == rows.limit:
             rows.limit = None
             signal.raise_signal(signal.SIGINT)
-        rows.append(len(circuit.initial))
-        return run(backend, circuit)
+        rows.append(len(batch))
+        return run(backend, batch, *seeds)
 
     monkeypatch.setattr(Backend, "run", counted)
     return rows

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 import qdiffuse as qd
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.flagged import StateRun
 from reference import paper
 
 FAST = "qdiffuse.torch"
@@ -142,7 +143,9 @@ def test_the_number_of_steps(ts, steps):
 
 def test_thousands_of_steps_neither_underflow_nor_grow_in_memory(monkeypatch):
     sde, lengths, run = qd.LinearSDE([[-1.0, 1], [0, -2]], [0.1 * np.eye(2)]), [], Backend.run
-    monkeypatch.setattr(Backend, "run", lambda self, one: lengths.append(len(one.steps)) or run(self, one))
+    monkeypatch.setattr(
+        Backend, "run", lambda self, one, *_: lengths.append(len(one.circuit().steps)) or run(self, one)
+    )
     solution = qd.solve(sde, [1, 1], [0, 500], 0.25, law="gaussian", device=FAST)
     assert solution.steps == 2000 and max(lengths) <= 64 and -1e4 < solution.log_success < -3000
     exact = np.log(2) - 500 * 1.005 + 0.1 * solution.increments.sum().item()
@@ -201,7 +204,7 @@ def test_gradients_reach_every_coefficient_and_the_start(diagonal):
 def test_the_described_circuit_is_the_one_that_runs_and_shares_its_gates():
     circuit = CostedPath.of(JORDAN, [1, 1, 1], [0, 0.05], seed=3).circuit()
     outcome, solution = (
-        Backend("lightning.qubit").run(circuit),
+        Backend("lightning.qubit").run(StateRun(circuit)),
         qd.solve(JORDAN, [1, 1, 1], [0, 0.05], seed=3),
     )
     np.testing.assert_allclose(outcome.values[:, :3] * outcome.log_scale.exp(), solution.ys[-1], atol=1e-12)

@@ -23,8 +23,8 @@ from torch import Tensor
 
 from qdiffuse.circuits.circuit import AffineStep, Dilation, Step, Wiring, padded
 from qdiffuse.circuits.operation import BlockGate, StepOperation, counted_wires, parameter, qubits_for
-from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, postselection, rotation
-from qdiffuse.dilations.paper.refresh import PrepareState
+from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, join, rotation
+from qdiffuse.dilations.compact.gates import CompactRefresh, damping, turn_into_flag
 
 _LEAST_UNIT = 2.0
 _PROBED_VALUES = 128  # So many of a step's values, evenly spaced, choose its angle.
@@ -63,7 +63,7 @@ class CompactHoppingLayer(StepOperation):
     @staticmethod
     @lru_cache(maxsize=64)
     def recipe(system: int) -> Recipe:
-        return rotation("RY", [*range(1, system + 1), 0], lambda op: 2 * np.arccos(array(op, 0)))
+        return damping(range(1, system + 1), 0, lambda op: array(op, 0))
 
 
 class CompactWeakStep(StepOperation):
@@ -106,45 +106,13 @@ class CompactWeakStep(StepOperation):
         return join(tilt, turn_into_flag(0, 1))
 
 
-def turn_into_flag(ancilla: int, flag: int) -> Recipe:
-    """A weak step after the ancilla's opening RY(π/2). φ is the operation's first parameter."""
-    turns = (
-        rotation("RY", [ancilla], lambda op: -array(op, 0)),
-        rotation("RY", [flag], lambda op: array(op, 0)),
-    )
-    cnot = constant("CNOT", [ancilla, flag])
-    return join(cnot, *turns, cnot, constant("RY", [ancilla], -math.pi / 2), postselection([ancilla]))
-
-
 def _weak_blocks(angle: Tensor, tilts: Tensor) -> Tensor:
     kept = (1 + tilts.square()).rsqrt()
     entries = [kept * angle.cos(), kept * tilts * angle.sin(), torch.zeros_like(kept), kept]
     return torch.stack(entries, -1).unflatten(-1, (2, 2))
 
 
-class CompactRefresh(StepOperation):
-    """Measure the chain's one wire in mid-circuit, and keep the shots that find it on site 0."""
-
-    num_params = 0
-    closes_segment = folds_its_ancillas = True
-
-    def __init__(self, wires: Any) -> None:
-        super().__init__(wires=counted_wires("CompactRefresh", wires, chain=1))
-
-    def projector_gates(self) -> list[BlockGate]:
-        """The hop before it has applied this projection already."""
-        return []
-
-    @property
-    def resource_params(self) -> dict[str, Any]:
-        return {}
-
-    @staticmethod
-    def recipe() -> Recipe:
-        return postselection([0])
-
-
-for _operation in (CompactHoppingLayer, CompactWeakStep, CompactRefresh):
+for _operation in (CompactHoppingLayer, CompactWeakStep):
     add_rule(_operation)
 
 
@@ -217,9 +185,6 @@ CompactRefresh       postselect the chain mid-circuit, on its first site"""
 
     def most_runs(self, size: int, steps: int) -> int:
         return 2 ** max(0, (_BATCH_VALUES // (size * steps)).bit_length() - 1)
-
-    def prepare(self, state: Tensor, wiring: Wiring, even_index: bool = False) -> Operator:
-        return PrepareState(state, wiring.system, even_index)
 
     def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> CompactAffineStep:
         before, after = (size * (self.unit or _LEAST_UNIT) for size in (before, after))

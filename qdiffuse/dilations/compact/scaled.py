@@ -25,8 +25,9 @@ from qdiffuse.circuits.operation import (
     parameter,
     qubits_for,
 )
-from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, join, postselection, rotation
+from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, join, postselection
 from qdiffuse.circuits.synthesis import block_unitary
+from qdiffuse.dilations.compact.gates import damping
 
 
 class ScaledMatrix(StepOperation):
@@ -65,7 +66,7 @@ class ScaledMatrix(StepOperation):
         targets = range(1, target + 1)
         return join(
             block_unitary([], targets, lambda op: np.linalg.svd(array(op, 0)).Vh[..., None, :, :], real),
-            rotation("RY", [*targets, 0], _turns),
+            damping(targets, 0, _gains),
             block_unitary([], targets, lambda op: np.linalg.svd(array(op, 0)).U[..., None, :, :], real),
             postselection([0]),
         )
@@ -74,9 +75,9 @@ class ScaledMatrix(StepOperation):
 add_rule(ScaledMatrix)
 
 
-def _turns(op: ScaledMatrix) -> Array:
+def _gains(op: ScaledMatrix) -> Array:
     values = np.linalg.svd(array(op, 0)).S
-    return 2 * np.arccos(values / values[..., :1])
+    return values / values[..., :1]
 
 
 @dataclass(frozen=True)

@@ -244,6 +244,7 @@ class PaperDilation(Dilation):
     own_chain: bool = False
 
     name = "paper"
+    passes_often = False
     legend = """\
 HoppingLayer  the drift: exp(−iH̃Δt) on the chain and the system
 WeakStep      the noise: U on the ancillas and the flag, then postselection on presampled ancilla states

@@ -31,6 +31,7 @@ from qdiffuse.circuits.recipes import (
     postselection,
     rotation,
 )
+from qdiffuse.circuits.start import unit_state
 from qdiffuse.circuits.synthesis import block_unitary, state_from_zero
 from qdiffuse.dilations.paper.chain import READOUTS, THETA, Chain
 from qdiffuse.dilations.paper.hopping import (
@@ -44,7 +45,7 @@ from qdiffuse.dilations.paper.hopping import (
     outer,
     spectrum,
 )
-from qdiffuse.dilations.paper.refresh import Prepare, Refresh, unit_state
+from qdiffuse.dilations.paper.refresh import Prepare, Refresh
 
 _FILL = constant("RY", [0], math.pi)
 

@@ -5,6 +5,7 @@ from the score show by how much, and the rule makes up for it. Those draws serve
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -18,29 +19,26 @@ from qdiffuse.base.draws import torch_generator
 from qdiffuse.models.columns import ColumnRule
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.training.warps import leaps
-from qdiffuse.samplers.mixture.score import MixtureScore
-from qdiffuse.samplers.network.linearisations import FrozenRule, SteeredDenoiser
 
-_LEAST_DRAWS, _MIXTURE_DRAWS, _NETWORK_DRAWS, _DRAWN_VALUES = 512, 20_000, 4096, 2**22
-_ROWS_AT_ONCE = 256
+_LEAST_DRAWS, _DRAWN_VALUES = 512, 2**22
 _CLEARANCE = 0.05  # The share of the way between two levels that always belongs to each.
 _SHARES = ndtr(np.linspace(-2, 2, 9))
 _LEAST_GROUP = 30
 
 
 @torch.no_grad()
-def calibrate(model: DiffusionModel, items: Tensor, seed: int) -> None:
-    """Move the columns' cuts, knots and catchments, so that samples are spread over each as ``items`` are."""
-    space, score = model.space, model.score
+def calibrate(
+    model: DiffusionModel, items: Tensor, seed: int, draw: Callable[[int, torch.Generator], Tensor]
+) -> None:
+    """Move the columns' cuts, knots and catchments, so that samples are spread over each as ``items`` are.
+
+    ``draw`` gives classical samples of the score's codes, at most so many.
+    """
+    space = model.space
     rules = {place: rule for place, rule in space.rules.items() if rule.cuts or rule.knots or rule.spikes}
     if not rules:
         return
-    most, generator = max(_DRAWN_VALUES // space.size, _LEAST_DRAWS), torch_generator(seed)
-    if isinstance(score, MixtureScore):
-        codes = _mixture_draws(score, min(most, _MIXTURE_DRAWS), generator)
-    else:
-        batches = range(min(most, _NETWORK_DRAWS) // _ROWS_AT_ONCE)
-        codes = torch.cat([_network_draws(model, _ROWS_AT_ONCE, generator) for _ in batches])
+    codes = draw(max(_DRAWN_VALUES // space.size, _LEAST_DRAWS), torch_generator(seed))
     drawn, real = space.decode(codes, settle=False).reshape(len(codes), -1), items.reshape(len(items), -1)
     for place, rule in rules.items():
         own, made = np.sort(real[:, place].numpy()), np.sort(drawn[:, place].numpy())
@@ -100,26 +98,3 @@ def _moved_knots(rule: ColumnRule, real: NDArray, drawn: NDArray) -> ColumnRule:
     places = rule.warp(torch.from_numpy(knots)).numpy()
     places = np.maximum.accumulate(places + np.interp(places, before, after - before))
     return replace(rule, knots=tuple(knots.tolist()), warped=tuple(places.tolist()))
-
-
-def _mixture_draws(score: MixtureScore, count: int, generator: torch.Generator) -> Tensor:
-    ends, parts = (score.log_weights().exp().cumsum(0) * count).round().long(), []
-    counts = ends.diff(prepend=ends.new_zeros(1)).tolist()
-    for rows, mean, spectrum, W, Y in zip(counts, score.means, score.spectrum(), *score.basis(), strict=True):
-        x = torch.randn(rows, len(mean), generator=generator, dtype=torch.float64) * spectrum.sqrt()
-        parts.append(mean + x - x @ Y @ W.T)
-    return torch.cat(parts)
-
-
-def _network_draws(model: DiffusionModel, count: int, generator: torch.Generator) -> Tensor:
-    """The steps that :func:`sample` takes by default, without their circuits."""
-    plan = model.schedule.plan(model.steps)
-    classes = torch.multinomial(model.score.class_weights, count, True, generator=generator)
-    rule, denoiser = FrozenRule(plan, plan.eta), SteeredDenoiser(model.score, classes, 1.0, None, None)
-    shape = (len(plan.legs) + 1, count, model.space.code_size)
-    x, *noise = torch.randn(shape, generator=generator, dtype=torch.float64)
-    x, denoised = x * math.hypot(plan.legs[0].alpha, plan.legs[0].sigma), None
-    for k, xi in enumerate(noise):
-        step = rule(k, x, denoiser, xi, denoised)
-        x, denoised = rule.gains(k)[0] * x + step.drift + step.noise, step.denoised
-    return x

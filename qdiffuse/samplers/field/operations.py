@@ -1,6 +1,6 @@
 """The compact dilation for a stationary field, in gates that grow as the square of the qubits.
 
-The values are the field's Fourier modes, and a step is r' = ρ·r + s·ξ as in ``compact.py``. Two things make
+The values are the field's Fourier modes, and a step is r' = ρ·r + s·ξ as in any compact step. Two things make
 it cheap. ρ and s depend only on a mode's band, whose number lies on a few wires throughout. And the noise is
 ξ = exp(i·q), where q is a random quadratic form in the bits of the mode, which takes one CNOT for each pair.
 
@@ -13,7 +13,6 @@ holds the other wires. Only those gates are as large as the field.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -21,13 +20,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pennylane as qp
 import torch
-from pennylane.operation import Operator
 from pennylane.wires import Wires
 from scipy.special import logsumexp
 
 from qdiffuse.circuits.operation import BlockGate, StepOperation, counted_wires
 from qdiffuse.circuits.recipes import Array, Recipe, add_rule, array, constant, join, rotation
-from qdiffuse.dilations.compact.affine import CompactRefresh, turn_into_flag
+from qdiffuse.dilations.compact.gates import damping, turn_into_flag
 from qdiffuse.samplers.field.band_gates import (
     FieldPlaces,
     band_erasure,
@@ -41,10 +39,6 @@ from qdiffuse.samplers.field.bands import Bands
 
 _SINES = np.geomspace(1e-6, 0.99, 256)[:, None]  # The values of sin²φ among which each step chooses.
 _SWEEPS = 3
-FIELD_LEGEND = """\
-FieldHoppingLayer  the drift: turn the chain's qubit by an angle that depends on the band and the flag
-FieldWeakStep      the noise: give the ancilla pseudo-random phases, turn it into the flag, and postselect it
-CompactRefresh     postselect the chain mid-circuit, on its first site"""
 
 
 class FieldOperation(StepOperation):
@@ -131,7 +125,7 @@ class FieldHoppingLayer(FieldOperation):
     @lru_cache(maxsize=16)
     def recipe(bands: Bands) -> Recipe:
         at = FieldPlaces(bands)
-        return rotation("RY", [at.flag, *at.band, at.chain], lambda op: 2 * np.arccos(array(op, 0).ravel()))
+        return damping([at.flag, *at.band], at.chain, lambda op: array(op, 0).ravel())
 
 
 class FieldWeakStep(FieldOperation):
@@ -255,48 +249,6 @@ class FieldPlan:
             squares = np.stack([zero * math.cos(angle) ** 2 + noise, one * np.cos(tilts) ** 2])
             passed.append(squares.sum(0) @ self.bands.modes)
         return np.divide(passed[1:], passed[:-1])
-
-
-@dataclass(frozen=True, eq=False)
-class FieldRun:
-    """One sample's circuit. Its wires are those of :class:`FieldPlaces`, in that order.
-
-    Attributes:
-        forms: The noise: a quadratic form for the start, then one for each step.
-        bases: Those in which shots read the flag, one circuit each.
-    """
-
-    plan: FieldPlan
-    forms: Array
-    bases: ClassVar[str] = "ZXY"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, FieldRun) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def _key(self) -> tuple[object, ...]:
-        bands, *arrays = vars(self.plan).values()
-        return bands, *(part.tobytes() for part in (*arrays, self.forms))
-
-    @property
-    def at(self) -> FieldPlaces:
-        return FieldPlaces(self.plan.bands)
-
-    def system(self, wires: Sequence[Any]) -> Wires:
-        """The wires that a readout counts: the flag, then the pixels."""
-        return Wires([wires[self.at.flag], *wires[: self.at.flag]])
-
-    def operations(self, wires: Sequence[Any]) -> list[Operator]:
-        """Build the operations, and queue them if a QNode is recording."""
-        plan, chain = self.plan, [wires[self.at.chain]]
-        on: dict[str, Any] = {"bands": plan.bands, "wires": wires}
-        operations: list[Operator] = [FieldStart(plan.start, self.forms[0], **on)]
-        for gains, *weak in zip(plan.gains, plan.angles, plan.tilts, self.forms[1:], strict=True):
-            operations += [FieldHoppingLayer(gains, **on), FieldWeakStep(*weak, **on), CompactRefresh(chain)]
-        # Each form has left the phase exp(−i·q/2) on both flags.
-        return [*operations, FieldFinish(self.forms.sum(0), **on)]
 
 
 def _likeliest_sines(rho: Array, unit: float, powers: Array) -> Array:

@@ -1,90 +1,160 @@
-"""Running a field's circuit on a device, and reading its pixels."""
+"""A field's circuits, and how their pixels are read."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pennylane as qp
 import torch
-from pennylane.tape import QuantumScript
+from pennylane.operation import Operator
+from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
-from qdiffuse.execution.devices import execute, is_plain, open_device
-from qdiffuse.execution.gate_by_gate import projected_gates, real_gates
-from qdiffuse.execution.meter import Meter, Request
-from qdiffuse.execution.projector import Amplitudes, projector_form
-from qdiffuse.readout.ratios import Reading, Uncertainty, read_ratios
+from qdiffuse.circuits.recipes import Array
+from qdiffuse.dilations.compact.gates import CompactRefresh
+from qdiffuse.execution.devices import open_device
+from qdiffuse.execution.gate_by_gate import projected_amplitudes
+from qdiffuse.execution.run import Run, wires_on
+from qdiffuse.readout.budget import ShotBudget
+from qdiffuse.readout.ratios import is_far_from, read_ratios
+from qdiffuse.readout.reading import Counts, Reading, Uncertainty
 from qdiffuse.samplers.field.band_gates import FieldPlaces
-from qdiffuse.samplers.field.operations import FieldPlan, FieldRun
+from qdiffuse.samplers.field.operations import (
+    FieldFinish,
+    FieldHoppingLayer,
+    FieldPlan,
+    FieldStart,
+    FieldWeakStep,
+)
 
 _BYTES_A_MODE_AND_STEP = 160
-FEWER_QUBITS = "use a smaller field. Without shots, lightning.qubit holds only the pixels' wires and one more"
+_LEGEND = """\
+FieldHoppingLayer  the drift: turn the chain's qubit by an angle that depends on the band and the flag
+FieldWeakStep      the noise: give the ancilla pseudo-random phases, turn it into the flag, and postselect it
+CompactRefresh     postselect the chain mid-circuit, on its first site"""
 
 
-def held_qubits(at: FieldPlaces, device: qp.devices.Device) -> int:
-    """The wires that the projector form needs. A plain simulator holds only the pixels and the flag."""
-    return at.flag + 1 if is_plain(device) else len(at)
+@dataclass(frozen=True, eq=False)
+class FieldRun(Run):
+    """One sample's circuit, or a batch. Its wires are those of :class:`FieldPlaces`, in that order.
 
+    Attributes:
+        forms: The noise: a quadratic form for the start, then one for each step. A batch has an axis more.
+        readable: Gives the plan that shots need, unless ``plan`` is that one.
+    """
 
-def check_field_memory(run: FieldRun) -> None:
-    """Refuse a field whose projector gates the machine cannot hold."""
-    at, steps = run.at, len(run.plan.tilts)
-    require_memory(
-        f"simulating a field of shape {at.bands.shape} in {steps:,} steps",
-        2.0**at.flag * (steps + 4) * _BYTES_A_MODE_AND_STEP,
-        "use a smaller field or fewer steps. resources() counts the gates of any size",
-    )
+    plan: FieldPlan
+    forms: Array
+    readable: Callable[[], FieldPlan] | None = None
 
+    name = "a field"
+    bases = "ZXY"
 
-def field_wires(at: FieldPlaces, device: qp.devices.Device) -> Sequence[Any]:
-    """The device's wires, or 0, 1, 2 and so on, then made-up labels for those that it will not be given."""
-    labels = list(device.wires or range(len(at)))[: len(at)]
-    return labels + [("unheld", place) for place in range(len(labels), len(at))]
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FieldRun) and self._key() == other._key()
 
+    def __hash__(self) -> int:
+        return hash(self._key())
 
-@qp.QueuingManager.stop_recording()
-def field_amplitudes(device: qp.devices.Device, run: FieldRun) -> Tensor:
-    """The amplitude of each pixel where every postselection succeeds, from the projector form."""
-    wires = field_wires(run.at, device)
-    held = device.wires or wires[: held_qubits(run.at, device)]
-    operations = run.operations(wires)
-    gates = operations if is_plain(device) else projected_gates(operations)
-    (tape,), _ = projector_form(QuantumScript([qp.Identity(held), *gates], [qp.state()]))
-    return Amplitudes(wires[: run.at.flag]).process_state(execute(device, tape), held).to(torch.complex128)
+    def _key(self) -> tuple[object, ...]:
+        bands, *arrays = vars(self.plan).values()
+        return bands, *(part.tobytes() for part in (*arrays, self.forms))
 
+    def __len__(self) -> int:
+        return len(self.forms) if self.forms.ndim == 3 else 1
 
-def exact_pixels(device: qp.devices.Device, run: FieldRun) -> Reading:
-    """The real part of the field, as a batch of one."""
-    amplitudes = field_amplitudes(device, run)[None]
-    return Reading(amplitudes.real * run.plan.scale, 2 * torch.linalg.vector_norm(amplitudes, dim=1).log())
+    def select(self, row: int) -> Self:
+        return replace(self, forms=self.forms[row]) if self.forms.ndim == 3 else self
 
+    @property
+    def at(self) -> FieldPlaces:
+        return FieldPlaces(self.plan.bands)
 
-@qp.QueuingManager.stop_recording()
-def field_request(meter: Meter, run: FieldRun) -> Request:
-    """The circuits that read a readable run with shots."""
-    wires = field_wires(run.at, meter.device)
-    return Request(meter, real_gates(run.operations(wires)), run.system(wires), run.bases)
+    @property
+    def qubits(self) -> int:
+        return len(self.at)
 
+    def system(self, wires: Sequence[Any]) -> Wires:
+        """The flag, then the pixels."""
+        return Wires([wires[self.at.flag], *wires[: self.at.flag]])
 
-def counted_pixels(plan: FieldPlan, shares: Tensor, shots: Any) -> Reading:
-    """The real part from a readable run's counts in its three bases, as :func:`read_ratios` takes them."""
-    reading = read_ratios(shares, shots, math.prod(plan.bands.shape), pooled=True)
-    assert reading.uncertainty is not None
-    uncertainty = Uncertainty(reading.uncertainty.own / 2, reading.uncertainty.shared.real)
-    real = replace(reading, values=reading.values.real, uncertainty=uncertainty)
-    return real.times(shares.new_tensor(plan.reference))
+    def operations(self, wires: Sequence[Any]) -> list[Operator]:
+        plan, chain = self.plan, [wires[self.at.chain]]
+        on: dict[str, Any] = {"bands": plan.bands, "wires": wires}
+        operations: list[Operator] = [FieldStart(plan.start, self.forms[0], **on)]
+        for gains, *weak in zip(plan.gains, plan.angles, plan.tilts, self.forms[1:], strict=True):
+            operations += [FieldHoppingLayer(gains, **on), FieldWeakStep(*weak, **on), CompactRefresh(chain)]
+        # Each form has left the phase exp(−i·q/2) on both flags.
+        return [*operations, FieldFinish(self.forms.sum(0), **on)]
 
+    def check_memory(self) -> None:
+        """Refuse a field whose projector gates the machine cannot hold."""
+        at, steps = self.at, len(self.plan.tilts)
+        require_memory(
+            f"simulating a field of shape {at.bands.shape} in {steps:,} steps",
+            2.0**at.flag * (steps + 4) * _BYTES_A_MODE_AND_STEP,
+            "use a smaller field or fewer steps. resources() counts the gates of any size",
+        )
 
-def forecast_ratios(run: FieldRun) -> Tensor:
-    """The ratios of flag 0 to flag 1 that a readable run ends with on a noiseless simulator."""
-    check_field_memory(run)
-    return field_amplitudes(open_device("lightning.qubit"), run) * (run.plan.scale / run.plan.reference)
+    @qp.QueuingManager.stop_recording()
+    def amplitudes(self, device: qp.devices.Device) -> Tensor:
+        """A plain simulator holds only the pixels and the flag."""
+        wires, pixels = wires_on(device, self.qubits), self.at.flag
+        circuits = (self.select(row).operations(wires) for row in range(len(self)))
+        return torch.stack(
+            [projected_amplitudes(device, one, wires[:pixels], wires[: pixels + 1]) for one in circuits]
+        )
 
+    def read_amplitudes(self, amplitudes: Tensor) -> Reading:
+        """The real part of the field."""
+        return Reading(
+            amplitudes.real * self.plan.scale, 2 * torch.linalg.vector_norm(amplitudes, dim=1).log()
+        )
 
-def shots_for_pixels(plan: FieldPlan, error: float) -> float:
-    """The shots for each basis with which a readable run is forecast to give its pixels to this error."""
-    pixels, accepted = plan.bands.modes.sum(), plan.mean_successes().prod()
-    # A pixel's ratio is the difference of its counts of + and −, over twice its expected count of flag 1.
-    return math.ceil(accepted * plan.scale**4 / (4 * plan.reference**2 * pixels * error**2))
+    def measured(self) -> "FieldRun":
+        return FieldRun(self.readable(), self.forms) if self.readable else self
+
+    def read_counts(self, counts: Counts) -> Reading:
+        reading = read_ratios(counts.shares, counts.shots, math.prod(self.plan.bands.shape), pooled=True)
+        assert reading.uncertainty is not None
+        uncertainty = Uncertainty(reading.uncertainty.own / 2, reading.uncertainty.shared.real)
+        real = replace(reading, values=reading.values.real, uncertainty=uncertainty)
+        return real.times(counts.shares.new_tensor(self.plan.reference))
+
+    def check_shots(self, shots: int | None) -> None:
+        if shots is None:
+            raise ValueError(
+                "a field is one circuit, so without shots it needs the projector form, which this device and "
+                "form do not give. Use lightning.qubit, shots with form unset, or export"
+            )
+        if shots < (least := self.budget([self], False).least_shots):
+            raise ValueError(
+                f"shots must be at least {least:,} for a field of shape {self.at.bands.shape}, got "
+                f"{shots:,}: with fewer, the errors are larger than the field"
+            )
+
+    def is_foreign(self, counts: Counts) -> bool:
+        self.check_memory()
+        (amplitudes,) = self.amplitudes(open_device("lightning.qubit"))
+        return is_far_from(counts, amplitudes * (self.plan.scale / self.plan.reference))
+
+    @staticmethod
+    def budget(runs: Sequence["FieldRun"], stepwise: bool) -> ShotBudget:
+        plan = runs[0].measured().plan
+        pixels, accepted = plan.bands.modes.sum(), plan.mean_successes().prod()
+        # A pixel's ratio is the difference of its counts of + and −, over twice its expected count of flag 1.
+        log_variance = math.log(accepted * plan.scale**4 / (4 * plan.reference**2 * pixels))
+        return ShotBudget(0.0, log_variance, log_variance, -math.inf, math.log(accepted))
+
+    def log_growth(self, advance: Callable[[], object]) -> tuple[Tensor, float]:
+        """These are means over the noise, and take no simulation."""
+        log_successes = torch.from_numpy(self.plan.mean_successes()).log()
+        return log_successes, float(log_successes.sum())
+
+    def first_step(self) -> tuple[list[str], list[Operator], str]:
+        names = [*(f"pixel {k}" for k in self.at.pixels), "flag", "chain", "ancilla"]
+        names += [f"band {k}" for k in range(len(self.at.band))]
+        names += [f"padding {k}" for k in range(self.qubits - len(names))]
+        return names, self.operations(names)[1:4], _LEGEND

@@ -9,6 +9,8 @@ of its own size, its reverse SDE from level t to level s is exactly r' = ρ·r +
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -17,18 +19,25 @@ from qdiffuse.base.checks import require_memory
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Dilation
 from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.run import Needs
+from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule
-from qdiffuse.readout.ratios import Reading, joined
+from qdiffuse.readout.reading import Reading, joined
 from qdiffuse.samplers.field.band_gates import FieldPlaces, form_size
-from qdiffuse.samplers.field.operations import FieldPlan, FieldRun
+from qdiffuse.samplers.field.operations import FieldPlan
+from qdiffuse.samplers.field.run import FieldRun
 from qdiffuse.samplers.field.score import FieldScore
 from qdiffuse.samplers.inputs import SampleBatch
-from qdiffuse.samplers.sampler import BaseSampler
+from qdiffuse.samplers.options import SampleOptions
+from qdiffuse.samplers.sampler import Sampler
 
 _BATCH_PIXELS = 2**16
+_FEWER_QUBITS = (
+    "use a smaller field. Without shots, lightning.qubit holds only the pixels' wires and one more"
+)
 
 
-class FieldSampler(BaseSampler):
+class FieldSampler(Sampler):
     """The steps of every band, planned once for all samples. Nothing in it is as large as the field."""
 
     name = "coherent"
@@ -50,6 +59,17 @@ class FieldSampler(BaseSampler):
         self.qubits, self.refreshes = len(FieldPlaces(self.bands)), steps
         self._plans: dict[tuple[int, bool], FieldPlan] = {}
 
+    @classmethod
+    def of(cls, model: DiffusionModel, options: SampleOptions) -> Self:
+        assert isinstance(model.score, FieldScore)
+        other = options.linearisation not in (None, "coherent") or options.dilation.name != "compact"
+        if obstacle := "another linearisation or dilation" if other else options.obstacle:
+            raise ValueError(
+                f"a field model runs as one coherent circuit in the compact dilation, so it cannot take "
+                f"{obstacle}"
+            )
+        return cls(model.score, model.schedule, options.steps, options.dilation)
+
     def plan(self, readable: bool = False, steps: int | None = None) -> FieldPlan:
         """The plan of the first ``steps`` steps, or of all. Shots need a ``readable`` one."""
         steps = len(self.steps) if steps is None else steps
@@ -60,43 +80,39 @@ class FieldSampler(BaseSampler):
             )
         return self._plans[steps, readable]
 
-    def describe(self, seed: int, index: int, readable: bool = False, steps: int | None = None) -> FieldRun:
-        """The circuit of one sample."""
-        plan, draws = self.plan(readable, steps), Draws(seed, index, index + 1)
-        size = (form_size(sum(self.bands.bits)),)
-        forms = torch.cat([draws.uniform("phases", k, size) for k in range(len(plan.tilts) + 1)])
-        return FieldRun(plan, 2 * math.pi * forms.numpy())
+    def describe(self, draws: Draws, steps: int | None = None) -> FieldRun:
+        """The circuits of these samples."""
+        plan, size = self.plan(False, steps), (form_size(sum(self.bands.bits)),)
+        forms = torch.stack([draws.uniform("phases", k, size) for k in range(len(plan.tilts) + 1)], 1)
+        return FieldRun(plan, 2 * math.pi * forms.numpy(), partial(self.plan, True, steps))
 
-    def trace(self, batch: SampleBatch, readable: bool = True) -> list[FieldRun]:
-        """The circuit that a batch of one takes."""
+    def trace(self, batch: SampleBatch) -> list[FieldRun]:
         given = {"latents": batch.own_latents, "noise": batch.own_noise, "image": batch.image}
         for name in (name for name, array in given.items() if array is not None):
             raise ValueError(
                 f"{name} does not apply to a field model, whose circuit has no gate for each pixel to load "
                 "it with: leave it out, and choose the noise by seed"
             )
-        return [self.describe(batch.draws.seed, batch.draws.start, readable)]
+        return [self.describe(batch.draws).select(0)]
 
     def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
-        (run,) = self.trace(typical(), backend.states_errors)
-        return backend.fitted_to_field(run)
+        (run,) = self.trace(typical())
+        if backend.shots is None:
+            run.check_memory()
+        return backend.fitted(
+            Needs(self.qubits, 0, lambda: [run], held=run.at.flag + 1, advice=_FEWER_QUBITS)
+        )
 
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
         """A readout would end a circuit, so each level of a path takes one of its own, on the same noise."""
         levels = [*self.steps] * path + [len(self.steps)]
-        *earlier, last = readings = [self._after(steps, batch, backend) for steps in levels]
+        *earlier, last = readings = [
+            backend.run(self.describe(batch.draws, steps), batch.draws, steps) for steps in levels
+        ]
         for reading in earlier:
             last = replace(last.after(reading), log_success=last.log_success)
-        return [*readings[:-1], last]
-
-    def _after(self, steps: int, batch: SampleBatch, backend: Backend) -> Reading:
-        seed, rows = batch.draws.seed, range(batch.draws.start, batch.draws.stop)
-        runs = (self.describe(seed, row, backend.states_errors, steps) for row in rows)
-        return joined(backend.run_fields(runs, batch.draws, steps), batch.classes.device)
+        return [joined([one], batch.classes.device) for one in (*readings[:-1], last)]
 
     def batch_size(self, backend: Backend) -> int:
         """Samples run one at a time. A batch only saves a worker some messages."""
         return min(16, max(1, _BATCH_PIXELS // math.prod(self.bands.shape)))
-
-    def review(self, loud: bool) -> tuple[int, float]:
-        return self.refreshes, 0.0

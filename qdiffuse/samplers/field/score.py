@@ -27,6 +27,7 @@ class FieldScore(Score):
     """
 
     kind = "field"
+    stationary = True
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(1)

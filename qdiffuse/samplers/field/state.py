@@ -12,21 +12,16 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import whole_number
+from qdiffuse.base.draws import Draws
 from qdiffuse.base.pennylane_private import refuse_wrappers
 from qdiffuse.circuits.recipes import Array
-from qdiffuse.dilations.compact.affine import CompactRefresh
+from qdiffuse.dilations.compact.gates import CompactRefresh
 from qdiffuse.execution.devices import open_device
 from qdiffuse.execution.projector import check_state_memory
 from qdiffuse.models.model import DiffusionModel, check_model
 from qdiffuse.samplers.field.bands import Bands
-from qdiffuse.samplers.field.operations import (
-    FieldFinish,
-    FieldHoppingLayer,
-    FieldRun,
-    FieldStart,
-    FieldWeakStep,
-)
-from qdiffuse.samplers.field.run import check_field_memory, field_amplitudes
+from qdiffuse.samplers.field.operations import FieldFinish, FieldHoppingLayer, FieldStart, FieldWeakStep
+from qdiffuse.samplers.field.run import FieldRun
 from qdiffuse.samplers.field.sampler import FieldSampler
 from qdiffuse.samplers.field.score import FieldScore
 from qdiffuse.samplers.options import SampleOptions
@@ -79,16 +74,16 @@ class FieldState(qp.operation.StatePrepBase):
                 f"{model.score.kind!r} score"
             )
         with torch.no_grad():
-            sampler = SampleOptions.of(model, steps, unit=unit).sampler(model)
-        assert isinstance(sampler, FieldSampler)
-        run, wires = sampler.describe(seed, whole_number("index", index, least=0)), Wires(wires)
+            sampler = FieldSampler.of(model, SampleOptions.of(model, steps, unit=unit))
+        index = whole_number("index", index, least=0)
+        run, wires = sampler.describe(Draws(seed, index, index + 1)).select(0), Wires(wires)
         if len(wires) not in (run.at.flag, len(run.at)):
             raise ValueError(
                 f"FieldState needs {run.at.flag} wires for the pixels of shape {model.shape}, or "
                 f"{len(run.at)} with its work wires after those; got {len(wires)}"
             )
         in_data_units = replace(run.plan, start=run.plan.start * float(model.space.scale))
-        self._hold(replace(run, plan=in_data_units), wires)
+        self._hold(FieldRun(in_data_units, run.forms), wires)
 
     def _hold(self, run: FieldRun, wires: Wires) -> None:
         self.hyperparameters["run"], self._work = run, _missing_wires(run, wires)
@@ -115,9 +110,9 @@ class FieldState(qp.operation.StatePrepBase):
 
     def _amplitudes(self) -> Array:
         run, device = self._run, open_device("lightning.qubit")
-        check_field_memory(run)
+        run.check_memory()
         check_state_memory(device, len(self.wires), 0, "use a smaller field, or leave out the work wires")
-        return field_amplitudes(device, run).numpy()
+        return run.amplitudes(device)[0].numpy()
 
     def state_vector(self, wire_order: Any = None) -> Any:
         """The state that the successful runs leave, with an axis for each wire."""

@@ -3,7 +3,6 @@
 import math
 from functools import reduce
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import scipy.stats
@@ -14,29 +13,26 @@ from qdiffuse.base.checks import share_below_one
 from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.models.model import DiffusionModel
-from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.space import DataSpace, picture_shape
 from qdiffuse.models.training.copies import originals
+from qdiffuse.models.training.fitting import Fitting, given
 from qdiffuse.models.training.trainer import EncodedRows, Trainer, TrainingSettings, hold_out
 from qdiffuse.models.training.warps import warn_of_outliers
 from qdiffuse.samplers.field.bands import Bands
 from qdiffuse.samplers.field.score import FieldScore, matched_levels, octaves_of
 from qdiffuse.samplers.field.spectra import field_model
 
+_RECIPE = TrainingSettings(iterations=100, batch_size=256, learning_rate=1e-3, ema=0.0)
 _BLOCKS = 4  # Along each axis, when roughness is compared from place to place.
 _CHUNK_VALUES = 2**22
 
 
-def fit_field(
-    items: Tensor,
-    schedule: str | Schedule,
-    recipe: TrainingSettings,
-    validation: float,
-    seed: int,
-    folder: Path | None,
-    progress: bool,
-) -> DiffusionModel:
+def fit_field(fitting: Fitting) -> DiffusionModel:
     """Start from the training items' mean power in each band, and go on by score matching."""
+    for name in given(labels=fitting.dataset.labels, kinds=fitting.kinds, ranges=fitting.ranges or None):
+        advice = ": leave them out (--no-labels), or fit a model for each" * (name == "labels")
+        raise ValueError(f"{name} do not apply to score='field'{advice}")
+    items, seed, recipe = fitting.items, fitting.seed, fitting.recipe(_RECIPE)
     bands, shape, n = Bands.of(items.shape[1:]), items.shape[1:], len(items)
     bounds = (float(items.min()), float(items.max()))
     if bounds[0] == bounds[1]:
@@ -45,7 +41,7 @@ def fit_field(
     space.shift[:], space.scale[:] = items.mean(), items.std(correction=0)
     numbered = EncodedRows(torch.arange(n), torch.zeros(n, dtype=torch.long))
     x = space.standardise(items)
-    share, fields = share_below_one("validation", validation), x.numpy().reshape(n, *bands.shape)
+    share, fields = share_below_one("validation", fitting.validation), x.numpy().reshape(n, *bands.shape)
     split = hold_out(numbered, share, seed, lambda numbers, classes: originals(x[numbers], classes))
     warn_of_outliers(items.reshape(-1).numpy())
     _warn_unless_stationary(fields)
@@ -60,9 +56,9 @@ def fit_field(
     levels = matched_levels(bands, _radii(bands.shape), band.ravel(), np.ones(band.size), mean.ravel())
     _warn_unless_isotropic(mean, levels[band], len(training))
 
-    model = field_model(space, levels, schedule)
+    model = field_model(space, levels, fitting.schedule)
     loss = BandLoss(model)
-    Trainer(loss, training, held, recipe, seed, (model.config(),)).run(folder, progress)
+    Trainer(loss, training, held, recipe, seed, (model.config(),)).run(fitting.folder, fitting.progress)
     model.history = loss.history
     return model
 

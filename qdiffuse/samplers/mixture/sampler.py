@@ -15,13 +15,15 @@ from qdiffuse.base.checks import require_memory
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Dilation
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.flagged import AffineRun
-from qdiffuse.models.model import Tuning
+from qdiffuse.execution.flagged import AffineRun, FlaggedRun
+from qdiffuse.models.model import DiffusionModel, Tuning
 from qdiffuse.models.schedules import Schedule
-from qdiffuse.readout.ratios import Reading
+from qdiffuse.readout.reading import Reading
 from qdiffuse.samplers.inputs import SampleBatch
 from qdiffuse.samplers.mixture.score import MixtureScore
-from qdiffuse.samplers.sampler import Sampler
+from qdiffuse.samplers.network.sampler import NetworkSampler
+from qdiffuse.samplers.options import SampleOptions
+from qdiffuse.samplers.sampler import Sampler, SteppedSampler
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class MixtureState:
     draws: Draws
 
 
-class CoherentSampler(Sampler[MixtureState]):
+class CoherentSampler(SteppedSampler[MixtureState]):
     """The steps of every component, built once and shared by all batches.
 
     Args:
@@ -79,7 +81,7 @@ class CoherentSampler(Sampler[MixtureState]):
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
         """One circuit. A readout would end it, so a path takes circuits of its own, on the same noise."""
         components = self.components(batch)
-        end = backend.run_affine(self.describe(batch, components), batch.draws)
+        end = backend.run(self.describe(batch, components).flagged(), batch.draws)
         states = list(islice(self.walk(batch, backend), len(self.steps))) if path else []
         if states:
             end = replace(end.after(states[-1].reading), log_success=end.log_success)
@@ -111,7 +113,7 @@ class CoherentSampler(Sampler[MixtureState]):
         rows = _shared(state.components)
         kick = self.kick_spreads[k, rows] * self._in_eigenbasis([noise], state.components)[0]
         run = AffineRun(self.dilation, state.reading.values, [self.planned[k].select(rows)], [kick])
-        reading = backend.run_affine(run, state.draws, k + 1).after(state.reading)
+        reading = backend.run(run.flagged(), state.draws, k + 1).after(state.reading)
         return replace(state, reading=reading, level=k + 1)
 
     def read(self, state: MixtureState) -> Reading:
@@ -127,8 +129,11 @@ class CoherentSampler(Sampler[MixtureState]):
             uncertainty = uncertainty.turned(W, Y)
         return replace(reading, values=means + values, uncertainty=uncertainty)
 
-    def trace(self, batch: SampleBatch) -> list[AffineRun]:
-        return [self.describe(batch, self.components(batch))]
+    def trace(self, batch: SampleBatch) -> list[FlaggedRun]:
+        return [self.describe(batch, self.components(batch)).flagged()]
+
+    def finished(self, batch: SampleBatch, reading: Reading) -> Reading:
+        return self.read(MixtureState(reading, self.components(batch), len(self.steps), batch.draws))
 
     def batch_size(self, backend: Backend) -> int:
         most = self.dilation.most_runs(self.first_spread.shape[-1], len(self.steps))
@@ -145,6 +150,17 @@ class CoherentSampler(Sampler[MixtureState]):
         W, Y = (factor[_shared(components)].expand(len(components), -1, -1) for factor in self.basis)
         stacked = torch.stack(vectors, 1)
         return (stacked - torch.bmm(torch.bmm(stacked, W), Y.mT)).unbind(1)
+
+
+def mixture_sampler(model: DiffusionModel, options: SampleOptions) -> Sampler:
+    """The coherent sampler. Options that need the denoiser at every step make the score act as a network."""
+    assert isinstance(model.score, MixtureScore)
+    if options.chosen(model, linear=True) != "coherent":
+        return NetworkSampler.of(model, options, linear=True)
+    correlated = not model.space.coder.keeps_values
+    return CoherentSampler(
+        model.score, model.schedule, options.steps, options.dilation, model.tuning, correlated
+    )
 
 
 def _shared(components: Tensor) -> Tensor | int:

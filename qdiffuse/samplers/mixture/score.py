@@ -90,6 +90,9 @@ class MixtureScore(Score):
         low_rank = (axes * (self.log_variances.double().exp() - floor)[:, None]) @ axes.mT
         return low_rank + torch.diag_embed(floor.expand_as(self.means))
 
+    def gaussians(self, classes: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        return self.log_weights(classes).exp().flatten(), self.means.double(), self.covariances()
+
     def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
         axes, means = self.axes(), self.means.double()
         _, size, rank = axes.shape

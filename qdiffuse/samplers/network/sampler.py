@@ -6,7 +6,8 @@ The network is classical. It makes each step linear in x, and the circuit scales
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,16 +15,20 @@ from torch import Tensor
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import AffineStep, Dilation
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.flagged import AffineRun, FlaggedRun
-from qdiffuse.execution.forecast import ShotBudget, shot_budget
-from qdiffuse.models.model import Tuning
-from qdiffuse.readout.ratios import Reading, Uncertainty, joined
+from qdiffuse.execution.flagged import AffineRun, shot_budget
+from qdiffuse.execution.run import Run
+from qdiffuse.models.model import DiffusionModel, Tuning
+from qdiffuse.models.score import Score
+from qdiffuse.readout.budget import ShotBudget
+from qdiffuse.readout.reading import Reading, Uncertainty, joined
 from qdiffuse.samplers.inputs import SampleBatch
-from qdiffuse.samplers.network.linearisations import FrozenRule, LinearisedStep
-from qdiffuse.samplers.sampler import Sampler
+from qdiffuse.samplers.network.linearisations import FrozenRule, JacobianRule, LinearisedStep, SteeredDenoiser
+from qdiffuse.samplers.options import UNTUNED, SampleOptions
+from qdiffuse.samplers.sampler import SteppedSampler
 
 _LEAST_KICK = 0.01  # Keeps the weak step's angle above zero when a timestep repeats.
 _SHADOWS = 16
+MOST_JACOBIAN_VALUES = 256
 _BATCH_VALUES = 2**18
 # Small enough for a network to answer about linearly, and above the rounding of half precision.
 _PROBE_ERROR = 0.02
@@ -55,7 +60,7 @@ class NetworkState:
         return len(self.x) // len(self.so_far.values)
 
 
-class NetworkSampler(Sampler[NetworkState]):
+class NetworkSampler(SteppedSampler[NetworkState]):
     """The steps of a rule's plan, for samples of ``size`` values.
 
     Args:
@@ -84,6 +89,27 @@ class NetworkSampler(Sampler[NetworkState]):
         }
         self.refreshes = max((step.refreshes for step in self.planned.values()), default=1)
 
+    @classmethod
+    def of(cls, model: DiffusionModel, options: SampleOptions, linear: bool = False) -> Self:
+        """The sampler for any score. A ``linear`` one could have had a coherent sampler instead."""
+        score, size, chosen = model.score, model.space.code_size, options.chosen(model, linear)
+        if options.guidance != 1 and (model.classes is None or not score.knows_all_classes_together):
+            lacks = "labels" if model.classes is None else "null_label to stand for no label"
+            raise ValueError(f"guidance compares a label with none, but this model has no {lacks}")
+        plan = model.schedule.plan(options.steps)
+        if model.tuning is not None and options.eta not in (None, plan.eta):
+            raise ValueError(f"this model is tuned to eta={plan.eta:g}: leave eta out, or {UNTUNED}")
+        if chosen == "jacobian" and size > MOST_JACOBIAN_VALUES:
+            raise ValueError(
+                f"linearisation='jacobian' takes at most {MOST_JACOBIAN_VALUES} values a sample, "
+                f"but this model has {size:,}: use 'frozen'"
+            )
+        eta = plan.eta if options.eta is None else options.eta
+        rule = (JacobianRule if chosen == "jacobian" else FrozenRule)(plan, eta)
+        first = options.first if options.strength < 1 else None
+        denoiser, device = partial(_steered, score, options.guidance), score.class_weights.device
+        return cls(denoiser, size, rule, options.dilation, first, model.tuning, device)
+
     def start(self, batch: SampleBatch) -> NetworkState:
         level = self.rule.plan.legs[self.steps.start]
         x = batch.latents() * (self.rule.plan.start_size or math.hypot(level.alpha, level.sigma))
@@ -99,7 +125,8 @@ class NetworkSampler(Sampler[NetworkState]):
             steps = self.steps.stop
             raise ValueError(f"the network returned NaN or an infinite value at step {k + 1} of {steps}")
         if k not in self.planned:  # The step keeps nothing of x, so there is nothing for a circuit to do.
-            return replace(state, x=self._kick(k, linear), denoised=linear.denoised)
+            so_far = state.so_far.without_shots() if backend.shots else state.so_far
+            return replace(state, x=self._kick(k, linear), so_far=so_far, denoised=linear.denoised)
         x, reading = self._advance(k, state, linear, backend)
         return replace(state, x=x, so_far=reading.after(state.so_far), denoised=linear.denoised)
 
@@ -111,7 +138,7 @@ class NetworkSampler(Sampler[NetworkState]):
             scatter = Uncertainty(torch.zeros_like(samples), sources)
         return replace(state.so_far, values=samples, uncertainty=scatter)
 
-    def trace(self, batch: SampleBatch) -> list[AffineRun]:
+    def trace(self, batch: SampleBatch) -> list[Run]:
         """Each circuit depends on the result of the one before, so they are run to be known."""
         self.run(batch, rehearsal := _Rehearsal("lightning.qubit"))
         return rehearsal.runs
@@ -121,9 +148,7 @@ class NetworkSampler(Sampler[NetworkState]):
         most = _BATCH_VALUES // self.rule.values_held(self.size)
         return 2 ** (min(max(most, 1), 4096).bit_length() - 1)
 
-    def budget(
-        self, batch: SampleBatch, runs: Sequence[FlaggedRun], stepwise: bool, varying: Tensor
-    ) -> ShotBudget:
+    def budget(self, batch: SampleBatch, runs: Sequence[Any], stepwise: bool, varying: Tensor) -> ShotBudget:
         """Shadows carry each run's forecast error through the network, as they do a counted one."""
         budget = shot_budget(runs, stepwise)
         log_shots = budget.log_variance - 2 * math.log(_PROBE_ERROR)
@@ -187,30 +212,34 @@ class NetworkSampler(Sampler[NetworkState]):
         ]
         scale, shared = torch.maximum(*sizes).clamp(min=1e-100), self.planned[k]
         own = None if log_gain is None else self._plan(k, torch.cat([log_gain, self._extreme_gains(k)]))
-        at_once = backend.job_size or backend.batch_size(self.qubits, shared.refreshes)
+        at_once = backend.job_size() or backend.batch_size(self.qubits, shared.refreshes)
         most = min(self.dilation.most_runs(self.size, 1), at_once)
         parts = []
         for rows in torch.arange(len(x), device=x.device).split(most):
             step = shared if own is None else own.select(rows)
             run = AffineRun(self.dilation, x[rows] / scale[rows], [step], [kick[rows] / scale[rows]])
             first = draws.start + int(rows[0])
-            parts.append(backend.run_affine(run, Draws(draws.seed, first, first + len(rows)), k))
+            parts.append(backend.run(run.flagged(), Draws(draws.seed, first, first + len(rows)), k))
         return joined(parts, x.device).times(scale)
+
+
+def _steered(score: Score, guidance: float, batch: SampleBatch) -> SteeredDenoiser:
+    return SteeredDenoiser(score, batch.classes, guidance, batch.image, batch.mask)
 
 
 @dataclass(frozen=True)
 class _Rehearsal(Backend):
     """Reads each run exactly and keeps it. If it has ``variances``, it states the next one for each run."""
 
-    runs: list[AffineRun] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
     variances: Sequence[float] = ()
 
     @property
     def states_errors(self) -> bool:
         return bool(self.variances)
 
-    def run_affine(self, run: AffineRun, draws: Draws, step: int = 0) -> Reading:
-        reading = super().run_affine(run, draws, step)
+    def run(self, run: Run, draws: Draws | None = None, step: int = 0) -> Reading:
+        reading = super().run(run, draws, step)
         if self.variances:
             stated = torch.full_like(reading.values, self.variances[len(self.runs)])
             reading = replace(reading, uncertainty=Uncertainty.independent(stated))

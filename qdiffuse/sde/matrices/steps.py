@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
-from qdiffuse.circuits.local import ChainlessDilation, LocalStep
+from qdiffuse.circuits.circuit import Registers
+from qdiffuse.circuits.local import LocalStep
 from qdiffuse.dilations.compact.scaled import ScaledPart
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.dilations.paper.linalg import ancilla_maps
@@ -76,8 +77,8 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
     def _places(self) -> tuple[int, ...]:
         return tuple(range(self.system.qubits))
 
-    def _dilation(self, length: float) -> ChainlessDilation:
-        return ChainlessDilation(1)
+    def _dilation(self, length: float) -> Registers:
+        return Registers(1)
 
     def _hops(self, centre: float, duration: float) -> list[tuple[LocalStep, int]]:
         """One matrix, unless it could shrink a state to less than a float holds."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qdiffuse.circuits.circuit import Dilation
-from qdiffuse.circuits.local import ChainlessDilation, LocalStep, Part
+from qdiffuse.circuits.circuit import Registers
+from qdiffuse.circuits.local import LocalStep, Part
 from qdiffuse.dilations.compact.scaled import ScaledPart
 from qdiffuse.dilations.paper.linalg import ancilla_maps
 from qdiffuse.dilations.paper.local_noise import InteractionPart
@@ -42,13 +42,13 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
         widths = (len(places_of(j, one)) for j, one in enumerate(self.system.at(self.times[0]).B))
         return 64 * self.circuit_hops * sum(4**width for width in widths)
 
-    def _dilation(self, length: float) -> Dilation:
+    def _dilation(self, length: float) -> Registers:
         """A K that is a multiple of the identity needs no chain. One that the caller gave is used anyway."""
         if self._is_compact:
-            return ChainlessDilation(int(bool(self.channels or length)))
+            return Registers(int(bool(self.channels or length)))
         ancillas = self.order if self.channels else 0
         if not length and self.options.chain is None:
-            return ChainlessDilation(ancillas)
+            return Registers(ancillas)
         return PaperDilation(self.options.choose(length), max(ancillas, self.options.refresh == "window"))
 
     def _check_memory(self, modes: int) -> None:

@@ -10,8 +10,8 @@ from qdiffuse.base.checks import listed, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.schedules import Schedule
+from qdiffuse.models.score import Score
 from qdiffuse.models.space import DataSpace, label_indices
-from qdiffuse.samplers.mixture.score import MixtureScore
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
 
@@ -87,22 +87,21 @@ class ReverseSDE(LinearSDE):
 
 
 @torch.no_grad()
-def component_sde(score: MixtureScore, schedule: Schedule, space: DataSpace, component: int) -> ReverseSDE:
+def component_sde(score: Score, schedule: Schedule, space: DataSpace, component: int) -> ReverseSDE:
     """See :meth:`DiffusionModel.reverse_sde`."""
-    k = whole_number("component", component, least=0, most=len(score.means) - 1)
-    means, covariances = score.means.double(), score.covariances()
+    _, means, covariances = score.gaussians()
+    k = whole_number("component", component, least=0, most=len(means) - 1)
     shifts, scales = _units(space, means, covariances)
     return ReverseSDE(schedule, means[k], covariances[k], shifts[k], scales[k])
 
 
 @torch.no_grad()
 def mixture_covariance(
-    score: MixtureScore, schedule: Schedule, space: DataSpace, label: Any, options: dict[str, Any]
+    score: Score, schedule: Schedule, space: DataSpace, label: Any, options: dict[str, Any]
 ) -> Tensor:
     """See :meth:`DiffusionModel.covariance`."""
     classes = None if label is None else label_indices(label, space.classes, 1)
-    weights, zero = score.log_weights(classes).exp().flatten(), torch.zeros_like(space.scale)
-    means, covariances = score.means.double(), score.covariances()
+    (weights, means, covariances), zero = score.gaussians(classes), torch.zeros_like(space.scale)
     shifts, scales = _units(space, means, covariances)
     centres = shifts - space.shift + scales * means
     offsets = centres - weights @ centres
@@ -116,6 +115,11 @@ def mixture_covariance(
 
 def _units(space: DataSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """A shift and a scale for each Gaussian, ``(components, size)``, that take it to the data's units."""
+    if not space.coder.keeps_values:
+        raise ValueError(
+            "a latent model's decoder is not linear, so its samples follow no linear SDE and have no "
+            "exact covariance: draw samples, or use a model that was fitted without latent"
+        )
     shifts, scales = space.shift.repeat(len(means), 1), space.scale.repeat(len(means), 1)
     warped = {place: rule for place, rule in space.rules.items() if rule.knots}
     for place, rule in warped.items():

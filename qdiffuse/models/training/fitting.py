@@ -1,0 +1,141 @@
+"""The arguments of :func:`fit`, and the steps from data to trained score that most kinds of model share."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import MOST_LABELS, share_below_one, within_limit
+from qdiffuse.models.checkpoint import check_sizes
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.schedules import Schedule
+from qdiffuse.models.space import DataSpace, find_classes, label_indices, picture_shape
+from qdiffuse.models.training.autoencoding import fit_autoencoder
+from qdiffuse.models.training.copies import originals
+from qdiffuse.models.training.dataset import Dataset
+from qdiffuse.models.training.kinds import MOST_COLUMNS, find_rules, is_table
+from qdiffuse.models.training.trainer import (
+    REVISION,
+    EncodedRows,
+    Trainer,
+    TrainingSettings,
+    hold_out,
+    saved_revision,
+)
+from qdiffuse.models.training.warps import warn_of_outliers
+
+AUTOENCODER_RECIPE = TrainingSettings(iterations=3000, batch_size=64, learning_rate=3e-3, ema=0.99)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The data as a score sees it.
+
+    Attributes:
+        counts: The items of each class, held-out ones included.
+        revision: How they were prepared; see :data:`REVISION`.
+        folder: Where the score's unfinished training goes.
+    """
+
+    space: DataSpace
+    training: EncodedRows
+    held: EncodedRows
+    counts: Tensor
+    revision: int
+    folder: Path | None
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """One call of :func:`fit`.
+
+    Attributes:
+        items: The dataset's data, checked.
+        sizes: Those that the caller gave of the arguments that only some kinds take.
+        adam: Those that the caller gave of the :class:`TrainingSettings`.
+    """
+
+    dataset: Dataset
+    items: Tensor
+    seed: int
+    schedule: str | Schedule
+    kinds: Any
+    ranges: Any
+    sizes: dict[str, Any]
+    adam: dict[str, Any]
+    validation: float
+    folder: Path | None
+    progress: bool
+
+    def recipe(self, usual: TrainingSettings) -> TrainingSettings:
+        """The score's settings. With ``latent`` the caller sets the autoencoder's, and may cut these."""
+        if "latent" not in self.sizes:
+            return replace(usual, **self.adam)
+        return replace(usual, iterations=min(self.adam.get("iterations", usual.iterations), usual.iterations))
+
+    def rows(self, kind: str, shared: bool = False) -> Rows:
+        """Standardise the data, and hold some out. With ``latent``, train the autoencoder and take its codes.
+
+        Args:
+            kind: The score's, which names its folder beside the autoencoder's.
+            shared: Give all values one shift and one scale, as a convolution needs.
+        """
+        items, labels, folder, n = self.items, self.dataset.labels, self.folder, len(self.items)
+        # Unfinished work goes on with the rows that it began with.
+        revision = saved_revision(folder) if self.kinds is None and not self.ranges else REVISION
+        shared = shared or ("latent" in self.sizes and picture_shape(items.shape[1:]) is not None)
+        space = _space_of(self.dataset, items, shared, self.kinds, self.ranges, revision)
+        classes = (
+            torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
+        )
+        discrete = sum(rule.rounds for rule in space.rules.values()) >= (space.scale > 0).sum()
+        training, held = hold_out(
+            EncodedRows(space.standardise(items), classes),
+            share_below_one("validation", self.validation),
+            self.seed,
+            partial(originals, discrete=bool(discrete)) if revision > 1 else None,
+        )
+        if "latent" in self.sizes:
+            sizes = given(latent=self.sizes["latent"], width=self.sizes.get("width"))
+            check_sizes(self.sizes)
+            recipe = replace(AUTOENCODER_RECIPE, **self.adam)
+            space.coder = fit_autoencoder(
+                space, sizes, training, held, recipe, self.seed, folder, self.progress
+            )
+            training, held = (replace(rows, x=space.coder.encode(rows.x)) for rows in (training, held))
+            folder = folder and folder / kind
+        return Rows(space, training, held, classes.bincount(), revision, folder)
+
+    def train(self, model: DiffusionModel, rows: Rows, recipe: TrainingSettings) -> None:
+        """Score matching with Adam."""
+        described = (model.schedule, model.score.kind, model.score.config(), model.space.config())
+        trainer = Trainer(model, rows.training, rows.held, recipe, self.seed, described, rows.revision)
+        trainer.run(rows.folder, self.progress)
+
+
+def given(**settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _space_of(
+    dataset: Dataset, items: torch.Tensor, shared: bool, kinds: Any, ranges: Any, revision: int
+) -> DataSpace:
+    classes = None if dataset.labels is None else find_classes(dataset.labels)
+    within_limit("data", len(classes or ()), MOST_LABELS, "distinct labels", "leave the labels out")
+    shape, rules = items.shape[1:], {}
+    if shared or not is_table(shape):
+        if ranges or kinds not in (None, "raw"):
+            raise ValueError(
+                f"kinds and ranges are for tables of up to {MOST_COLUMNS:,} columns, and not for items of "
+                f"shape {tuple(shape)}: to keep pictures to their range, sample with clip"
+            )
+        warn_of_outliers(items.reshape(-1).numpy())
+    elif revision > 1:
+        names = DataSpace(shape, columns=dataset.columns).header[0]
+        rules = find_rules(items, names, kinds, ranges, dataset.categories)
+    return DataSpace.of(
+        items, classes, shared, columns=dataset.columns, label_column=dataset.label_column, rules=rules
+    )

@@ -1,0 +1,89 @@
+"""Fitting a mixture: k-means for the start and the number of Gaussians, then score matching."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.base.warnings import warn
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.schedules import FewStepSchedule, Schedule, make_schedule
+from qdiffuse.models.space import DataSpace
+from qdiffuse.models.training.calibration import calibrate
+from qdiffuse.models.training.fitting import Fitting
+from qdiffuse.models.training.trainer import EncodedRows, TrainingSettings, validation_loss
+from qdiffuse.samplers.mixture.kmeans import kmeans_start
+from qdiffuse.samplers.mixture.score import MixtureScore
+
+_RECIPE = TrainingSettings(iterations=1000, batch_size=256, learning_rate=3e-3, ema=0.0)
+# A mixture's steps are exact however long they are, so a latent model takes few, for a short circuit.
+_LATENT_STEPS = 4
+_COMPONENT_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_LEAST_ROWS_EACH = 10
+_MOST_DRAWS = 20_000
+
+
+def fit_mixture(fitting: Fitting) -> DiffusionModel:
+    latent, components, rank = map(fitting.sizes.get, ("latent", "components", "rank"))
+    schedule = make_schedule(
+        FewStepSchedule() if latent is not None and fitting.schedule == "ve" else fitting.schedule
+    )
+    if latent is not None:  # This is refused before the autoencoder's long training.
+        whole_number("rank", 1 if rank is None else rank, most=whole_number("latent", latent))
+    rows = fitting.rows("mixture")
+    model = _start_mixture(rows.space, schedule, rows.training, rows.held, components, rank, fitting.seed)
+    fitting.train(model, rows, fitting.recipe(_RECIPE))
+    assert isinstance(model.score, MixtureScore)
+    calibrate(model, fitting.items, fitting.seed, partial(_draws, model.score))
+    if latent is not None:
+        model.steps, model.dilation = _LATENT_STEPS, "compact"
+    return model
+
+
+def _start_mixture(
+    space: DataSpace,
+    schedule: Schedule,
+    training: EncodedRows,
+    held: EncodedRows,
+    components: int | None,
+    rank: int | None,
+    seed: int,
+) -> DiffusionModel:
+    axes = min(16, space.code_size) if rank is None else whole_number("rank", rank, most=space.code_size)
+    sizes = training.classes.bincount()
+    # A group in a warped column weighs as much as a whole other column, so that clusters keep groups apart.
+    emphasis = torch.ones(space.code_size, dtype=torch.float64)
+    if space.coder.keeps_values:
+        warped = [place for place, rule in space.rules.items() if rule.knots and not rule.levels]
+        emphasis[warped] = space.scale[warped].clamp(min=1)
+
+    def start(count: int) -> DiffusionModel:
+        score = kmeans_start(training.x, training.classes, count, axes, seed, emphasis)
+        return DiffusionModel(score, schedule, space)
+
+    if components is not None:
+        model = start(whole_number("components", components))
+        made = model.score.config()["components"]
+        if made < components * len(sizes):
+            warn(f"too few distinct rows for {components * len(sizes)} components: using {made}")
+        return model
+    tried: list[tuple[float, DiffusionModel]] = []
+    for count in _COMPONENT_COUNTS:
+        stalled = len(tried) > 2 and min(loss for loss, _ in tried[-2:]) >= min(
+            loss for loss, _ in tried[:-2]
+        )
+        if stalled or (tried and count * _LEAST_ROWS_EACH > sizes.max()):
+            break
+        model = start(count)
+        tried.append((validation_loss(model, held, seed), model))
+    return min(tried, key=lambda pair: pair[0])[1]
+
+
+def _draws(score: MixtureScore, most: int, generator: torch.Generator) -> Tensor:
+    ends, parts = (score.log_weights().exp().cumsum(0) * min(most, _MOST_DRAWS)).round().long(), []
+    counts = ends.diff(prepend=ends.new_zeros(1)).tolist()
+    for rows, mean, spectrum, W, Y in zip(counts, score.means, score.spectrum(), *score.basis(), strict=True):
+        x = torch.randn(rows, len(mean), generator=generator, dtype=torch.float64) * spectrum.sqrt()
+        parts.append(mean + x - x @ Y @ W.T)
+    return torch.cat(parts)
