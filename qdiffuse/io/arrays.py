@@ -68,11 +68,10 @@ def read_arrays(
             return Dataset(_read_array("data", io.BytesIO(content), len(content)))
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        found = "labels" if array == "data" and "labels" in members else None
         if array is None:
             array, found = _likely_arrays(path, members, label_array, held_out)
-            label_array = label_array or found
-        elif array == "data" and "labels" in members:
-            label_array = label_array or "labels"
+        label_array = label_array or found
         for option, name in (("--array", array), ("--label-array", label_array)):
             if name is not None and name not in members:
                 raise ValueError(
@@ -124,10 +123,8 @@ def _categories(path: Path, pairs: NDArray | None) -> dict[str, tuple[str, ...]]
         return None
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"cannot read {path}: 'categories' must hold rows of a column's name and a text")
-    texts: dict[str, list[str]] = {}
-    for column, text in pairs.tolist():
-        texts.setdefault(str(column), []).append(str(text))
-    return {column: tuple(found) for column, found in texts.items()}
+    names, texts = pairs.astype(str).T
+    return {name: tuple(texts[names == name].tolist()) for name in dict.fromkeys(names.tolist())}
 
 
 @contextmanager

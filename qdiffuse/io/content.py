@@ -35,7 +35,7 @@ def read_content(path: Path) -> bytes:
             content = _gunzip(path, content)
         if content.startswith(ZIP_MARK):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                _check_unpacked(path, sum(member.file_size for member in archive.infolist()))
+                check_unpacked(path, sum(member.file_size for member in archive.infolist()))
     except UNPACKING_ERRORS as error:
         raise ValueError(f"{path} is cut short or corrupt: {error}") from error
     if not content:
@@ -68,11 +68,11 @@ def _gunzip(path: Path, content: bytes) -> bytes:
     with gzip.open(io.BytesIO(content)) as stream:
         # The size that gzip records may be wrong, so it is counted, without keeping what is unpacked.
         size = stream.seek(MOST_UNPACKED_BYTES + 1)
-        _check_unpacked(path, size, "bytes or more")
+        check_unpacked(path, size, "bytes or more")
         stream.seek(0)
         return stream.read(size)
 
 
-def _check_unpacked(path: Path, size: int, unit: str = "bytes") -> None:
+def check_unpacked(path: Path, size: int, unit: str = "bytes") -> None:
     within_limit(f"{path}, unpacked,", size, MOST_UNPACKED_BYTES, unit)
     require_memory(f"unpacking {path}", 3 * size, "use a part of it")

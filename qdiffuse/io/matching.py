@@ -43,9 +43,8 @@ def arrays_for(space: DataSpace | None, path: Path, dataset: Dataset) -> Dataset
         return dataset
     if space.bounds and data.dtype == np.uint8 and data.shape[1:] == space.shape and len(data):
         shades = Shades.of(space)
-        return (
-            replace(dataset, data=_scaled(path, data, shades)) if data.max() > 16 * shades.white else dataset
-        )
+        is_scaled = data.max() > 16 * shades.white
+        return replace(dataset, data=_scaled(path, data, shades)) if is_scaled else dataset
     if space.columns is None or dataset.columns is None:
         return dataset
     if sorted(dataset.columns) != sorted(space.columns) or data.shape[1:] != space.shape:

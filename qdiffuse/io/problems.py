@@ -17,11 +17,6 @@ Options = Mapping[str, Any]
 Result = TypeVar("Result")
 
 _MOST_READINGS, _MOST_LINES = 16, 100
-_SINGULAR = {
-    "ignore_columns": "ignore_column",
-    "ignore_rows": "ignore_row",
-    "category_columns": "category_column",
-}
 
 
 @dataclass(frozen=True)
@@ -117,7 +112,7 @@ def merged(*parts: Options) -> dict[str, Any]:
 
 def flag(name: str) -> str:
     """An argument of :func:`read_data`, as the command line spells it."""
-    return f"--{_SINGULAR.get(name, name).replace('_', '-')}"
+    return "--" + name.replace("columns", "column").replace("rows", "row").replace("_", "-")
 
 
 def counted(count: int, noun: str) -> str:

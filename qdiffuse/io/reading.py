@@ -170,7 +170,7 @@ def _read_file(
             raise ValueError(
                 f"--labels go by their order, so no row of {path} can be left out: join the two files"
             )
-    table = read_table(form.grid(path, content, given), space, **own)
+    table = read_table(form.grid(path, content, given), space, own)
     table = _completed(path, table, {name: given[name] for name in given.keys() - form.options})
     if space is not None and table.data.shape[1:] == (space.size,):
         return replace(table, data=table.data.reshape(-1, *space.shape))

@@ -46,7 +46,7 @@ class Autoencoder(Coder):
         super().__init__((int(latent),))
         self.size, self.width = size, whole_number("width", width)
         self.picture, self.colours_last = picture, has_colours_last(space.shape)
-        hidden = 8 * width
+        self._rows_at_once, hidden = math.ceil(_VALUES_AT_ONCE / max(size, width)), 8 * width
         down, up = _dense(size, hidden) if picture is None else _convolutional(picture, width, hidden)
         # The encoder gives a code, and the log variance of the noise that training adds to it.
         self.encoder = nn.Sequential(*down, nn.SiLU(), nn.Linear(hidden, 2 * latent))
@@ -61,7 +61,7 @@ class Autoencoder(Coder):
 
     def decode(self, codes: Tensor) -> Tensor:
         parts = codes.to(self.limits).reshape(-1, *self.shape).split(self._rows_at_once)
-        items = torch.cat([self._flattened(self.rebuilt(part)) for part in parts])
+        items = torch.cat([self.rebuilt(part).movedim(1, -1 if self.colours_last else 1) for part in parts])
         return items.reshape(*codes.shape[:-1], self.size).double()
 
     def variances(self, codes: Tensor, uncertainty: Uncertainty) -> Tensor:
@@ -93,20 +93,8 @@ class Autoencoder(Coder):
         output = self.decoder(codes)
         return output if self.picture is None else self.limits[0].lerp(self.limits[1], output.sigmoid())
 
-    @property
-    def last_convolution(self) -> Any:
-        """The layer that gives a picture's pixels, before they are cropped and squeezed into ``limits``."""
-        return self.decoder[-2]
-
     def config(self) -> dict[str, Any]:
         return {"autoencoder": {"latent": self.shape[0], "width": self.width, "history": self.history}}
-
-    def _flattened(self, items: Tensor) -> Tensor:
-        return (items.movedim(1, -1) if self.colours_last else items).flatten(1)
-
-    @property
-    def _rows_at_once(self) -> int:
-        return math.ceil(_VALUES_AT_ONCE / max(self.size, self.width))
 
 
 def autoencoder_weights(space: DataSpace, **sizes: int) -> int:

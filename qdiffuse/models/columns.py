@@ -5,7 +5,7 @@ groups or a long tail to one size, and *settling* takes a real number to a value
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -95,17 +95,14 @@ class ColumnRule:
 
     def config(self) -> dict[str, Any]:
         """The attributes that are not at their default."""
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in given.items() if value != getattr(ColumnRule, name)}
+        return {name: value for name, value in vars(self).items() if value != getattr(ColumnRule, name)}
 
     @classmethod
     def of(cls, config: "ColumnRule | dict[str, Any]") -> "ColumnRule":
         if isinstance(config, ColumnRule):
             return config
-        given: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list) else value for name, value in config.items()
-        }
-        return cls(**given)
+        lists = {name: tuple(value) for name, value in config.items() if isinstance(value, list)}
+        return cls(**config | lists)
 
 
 def _normal_points(means: Tensor, spreads: Tensor, count: int) -> Tensor:

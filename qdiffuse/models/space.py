@@ -16,6 +16,7 @@ from qdiffuse.models.precision import FixedPrecision
 from qdiffuse.readout.reading import Uncertainty
 
 Label = int | str
+_NUMBERS = (int, float, np.number, np.bool_)
 
 
 def _as_list(labels: Any) -> list[Label]:
@@ -26,15 +27,11 @@ def _as_list(labels: Any) -> list[Label]:
     for place, label in enumerate(array.reshape(-1).tolist()):
         if isinstance(label, str):
             found.append(str(label))
-        elif isinstance(label, int | float | np.number | np.bool_) and _is_whole(label):
+        elif isinstance(label, _NUMBERS) and abs(label) < 2.0**63 and label == int(label.real):
             found.append(int(label))
         else:
             raise ValueError(f"labels must be whole numbers or text, got {label!r} at index {place}")
     return found
-
-
-def _is_whole(number: Any) -> bool:
-    return abs(number) < 2.0**63 and number == int(number.real)
 
 
 def labels_from_text(texts: Sequence[str]) -> NDArray:
@@ -210,12 +207,8 @@ class DataSpace(FixedPrecision):
         columns one shift and one scale instead, as a convolution needs. ``names`` go to the constructor.
         """
         flat = data.reshape(len(data), -1)
-        space = cls(
-            data.shape[1:],
-            classes,
-            (flat.min().item(), flat.max().item()) if picture_shape(data.shape[1:]) else None,
-            **names,
-        )
+        bounds = (flat.min().item(), flat.max().item()) if picture_shape(data.shape[1:]) else None
+        space = cls(data.shape[1:], classes, bounds, **names)
         if shared:
             space.shift[:], space.scale[:] = flat.mean(), flat.std(correction=0)
             return space
@@ -276,9 +269,8 @@ class DataSpace(FixedPrecision):
         """The standard errors of decoded items, ``(n, *shape)``, from the uncertainty of their codes."""
         errors = self.scale * self.coder.variances(codes, uncertainty).sqrt()
         if self.rules:
-            errors = self._by_rule(
-                ColumnRule.errors, errors, self.shift + self.scale * self.coder.decode(codes)
-            )
+            centres = self.shift + self.scale * self.coder.decode(codes)
+            errors = self._by_rule(ColumnRule.errors, errors, centres)
         return errors.reshape(-1, *self.shape)
 
     def standardise(self, data: Tensor) -> Tensor:

@@ -119,6 +119,7 @@ def _find_pictures(folder: Path) -> list[Path]:
         left_out += [] if pictures else [subfolder]
     if loose and labelled:
         raise ValueError(f"{loose[0]} has no label, as it lies beside the labels' folders: move it into one")
+    found = loose or labelled
     foreign = [path for path in left_out if path.suffix.lower() in UNREAD and not path.name.startswith(".")]
     if foreign:
         kinds = " and ".join(sorted({UNREAD[path.suffix.lower()] for path in foreign}))
@@ -126,17 +127,15 @@ def _find_pictures(folder: Path) -> list[Path]:
             f"{folder} has {counted(len(foreign), 'picture')} in {kinds} format, which cannot be read: "
             f"convert {_some(folder, foreign)} to PNG or JPEG"
         )
-        if not loose and not labelled:
+        if not found:
             raise ValueError(message)
         warn(message)
-    if not loose and not labelled:
-        others = (
-            f", only {_some(folder, left_out)}: for a table or an IDX file, give the file" if left_out else ""
-        )
-        raise ValueError(f"{folder} holds no pictures{others}")
+    if not found:
+        others = f", only {_some(folder, left_out)}: for a table or an IDX file, give the file"
+        raise ValueError(f"{folder} holds no pictures{others if left_out else ''}")
     if left_out:
         warn(f"{folder}: left out as hidden, empty or no picture: {_some(folder, left_out)}")
-    return loose or labelled
+    return found
 
 
 def _sorted_entries(folder: Path, left_out: list[Path]) -> tuple[list[Path], list[Path]]:

@@ -28,22 +28,11 @@ SUFFIXES = {
     ".pgm",
     ".ppm",
 }
-UNREAD = {
-    **{
-        f".{name}": name.upper()
-        for name in ("heic", "heif", "avif", "svg", "psd", "exr", "tga", "ico", "fits")
-    },
-    **dict.fromkeys((".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf"), "camera RAW"),
-    **{".hif": "HEIF", ".jxl": "JPEG XL", ".jp2": "JPEG 2000", ".dcm": "DICOM"},
-}
+UNREAD = {f".{kind.lower()}": kind for kind in ("HEIC", "HEIF", "AVIF", "SVG", "PSD", "EXR", "TGA", "ICO")}
 """The names of formats that are not read, by their suffixes."""
-_BRANDS = {
-    b"ftypheic": "HEIC",
-    b"ftypheix": "HEIC",
-    b"ftypmif1": "HEIF",
-    b"ftypavif": "AVIF",
-    b"ftypavis": "AVIF",
-}
+UNREAD |= dict.fromkeys((".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf"), "camera RAW")
+UNREAD |= {".hif": "HEIF", ".jxl": "JPEG XL", ".jp2": "JPEG 2000", ".dcm": "DICOM", ".fits": "FITS"}
+_BRANDS = {b"heic": "HEIC", b"heix": "HEIC", b"mif1": "HEIF", b"avif": "AVIF", b"avis": "AVIF"}
 BACKGROUNDS = ("white", "black")
 _LUMA = np.array([0.299, 0.587, 0.114])
 
@@ -104,12 +93,13 @@ def _opened(path: Path) -> Iterator[Image.Image]:
         ) from error
     except Image.UnidentifiedImageError as error:
         with path.open("rb") as file:  # A phone or a web site may have given it the name of a JPEG.
-            kind = _BRANDS.get(file.read(12)[4:]) or UNREAD.get(path.suffix.lower())
-        if kind is not None:
-            raise ValueError(
-                f"cannot read {path}: it is in {kind} format: convert it to PNG or JPEG"
-            ) from error
-        raise ValueError(f"cannot read {path}: it is corrupt, or none of {', '.join(FORMATS)}") from error
+            kind = _BRANDS.get(file.read(12).partition(b"ftyp")[2]) or UNREAD.get(path.suffix.lower())
+        cause = (
+            f"in {kind} format: convert it to PNG or JPEG"
+            if kind
+            else f"corrupt, or none of {', '.join(FORMATS)}"
+        )
+        raise ValueError(f"cannot read {path}: it is {cause}") from error
     except (OSError, ValueError, SyntaxError, EOFError, TypeError) as error:
         raise ValueError(f"cannot read {path}: {error}") from error
 

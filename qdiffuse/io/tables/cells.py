@@ -96,9 +96,8 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number with either decimal mark. NaN and infinity count."""
-    return any(parse_number(cell, mark) is not None for mark in _NUMBERS) or bool(
-        _NOT_FINITE.fullmatch(text_of(cell))
-    )
+    is_finite = any(parse_number(cell, mark) is not None for mark in _NUMBERS)
+    return is_finite or bool(_NOT_FINITE.fullmatch(text_of(cell)))
 
 
 def is_amount(text: str) -> bool:
@@ -159,9 +158,7 @@ def code_of(text: str, wanted: Sequence[str]) -> int | None:
         return next(answer, None) if yes_or_no(wanted) and not is_number(word) else parse_number(word, ".")
 
     meant = meaning(text)
-    return (
-        None if meant is None else next((at for at, one in enumerate(wanted) if meaning(one) == meant), None)
-    )
+    return next((at for at, one in enumerate(wanted) if meant is not None and meaning(one) == meant), None)
 
 
 def protect(text: str, is_name: bool = False) -> str:

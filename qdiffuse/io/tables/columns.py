@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qdiffuse.base.checks import listed
 from qdiffuse.base.warnings import warn
-from qdiffuse.io.problems import Problem, Unsettled, counted, refusal
+from qdiffuse.io.problems import Options, Problem, Unsettled, counted, refusal
 from qdiffuse.io.tables.cells import CellGrid, is_number, text_of
 from qdiffuse.io.tables.layout import TableLayout
 from qdiffuse.models.space import DataSpace
@@ -29,10 +29,10 @@ class ColumnRoles:
     label: int | None
     coded: frozenset[int]
     left_out: frozenset[int]
-    are_fixed: bool = False
+    are_fixed: bool
 
 
-def with_row_names(grid: CellGrid, layout: TableLayout, picked: Sequence[Column]) -> TableLayout:
+def with_row_names(grid: CellGrid, layout: TableLayout, picked: Sequence[Column | None]) -> TableLayout:
     """Move a header that is one cell short to the right, if it lacks the name of R's row names.
 
     If the last column is among those ``picked`` by an option, it is the one without a name, unless
@@ -51,29 +51,22 @@ def with_row_names(grid: CellGrid, layout: TableLayout, picked: Sequence[Column]
 
 def _are_row_names(texts: list[str]) -> bool:
     """Whether a column's cells are distinct whole numbers or texts, as an index of pandas or R is."""
-    return len(set(texts) - {""}) == len(texts) and all(
-        one.isdecimal() or not is_number(one) for one in texts
-    )
+    are_distinct = len(set(texts) - {""}) == len(texts)
+    return are_distinct and all(one.isdecimal() or not is_number(one) for one in texts)
 
 
-def choose_columns(
-    path: Path,
-    layout: TableLayout,
-    label: Column | None,
-    ignored: Sequence[Column],
-    coded: Sequence[Column],
-    space: DataSpace | None,
-) -> ColumnRoles:
+def choose_columns(path: Path, layout: TableLayout, given: Options, space: DataSpace | None) -> ColumnRoles:
     """Give each column its role. ``space`` matches the values to a model's, by name if both have names."""
+    label, ignored = given.get("label_column"), given.get("ignore_columns", ())
+    coded, are_fixed = given.get("category_columns", ()), space is not None or "shape" in given
     label_place = None if label is None else place_of(path, layout, label, "--label-column")
     if label is None and space is not None and space.classes is not None:
         label_place = next(iter(layout.named(space.header[1])), None)
     out = {place_of(path, layout, name, "--ignore-column") for name in ignored}
     texts = frozenset(place_of(path, layout, name, "--category-column") for name in coded)
     ragged = set(_ragged(layout)) - out - texts - {label_place}
-    values = [
-        place for place in layout.places if place not in out and place not in ragged and place != label_place
-    ]
+    others = {*out, *ragged, label_place}
+    values = [place for place in layout.places if place not in others]
     if layout.names is not None and space is not None and space.columns is not None:
         values = _matched(path, layout, values, space.columns)
     elif layout.names is not None:
@@ -83,7 +76,7 @@ def choose_columns(
     if space is not None and label_place is None and len(values) == space.size + 1:
         raise _one_too_many(path, layout, values, space)
     left_out = frozenset({*layout.places, *out} - ragged - {*values, label_place})
-    return ColumnRoles(values, label_place, texts & set(values), left_out, space is not None)
+    return ColumnRoles(values, label_place, texts & set(values), left_out, are_fixed)
 
 
 def place_of(path: Path, layout: TableLayout, column: Column, option: str) -> int:
@@ -155,9 +148,7 @@ def _with_names(path: Path, layout: TableLayout, places: list[int]) -> list[int]
     for place in places:
         option = f"leave it out with --ignore-column {place + 1}"
         if not (name := layout.name(place)):
-            row = next(
-                number for (number, _), text in zip(layout.sample, layout.down(place), strict=True) if text
-            )
+            row = layout.sample[[*map(bool, layout.down(place))].index(True)][0]
             message = (
                 f"{path}, row {row}, column {place + 1}: the header has no name for it: name it, {option}, "
                 "or check the --separator and the --header"

@@ -13,7 +13,7 @@ from statistics import median
 import charset_normalizer
 
 from qdiffuse.base.warnings import warn
-from qdiffuse.io.problems import refusal
+from qdiffuse.io.problems import Options, refusal
 from qdiffuse.io.tables.cells import CellGrid, Row, is_number, text_of
 
 _MARKS = {
@@ -95,9 +95,8 @@ def _guesses(sample: bytes) -> list[str]:
     western = _decoded(sample, "cp1252")
     if western is not None and not _NOT_WESTERN.search(western):
         return ["cp1252"]
-    return [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)] + [
-        "cp1252"
-    ]
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
+    return [*(match.encoding for match in matches), "cp1252"]
 
 
 def _decoded(content: bytes, encoding: str) -> str | None:
@@ -106,11 +105,9 @@ def _decoded(content: bytes, encoding: str) -> str | None:
     return None
 
 
-def text_grid(
-    path: Path, content: bytes, encoding: str | None, separator: str | None, decimal: str | None
-) -> CellGrid:
-    """Split a CSV, TSV or plain text table into cells. An option that is None is detected from the text."""
-    encoding = find_encoding(path, content, encoding)
+def text_grid(path: Path, content: bytes, given: Options) -> CellGrid:
+    """Split a CSV, TSV or plain text table into cells. An option that is not given is found from the text."""
+    encoding = find_encoding(path, content, given.get("encoding"))
     lines = _lines(content, encoding)
     sample = [next(lines, "")]
     declared = _DECLARATION.fullmatch(sample[0])
@@ -119,8 +116,8 @@ def text_grid(
         sample.append(line)
         if (length := length + len(line)) > _SAMPLE_CHARACTERS and len(sample) > 8:
             break
-    if separator is None:
-        separator = declared[1] if declared else _find_separator(path, sample, decimal)
+    if (separator := given.get("separator")) is None:
+        separator = declared[1] if declared else _find_separator(path, sample, given.get("decimal"))
     separator = _NAMES.get(separator, separator)
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"--separator must be one character, 'tab' or 'space'; got {separator!r}")
@@ -128,10 +125,9 @@ def text_grid(
     def rows() -> Iterator[Row]:
         return islice(_split(path, _lines(content, encoding), separator, True), bool(declared), None)
 
-    from_r = _R_START.match("".join(sample[:2])) and [
-        len(row) for row in _sample_rows(path, sample[:2], separator)
-    ]
-    return CellGrid(path, rows, separator, header=1 if from_r and from_r[1:] == [from_r[0] + 1] else None)
+    widths = [len(row) for row in _sample_rows(path, sample[:2], separator)]
+    from_r = _R_START.match("".join(sample[:2])) and len(widths) == 2 and widths[1] == widths[0] + 1
+    return CellGrid(path, rows, separator, header=1 if from_r else None)
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
@@ -216,10 +212,8 @@ def _one_column_or_more(path: Path, lines: list[str], decimal: str | None) -> st
     inner = next((one for one in ", " if any(one in line for line in numbers)), None)
     if inner is None or (inner, decimal) == (",", ","):
         return _NO_SEPARATOR
-    if first > 0 and inner in lines[first - 1]:
-        return inner
     if first > 0:
-        return _NO_SEPARATOR
+        return inner if inner in lines[first - 1] else _NO_SEPARATOR
     if decimal == "." or any("." in line for line in numbers):
         return inner
     raise refusal(

@@ -71,7 +71,8 @@ class _Review:
 
     def columns(self) -> Iterator[Problem]:
         """Stray texts in a column of numbers, whole columns of texts, and columns with too many gaps."""
-        wordy: dict[int, list[str]] = {}
+        wordy: dict[int, str] = {}
+        levels: dict[int, int] = {}
         for place in [place for place in self.places if place not in self.scan.roles.coded]:
             column, present = self.scan.columns[place], self.keep & ~self.missing[place]
             if not (texts := column.texts_in(present)):
@@ -83,8 +84,8 @@ class _Review:
             if _are_stray(len(texts), int(is_text.sum()), numbers):
                 yield self._stray(place, texts, np.flatnonzero(is_text))
             else:
-                wordy[place] = texts
-        levels = {place: self._levels(place, texts) for place, texts in wordy.items()}
+                wordy[place] = texts[0]
+                levels[place] = len(texts) + len(np.unique(column.values[~np.isnan(column.values)]))
         names = self._too_varied(levels)
         self.places = [place for place in self.places if place not in names]
         sparse = self._too_sparse()
@@ -93,23 +94,19 @@ class _Review:
         ways = {label: "label_column"} | dict.fromkeys(names, "ignore_columns")
         for place in [place for place in wordy if place not in sparse]:
             way = ways.get(place, "category_columns")
-            yield self._text_column(place, wordy[place][0], levels[place], way)
+            yield self._text_column(place, wordy[place], levels[place], way)
         for place in sorted(sparse):
             yield self._sparse_column(place)
 
     def _stray(self, place: int, texts: list[str], indices: NDArray) -> Problem:
-        scan, first = self.scan, indices[0]
+        scan, layout, first = self.scan, self.scan.layout, indices[0]
         text = scan.columns[place].text_at(first)
         start = f"{scan.where(first, place)}: {text[:60]!r}"
         if scan.has_other_mark(text):
             cause = f"does not have the decimal mark {scan.decimal!r}", "use one mark, name it with --decimal"
         elif is_number(text):
             cause = "is not a finite number", "mend it"
-        elif (
-            first == 0
-            and scan.layout.may_lack_header
-            and len(scan.layout.sample[0][1]) >= scan.layout.places[-1]
-        ):
+        elif first == 0 and layout.may_lack_header and len(layout.sample[0][1]) >= layout.places[-1]:
             raise refusal(
                 f"{start} is not a number, so the row may be the header: give --header {scan.rows[0]}, "
                 f"or leave it out with --ignore-row {scan.rows[0]}",
@@ -122,10 +119,6 @@ class _Review:
             f"{start} {cause[0]} ({len(indices):,} of {counted(len(self.keep), 'cell')}): {cause[1]}",
             {"missing": texts, "drop_incomplete": True},
         )
-
-    def _levels(self, place: int, texts: list[str]) -> int:
-        values = self.scan.columns[place].values
-        return len(texts) + len(np.unique(values[~np.isnan(values)]))
 
     def _too_varied(self, levels: dict[int, int]) -> set[int]:
         """The columns of texts that are no categories, but names, dates or notes. One column must remain."""
@@ -166,12 +159,9 @@ class _Review:
     def _text_column(self, place: int, text: str, levels: int, way: str) -> Problem:
         """``way`` is the likeliest of the three options that take a column of texts."""
         scan, column = self.scan, self.scan.layout.option(place)
-        is_open = {
-            "category_columns": not scan.roles.are_fixed,
-            "label_column": scan.roles.label is None,
-            "ignore_columns": True,
-        }
-        others = " or ".join(flag(other) for other in is_open if is_open[other] and other != way)
+        is_shut = {"category_columns": scan.roles.are_fixed, "label_column": scan.roles.label is not None}
+        options = [*(name for name, shut in is_shut.items() if not shut), "ignore_columns"]
+        others = " or ".join(flag(other) for other in options if other != way)
         hint = ". To learn it as numbers, take the sign of its unit out of the cells" * is_amount(text)
         return Problem(
             f"{scan.where(scan.columns[place].texts[text][0], place)}: {text[:60]!r} is not a number "

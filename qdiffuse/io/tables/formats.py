@@ -25,22 +25,10 @@ class TableFormat:
 
 
 _TEXT = TableFormat(
-    "a text table",
-    (".csv", ".tsv", ".tab", ".txt", ".dat", ".data"),
-    ("encoding", "separator"),
-    lambda path, content, given: text_grid(
-        path, content, *map(given.get, ("encoding", "separator", "decimal"))
-    ),
+    "a text table", (".csv", ".tsv", ".tab", ".txt", ".dat", ".data"), ("encoding", "separator"), text_grid
 )
-_WORKBOOK = TableFormat(
-    "a workbook",
-    (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
-    ("sheet",),
-    lambda path, content, given: workbook_grid(path, content, given.get("sheet")),
-)
-_PARQUET = TableFormat(
-    "a Parquet file", (".parquet", ".pq"), (), lambda path, content, _: parquet_grid(path, content)
-)
+_WORKBOOK = TableFormat("a workbook", (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), ("sheet",), workbook_grid)
+_PARQUET = TableFormat("a Parquet file", (".parquet", ".pq"), (), parquet_grid)
 TABLE_SUFFIXES = _TEXT.suffixes + _WORKBOOK.suffixes + _PARQUET.suffixes
 
 

@@ -63,14 +63,8 @@ class TableLayout:
     def option(self, place: int) -> str | int:
         """A column, as the value of an option: its name if that is its own and can be typed."""
         name = self.name(place)
-        if (
-            name
-            and name.isprintable()
-            and len(self.named(name)) == 1
-            and not name.removeprefix("#").isdecimal()
-        ):
-            return name
-        return place + 1
+        is_typable = name and name.isprintable() and not name.removeprefix("#").isdecimal()
+        return name if is_typable and len(self.named(name)) == 1 else place + 1
 
     def down(self, place: int) -> list[str]:
         """The texts of a column's first cells."""
@@ -111,8 +105,12 @@ def find_layout(path: Path, rows: Iterable[Row], header: int | None, known: Coll
 def _layout(path: Path, heading: Row | None, body: list[Row], is_inferred: bool = False) -> TableLayout:
     if not body:
         raise ValueError(f"{path} has no rows of data")
-    names = None if heading is None else [unprotect(text_of(cell), is_name=True) for cell in heading[1]]
+    names = None if heading is None else _as_names(heading[1])
     return TableLayout(names, body, heading[0] if heading else 0, is_inferred)
+
+
+def _as_names(cells: list[Cell]) -> list[str]:
+    return [unprotect(text_of(cell), is_name=True) for cell in cells]
 
 
 def _sample(rows: Iterable[Row]) -> list[Row]:
@@ -155,12 +153,8 @@ def _recurs(sample: list[Row]) -> bool:
 
 def _row_with(known: Collection[str], rows: list[Row], numeric: frozenset[int]) -> int | None:
     """The row that has a known name. A title or a row of data may have the same word."""
-    found = [
-        at
-        for at, (_, cells) in enumerate(rows)
-        if {unprotect(text_of(cell), is_name=True) for cell in cells}
-        & {name for name in known if not is_number(name)}
-    ]
+    names = {name for name in known if not is_number(name)}
+    found = [at for at, (_, cells) in enumerate(rows) if names.intersection(_as_names(cells))]
 
     def merit(at: int) -> tuple[bool, bool, int]:
         return len(_filled(rows[at][1])) > 1, not _is_data(rows[at][1], numeric), at if numeric else -at

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qdiffuse.base.checks import MOST_UNPACKED_BYTES, require_memory, within_limit
+from qdiffuse.io.content import check_unpacked
+from qdiffuse.io.problems import Options
 from qdiffuse.io.tables.cells import Cell, CellGrid, Row, cell_of
 
 PARQUET_MARK = b"PAR1"
 _BATCH_CELLS = 100_000
 
 
-def parquet_grid(path: Path, content: bytes) -> CellGrid:
+def parquet_grid(path: Path, content: bytes, given: Options) -> CellGrid:
     import pyarrow.parquet  # It is large, and only this format needs it.
 
     with _reading(path):
@@ -21,8 +22,7 @@ def parquet_grid(path: Path, content: bytes) -> CellGrid:
         names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
         groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
     size = max(sum(group.total_byte_size for group in groups), 8 * file.metadata.num_rows * len(names))
-    within_limit(f"{path}, unpacked,", size, MOST_UNPACKED_BYTES, "bytes")
-    require_memory(f"unpacking {path}", 3 * size, "use a part of it")
+    check_unpacked(path, size)
 
     def rows() -> Iterator[Row]:
         yield 1, list(names)

@@ -98,16 +98,12 @@ class TableScan:
     def where(self, index: int, place: int) -> str:
         return f"{self.grid.path}, row {self.rows[index]}, {self.layout.describe(place)}"
 
-    def gap_texts(self, place: int) -> list[str]:
-        """The texts of a column that stand for a missing value. Among texts, "None" is one like any other."""
+    def gaps(self, place: int) -> NDArray:
+        """Whether each cell of a column is missing. Among texts, "None" is one like any other."""
         column = self.columns[place]
         among_numbers = not np.isnan(column.values).all()
-        return [text for text in column.texts if text in self.missing or is_missing(text, among_numbers)]
-
-    def gaps(self, place: int) -> NDArray:
-        """Whether each cell of a column is missing."""
-        column = self.columns[place]
-        return column.holding(self.gap_texts(place)) | np.isin(column.values, self.missing_numbers)
+        texts = [text for text in column.texts if text in self.missing or is_missing(text, among_numbers)]
+        return column.holding(texts) | np.isin(column.values, self.missing_numbers)
 
     def read(self, rows: Iterator[Row]) -> "TableScan":
         inside = {*self.columns, *self.roles.left_out}
@@ -128,11 +124,8 @@ class TableScan:
                 if place in self.columns:
                     self._add(place, down)
                 elif marks := {cell for cell in set(down) if str(cell).strip().casefold() in TOTALS}:
-                    self.totals |= {
-                        index: (place, text_of(cell))
-                        for index, cell in enumerate(down, start)
-                        if cell in marks
-                    }
+                    for index in [index for index, cell in enumerate(down, start) if cell in marks]:
+                        self.totals[index] = place, text_of(down[index - start])
         return self
 
     def _add(self, place: int, cells: Sequence[Cell]) -> None:
@@ -178,9 +171,8 @@ class TableScan:
 
     def has_other_mark(self, text: str) -> bool:
         """Whether a text that is no number here would be one with the other decimal mark."""
-        return parse_number(text, self.decimal) is None and (
-            parse_number(text, _OTHER_MARK[self.decimal]) is not None
-        )
+        own, other = (parse_number(text, mark) for mark in (self.decimal, _OTHER_MARK[self.decimal]))
+        return own is None and other is not None
 
     def misread(self) -> list[int]:
         """The index of each cell that only the other decimal mark can read."""

@@ -25,7 +25,11 @@ def warn_of_suspects(scan: TableScan, keep: NDArray, data: NDArray, numeric: lis
     rows, numbers = np.asarray(scan.rows)[keep], data if len(numeric) == data.shape[1] else data[:, numeric]
     with np.errstate(all="ignore"):
         _total_rows(scan, keep, rows, numbers)
-        _missing_codes(scan, places, numbers)
+        for at, code, count in missing_codes(numbers):
+            suspect(
+                f"{scan.grid.path}, {scan.layout.describe(places[at])}: {code}, in {counted(count, 'row')}, "
+                f"looks like a missing value, but is read as data: give --missing {code} --drop-incomplete"
+            )
         if scan.layout.may_lack_header:
             _first_row(scan, keep, numbers)
         if not scan.roles.are_fixed and data.shape[1] > 1:
@@ -98,17 +102,8 @@ def _has_odd_label(scan: TableScan) -> bool:
         return False
     column = scan.columns[scan.roles.label]
     lone, text = [text for text, indices in column.texts.items() if len(indices) == 1], column.text_at(0)
-    return text in lone and (
-        text.casefold() in LABEL_NAMES - {"y"} or len(lone) == 1 < len(scan.rows) / ENOUGH_ROWS
-    )
-
-
-def _missing_codes(scan: TableScan, places: list[int], numbers: NDArray) -> None:
-    for at, code, count in missing_codes(numbers):
-        suspect(
-            f"{scan.grid.path}, {scan.layout.describe(places[at])}: {code}, in {counted(count, 'row')}, "
-            f"looks like a missing value, but is read as data: give --missing {code} --drop-incomplete"
-        )
+    others_repeat = len(lone) == 1 < len(scan.rows) / ENOUGH_ROWS
+    return text in lone and (others_repeat or text.casefold() in LABEL_NAMES - {"y"})
 
 
 def _odd_column(scan: TableScan, place: int, values: NDArray) -> None:

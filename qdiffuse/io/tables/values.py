@@ -1,7 +1,7 @@
 """Reading a table, from its grid of cells to a :class:`Dataset`."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed, one_of, whole_number
 from qdiffuse.base.warnings import warn
-from qdiffuse.io.problems import counted, refusal
+from qdiffuse.io.problems import Options, counted, refusal
 from qdiffuse.io.tables.cells import LABEL_NAMES, CellGrid, Row, code_of, parse_number, text_of, yes_or_no
-from qdiffuse.io.tables.columns import Column, ColumnRoles, choose_columns, with_row_names
+from qdiffuse.io.tables.columns import ColumnRoles, choose_columns, with_row_names
 from qdiffuse.io.tables.faults import rows_to_keep
 from qdiffuse.io.tables.layout import TableLayout, find_layout
 from qdiffuse.io.tables.scan import ScannedColumn, TableScan, with_likeliest_mark
@@ -21,49 +21,33 @@ from qdiffuse.models.space import DataSpace, labels_from_text, unnamed
 from qdiffuse.models.training.dataset import Dataset
 
 
-def read_table(
-    grid: CellGrid,
-    space: DataSpace | None,
-    label_column: Column | None = None,
-    ignore_columns: Sequence[Column] = (),
-    category_columns: Sequence[Column] = (),
-    ignore_rows: Sequence[int] = (),
-    drop_incomplete: bool = False,
-    missing: Sequence[str | float] = (),
-    header: int | None = None,
-    decimal: str | None = None,
-    shape: tuple[int, ...] | None = None,
-) -> Dataset:
+def read_table(grid: CellGrid, space: DataSpace | None, given: Options) -> Dataset:
     """See :func:`read_data` for the options. ``space`` is that of the model which the table is to fit."""
-    if decimal is not None:
+    if (decimal := given.get("decimal")) is not None:
         one_of("--decimal", decimal, ".,")
-    header = grid.header if header is None else whole_number("--header", header, least=0)
-    skipped = {whole_number("--ignore-row", number) for number in ignore_rows}
+    header = whole_number("--header", given["header"], least=0) if "header" in given else grid.header
+    skipped = {whole_number("--ignore-row", number) for number in given.get("ignore_rows", ())}
 
     def rows() -> Iterator[Row]:
         return (row for row in grid.rows() if row[0] not in skipped and any(map(text_of, row[1])))
 
-    hints = (label_column, *ignore_columns, *category_columns, *((space and space.columns) or ())[:1])
-    layout = find_layout(
-        grid.path, rows(), header, [name for name in hints if name and isinstance(name, str)]
-    )
-    layout = with_row_names(grid, layout, [*ignore_columns, *([label_column] if label_column else [])])
-    roles = choose_columns(grid.path, layout, label_column, ignore_columns, category_columns, space)
+    picked = [*given.get("ignore_columns", ()), given.get("label_column")]
+    hints = (*picked, *given.get("category_columns", ()), *((space and space.columns) or ())[:1])
+    layout = find_layout(grid.path, rows(), header, [one for one in hints if one and isinstance(one, str)])
+    layout = with_row_names(grid, layout, picked)
+    roles = choose_columns(grid.path, layout, given, space)
     known = _model_categories(roles, space)
-    roles = replace(
-        roles,
-        coded=roles.coded if space is None else frozenset(known),
-        are_fixed=roles.are_fixed or shape is not None,
-    )
-    if shape is not None:
-        _check_shape(grid, layout, roles, shape)
+    if space is not None:
+        roles = replace(roles, coded=frozenset(known))
+    if "shape" in given:
+        _check_shape(grid, layout, roles, given["shape"])
 
     def scanned(mark: str) -> TableScan:
-        return TableScan(grid, layout, roles, mark, list(map(str, missing))).read(rows())
+        return TableScan(grid, layout, roles, mark, list(map(str, given.get("missing", ())))).read(rows())
 
     sample = (text for place in roles.values if place not in roles.coded for text in layout.down(place))
     scan = with_likeliest_mark(scanned, sample) if decimal is None else scanned(decimal)
-    keep = rows_to_keep(scan, drop_incomplete, known)
+    keep = rows_to_keep(scan, bool(given.get("drop_incomplete")), known)
     _warn_of_left_out(scan, keep, skipped)
     return _dataset(scan, keep, known)
 
@@ -121,18 +105,13 @@ def _dataset(scan: TableScan, keep: NDArray, known: dict[int, tuple[str, ...]]) 
             data[:, at] = column.values[keep]
     warn_of_suspects(scan, keep, data, [at for at in range(data.shape[1]) if at not in coded])
     names = tuple(layout.name(place) or unnamed(at) for at, place in enumerate(roles.values))
-    table = Dataset(
-        data,
-        columns=names if layout.names is not None or coded else None,
-        categories={names[at]: texts for at, texts in coded.items()} or None,
-    )
-    if roles.label is None:
-        return table
-    column = scan.columns[roles.label]
-    labels = _each_cell(column, {text: text for text in column.texts}, object)[keep]
-    return replace(
-        table, labels=labels_from_text(labels.tolist()), label_column=layout.name(roles.label) or None
-    )
+    categories = {names[at]: texts for at, texts in coded.items()} or None
+    labels = label_column = None
+    if roles.label is not None:
+        column, label_column = scan.columns[roles.label], layout.name(roles.label) or None
+        texts_down = _each_cell(column, {text: text for text in column.texts}, object)
+        labels = labels_from_text(texts_down[keep].tolist())
+    return Dataset(data, labels, names if layout.names or coded else None, label_column, categories)
 
 
 def _in_order(texts: list[str]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, Shee
 from qdiffuse.base.checks import listed, require_memory
 from qdiffuse.base.warnings import warn
 from qdiffuse.io.content import ZIP_MARK
-from qdiffuse.io.problems import refusal
+from qdiffuse.io.problems import Options, refusal
 from qdiffuse.io.tables.cells import CellGrid, Row, cell_of, is_number
 
 _SAMPLE_CELLS = 20_000
@@ -24,7 +24,7 @@ _FORMULA_OR_ERROR = re.compile(rb'[<:]f[ />]|t="e"')
 _CELL_BYTES, _SMALL_SHEET = 64, 2**22
 
 
-def workbook_grid(path: Path, content: bytes, sheet: str | None) -> CellGrid:
+def workbook_grid(path: Path, content: bytes, given: Options) -> CellGrid:
     """Read a sheet's cells. Formulas give their saved values; dates, times and TRUE or FALSE become text."""
     with _reading(path):
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -33,7 +33,7 @@ def workbook_grid(path: Path, content: bytes, sheet: str | None) -> CellGrid:
         for one in book.sheets_metadata
         if one.typ == SheetTypeEnum.WorkSheet
     }
-    if sheet is not None and sheet not in visible:
+    if (sheet := given.get("sheet")) is not None and sheet not in visible:
         raise ValueError(f"{path} has no sheet {sheet!r}: --sheet takes one of {listed(list(visible))}")
     sheets = {title: _Sheet(path, content, book, title) for title in (visible if sheet is None else [sheet])}
     chosen = sheets[_choose_sheet(path, sheets, visible) if sheet is None else sheet]

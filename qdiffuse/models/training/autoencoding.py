@@ -1,6 +1,7 @@
 """Training the autoencoder of a latent model, as a variational autoencoder (Kingma and Welling, 2014)."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from scipy.optimize import least_squares
@@ -78,7 +79,8 @@ def _restore_contrast(autoencoder: Autoencoder, x: Tensor) -> None:
 
     A squared error makes a decoder hedge with grey wherever the code leaves a pixel in doubt.
     """
-    (low, high), last = autoencoder.limits, autoencoder.last_convolution
+    low, high = autoencoder.limits
+    last: Any = autoencoder.decoder[-2]  # It gives the pixels, before they are cropped and squeezed.
     outputs = autoencoder.decoder(autoencoder.encode(x))
     shades = (autoencoder.arranged(x) - low) / (high - low).clamp(min=1e-300)
     places = ((torch.arange(_QUANTILES) + 0.5) / _QUANTILES * shades[:, 0].numel()).long()

@@ -4,6 +4,7 @@ from functools import partial
 from itertools import accumulate
 from operator import mul
 
+import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
 from sklearn.neighbors import radius_neighbors_graph
@@ -28,22 +29,16 @@ def originals(x: Tensor, classes: Tensor, discrete: bool = False) -> Tensor:
     # Equal rows have equal sums. Unequal ones all but never do, and it would do no harm.
     weights = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0), dtype=x.dtype)
     sums = torch.cat([(part * weights).sum(1) for part in x.split(1 + 2**20 // x.shape[1])])
-    groups = sums.unique(return_inverse=True)[1]
-    distinct = _firsts(groups)
+    _, distinct, groups = np.unique(sums.numpy(), return_index=True, return_inverse=True)
     if discrete and _are_few(x, len(distinct)):
         return own
-    rows, most = x if len(distinct) == len(x) else x[distinct.sort().values], _COMMON
+    rows, most = x if len(distinct) == len(x) else x[np.sort(distinct)], _COMMON
     if not discrete and (radius := _jitter(rows)) > 0:
         near = connected_components(radius_neighbors_graph(rows.numpy(), radius), directed=False)[1]
-        groups, most = torch.from_numpy(near).long()[distinct.argsort().argsort()[groups]], _CLUSTER
-    groups = (groups * len(x) + classes).unique(return_inverse=True)[1]
-    return torch.where(groups.bincount()[groups] < most * len(x), _firsts(groups)[groups], own)
-
-
-def _firsts(groups: Tensor) -> Tensor:
-    """Where each of the numbers 0, 1, 2, … first occurs."""
-    places = torch.full((int(groups.max()) + 1,), len(groups))
-    return places.scatter_reduce(0, groups, torch.arange(len(groups)), "amin")
+        groups, most = near.astype(np.int64)[distinct.argsort().argsort()[groups]], _CLUSTER
+    keys = groups * len(x) + classes.numpy()
+    _, firsts, groups, sizes = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    return torch.from_numpy(np.where(sizes[groups] < most * len(x), firsts[groups], own))
 
 
 def _are_few(x: Tensor, distinct: int) -> bool:

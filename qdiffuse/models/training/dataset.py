@@ -112,9 +112,8 @@ def _from_frame(frame: Any, labels: Any) -> Dataset:
         data[:, place], known = _numbers(column)
         if known:
             categories[names[place] if names else unnamed(place)] = known
-    return Dataset(
-        data, labels, names, label_column if isinstance(label_column, str) else None, categories or None
-    )
+    label_name = label_column if isinstance(label_column, str) else None
+    return Dataset(data, labels, names, label_name, categories or None)
 
 
 def _names(table: Dataset) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import MOST_LABELS, share_below_one, within_limit
-from qdiffuse.models.checkpoint import check_sizes
+from qdiffuse.models.checkpoint import WEIGHTS, check_sizes, read_checkpoint
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.space import DataSpace, find_classes, label_indices, picture_shape
@@ -17,14 +17,7 @@ from qdiffuse.models.training.autoencoding import fit_autoencoder
 from qdiffuse.models.training.copies import originals
 from qdiffuse.models.training.dataset import Dataset
 from qdiffuse.models.training.kinds import MOST_COLUMNS, find_rules, is_table
-from qdiffuse.models.training.trainer import (
-    REVISION,
-    EncodedRows,
-    Trainer,
-    TrainingSettings,
-    hold_out,
-    saved_revision,
-)
+from qdiffuse.models.training.trainer import REVISION, EncodedRows, Trainer, TrainingSettings, hold_out
 from qdiffuse.models.training.warps import warn_of_outliers
 
 AUTOENCODER_RECIPE = TrainingSettings(iterations=3000, batch_size=64, learning_rate=3e-3, ema=0.99)
@@ -84,8 +77,10 @@ class Fitting:
             shared: Give all values one shift and one scale, as a convolution needs.
         """
         items, labels, folder, n = self.items, self.dataset.labels, self.folder, len(self.items)
-        # Unfinished work goes on with the rows that it began with.
-        revision = saved_revision(folder) if self.kinds is None and not self.ranges else REVISION
+        revision = REVISION
+        if folder is not None and (folder / WEIGHTS).exists() and self.kinds is None and not self.ranges:
+            # Unfinished work goes on with the rows that it began with.
+            revision = read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
         shared = shared or ("latent" in self.sizes and picture_shape(items.shape[1:]) is not None)
         space = _space_of(self.dataset, items, shared, self.kinds, self.ranges, revision)
         classes = (

@@ -40,7 +40,11 @@ def find_rules(
         raise ValueError(f"kinds must be one kind, or a dict from columns to kinds; got {kinds!r}")
     places = {name: place for place, name in enumerate(names)}
     chosen, known = _by_place("kinds", kinds or {}, places), _by_place("categories", categories or {}, places)
-    limits = _by_place("ranges", _as_ranges(ranges, len(names)), places)
+    if ranges is None or isinstance(ranges, bool):
+        ranges = range(len(names) if ranges else 0)
+    elif isinstance(ranges, str) or not isinstance(ranges, Iterable):
+        ranges = [ranges]
+    limits = _by_place("ranges", ranges if isinstance(ranges, Mapping) else dict.fromkeys(ranges), places)
     rules = {}
     for place, values in enumerate(items.reshape(len(items), -1).numpy().T):
         name, kind = names[place], chosen.get(place, "coded" if place in known else None)
@@ -55,14 +59,6 @@ def find_rules(
         if rule != ColumnRule():
             rules[place] = rule
     return rules
-
-
-def _as_ranges(ranges: Any, size: int) -> Mapping[Any, Any]:
-    if isinstance(ranges, Mapping):
-        return ranges
-    if ranges is None or isinstance(ranges, bool):
-        return dict.fromkeys(range(size if ranges else 0))
-    return dict.fromkeys(ranges if isinstance(ranges, Iterable) and not isinstance(ranges, str) else [ranges])
 
 
 def _by_place(argument: str, given: Mapping[Any, Any], places: Mapping[str, int]) -> dict[int, Any]:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -61,22 +62,13 @@ def hold_out(
     return rows[~held], rows[held] if held.any() else rows
 
 
-def saved_revision(folder: Path | None) -> int:
-    """The :data:`REVISION` that the training in the folder began with, or else the present one."""
-    if folder is None or not (folder / WEIGHTS).exists():
-        return REVISION
-    return read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
-
-
 @torch.no_grad()
 def validation_loss(model: Any, rows: EncodedRows, seed: int) -> float:
     """The loss on times and noise that the seed fixes, so that two models can be compared."""
     generator = torch_generator(seed)
     draws = min(max(_VALUES // rows.x.shape[1], _LEAST_DRAWS), _MOST_DRAWS) // 128 * 128
     batches = [rows[part] for part in (torch.arange(draws) % len(rows)).split(128)]
-    return sum(float(model.encoded_loss(batch.x, batch.classes, generator)) for batch in batches) / len(
-        batches
-    )
+    return fmean(float(model.encoded_loss(batch.x, batch.classes, generator)) for batch in batches)
 
 
 @dataclass(frozen=True)
@@ -180,8 +172,7 @@ class Trainer:
         loss, history = validation_loss(self.average, self.validation, self.seed), self.model.history
         if loss < min(record["validation_loss"] for record in history):
             self.model.load_state_dict(self.average.state_dict())
-        mean = sum(self.recent) / len(self.recent)
-        history.append({"iteration": self.done, "loss": mean, "validation_loss": loss})
+        history.append({"iteration": self.done, "loss": fmean(self.recent), "validation_loss": loss})
         self.recent.clear()
         return loss
 
@@ -193,10 +184,9 @@ class Trainer:
         for place, moments in self.optimizer.state_dict()["state"].items():
             tensors.update({f"adam.{place}.{name}": value for name, value in moments.items()})
         state = {"work": self.work, "done": self.done, "recent": self.recent, "history": self.model.history}
+        state["revision"] = self.revision
         with uninterrupted():
-            write_checkpoint(
-                folder, {"training": {**state, "revision": self.revision}}, tensors, overwrite=True
-            )
+            write_checkpoint(folder, {"training": state}, tensors, overwrite=True)
 
     def _restore(self, folder: Path) -> None:
         config, tensors = read_checkpoint(folder)

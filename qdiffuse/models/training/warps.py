@@ -130,7 +130,5 @@ def _laid_out(group: NDArray, lone_unit: float) -> tuple[NDArray, NDArray]:
     else:
         values, places = group[[0, -1]], np.array([0, np.ptp(group) / group.std()])
     low, high = _MARGIN * (np.diff(values) / np.diff(places))[[0, -1]]
-    return (
-        np.concatenate([[values[0] - low], values, [values[-1] + high]]),
-        np.concatenate([[places[0] - _MARGIN], places, [places[-1] + _MARGIN]]),
-    )
+    knots = np.r_[values[0] - low, values, values[-1] + high]
+    return knots, np.r_[places[0] - _MARGIN, places, places[-1] + _MARGIN]

@@ -76,10 +76,8 @@ def _clusters(rows: Tensor, most: int, seed: int, emphasis: Tensor | float) -> l
     if count == 1:
         return [rows]
     points = (rows * emphasis).numpy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Repeated rows only give fewer groups.
-        kmeans = KMeans(count, n_init=3, random_state=seed % 2**32).fit(
-            points[:: 1 + len(rows) // _MOST_ROWS]
-        )
+    sample = points[:: 1 + len(rows) // _MOST_ROWS]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # Copies give fewer groups.
+        kmeans = KMeans(count, n_init=3, random_state=seed % 2**32).fit(sample)
     owner = torch.from_numpy(kmeans.predict(points))
     return [rows[owner == k] for k in owner.unique()]

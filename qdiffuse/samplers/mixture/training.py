@@ -9,10 +9,9 @@ from qdiffuse.base.checks import whole_number
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import FewStepSchedule, Schedule, make_schedule
-from qdiffuse.models.space import DataSpace
 from qdiffuse.models.training.calibration import calibrate
-from qdiffuse.models.training.fitting import Fitting
-from qdiffuse.models.training.trainer import EncodedRows, TrainingSettings, validation_loss
+from qdiffuse.models.training.fitting import Fitting, Rows
+from qdiffuse.models.training.trainer import TrainingSettings, validation_loss
 from qdiffuse.samplers.mixture.kmeans import kmeans_start
 from qdiffuse.samplers.mixture.score import MixtureScore
 
@@ -25,14 +24,14 @@ _MOST_DRAWS = 20_000
 
 
 def fit_mixture(fitting: Fitting) -> DiffusionModel:
-    latent, components, rank = map(fitting.sizes.get, ("latent", "components", "rank"))
+    latent, rank = map(fitting.sizes.get, ("latent", "rank"))
     schedule = make_schedule(
         FewStepSchedule() if latent is not None and fitting.schedule == "ve" else fitting.schedule
     )
     if latent is not None:  # This is refused before the autoencoder's long training.
         whole_number("rank", 1 if rank is None else rank, most=whole_number("latent", latent))
     rows = fitting.rows("mixture")
-    model = _start_mixture(rows.space, schedule, rows.training, rows.held, components, rank, fitting.seed)
+    model = _start_mixture(fitting, rows, schedule)
     fitting.train(model, rows, fitting.recipe(_RECIPE))
     assert isinstance(model.score, MixtureScore)
     calibrate(model, fitting.items, fitting.seed, partial(_draws, model.score))
@@ -41,15 +40,9 @@ def fit_mixture(fitting: Fitting) -> DiffusionModel:
     return model
 
 
-def _start_mixture(
-    space: DataSpace,
-    schedule: Schedule,
-    training: EncodedRows,
-    held: EncodedRows,
-    components: int | None,
-    rank: int | None,
-    seed: int,
-) -> DiffusionModel:
+def _start_mixture(fitting: Fitting, rows: Rows, schedule: Schedule) -> DiffusionModel:
+    space, training, seed = rows.space, rows.training, fitting.seed
+    components, rank = map(fitting.sizes.get, ("components", "rank"))
     axes = min(16, space.code_size) if rank is None else whole_number("rank", rank, most=space.code_size)
     sizes = training.classes.bincount()
     # A group in a warped column weighs as much as a whole other column, so that clusters keep groups apart.
@@ -68,16 +61,15 @@ def _start_mixture(
         if made < components * len(sizes):
             warn(f"too few distinct rows for {components * len(sizes)} components: using {made}")
         return model
-    tried: list[tuple[float, DiffusionModel]] = []
+    models: list[DiffusionModel] = []
+    losses: list[float] = []
     for count in _COMPONENT_COUNTS:
-        stalled = len(tried) > 2 and min(loss for loss, _ in tried[-2:]) >= min(
-            loss for loss, _ in tried[:-2]
-        )
-        if stalled or (tried and count * _LEAST_ROWS_EACH > sizes.max()):
+        stalled = len(losses) > 2 and min(losses[-2:]) >= min(losses[:-2])
+        if stalled or (losses and count * _LEAST_ROWS_EACH > sizes.max()):
             break
-        model = start(count)
-        tried.append((validation_loss(model, held, seed), model))
-    return min(tried, key=lambda pair: pair[0])[1]
+        models.append(start(count))
+        losses.append(validation_loss(models[-1], rows.held, seed))
+    return models[losses.index(min(losses))]
 
 
 def _draws(score: MixtureScore, most: int, generator: torch.Generator) -> Tensor:
