@@ -25,7 +25,6 @@ _SMALL_BYTES = 64 * 2**20  # Work of this size takes less time than looking up e
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
-    """Return ``value`` as an int between ``least`` and ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     if most is not None and int(value) > most:
@@ -34,14 +33,12 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
 
 
 def positive_number(name: str, value: Any) -> float:
-    """Return ``value`` as a finite float above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number above 0, got {value!r}")
     return float(value)
 
 
 def share_below_one(name: str, value: Any) -> float:
-    """Return ``value`` as a float from 0 up to, but not including, 1."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
         raise ValueError(f"{name} must be at least 0 and below 1, got {value!r}")
     return float(value)

@@ -139,5 +139,4 @@ class LocalStep(Step):
         return sum(part.log_rescaling() for part in self.parts)
 
     def log_least_gain(self) -> float:
-        """See :meth:`Part.log_least_gain`."""
         return sum(part.log_least_gain() for part in self.parts)

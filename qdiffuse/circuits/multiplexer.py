@@ -73,7 +73,6 @@ def _blocks(angles: Any, gate: str) -> NDArray[np.complex128]:
 
 
 def gate_counts(gate: str, controls: int) -> dict[type, int]:
-    """The gates of one multiplexed rotation."""
     return {ROTATIONS[gate]: 2**controls, qp.CNOT: 2**controls if controls else 0}
 
 

@@ -79,7 +79,6 @@ class StepOperation(qp.operation.Operation):
         return 1.0
 
     def tensors(self) -> list[Tensor]:
-        """The parameters as double-precision tensors."""
         return [as_double(self.name, value) for value in self.data]
 
     def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:

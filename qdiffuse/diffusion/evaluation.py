@@ -91,27 +91,26 @@ def evaluate(
         raise ValueError(
             f"evaluation needs at least 2 samples and 2 real items, got {len(samples)} and {len(real)}"
         )
-    made, held, seen = (
-        space.encode(samples),
-        space.encode(real),
-        None if train is None else space.encode(train),
-    )
+    made, held = space.encode(samples), space.encode(real)
+    seen = None if train is None else space.encode(train)
     known, known_labels = (
         (held, real_labels) if seen is None or train_labels is None else (seen, train_labels)
     )
     others = None if train is None else _spread_over(train, len(samples))
-    agreement = in_features = None
+    agreement, in_features = None, []
     if known_labels is not None and len(classes := find_classes(known_labels)) > 1:
         answers = label_indices(known_labels, classes, len(known))
         if labels is not None:
             agreement = _agreement(made, labels, known, answers, classes)
         if is_image(space.shape) and min(space.shape[-2:]) >= _LEAST_FEATURE_SIDE:
-            in_features = _feature_distance(space.decode(known), answers, real)
+            features = classifier_features(space.decode(known), answers)
+            wanted, *found = (features(items) for items in (real, samples, others) if items is not None)
+            in_features = [float(frechet_distance(one, wanted) / wanted.var(0).sum()) for one in found]
     return Evaluation(
         frechet=float(frechet_distance(samples, real)),
         frechet_real=None if others is None else float(frechet_distance(others, real)),
-        feature_frechet=None if in_features is None else in_features(samples),
-        feature_frechet_real=None if in_features is None or others is None else in_features(others),
+        feature_frechet=in_features[0] if in_features else None,
+        feature_frechet_real=in_features[1] if in_features[1:] else None,
         two_sample_accuracy=_two_sample_accuracy(made, held),
         label_agreement=agreement,
         copy_ratio=None if seen is None else _copy_ratio(made, held, seen),
@@ -145,12 +144,6 @@ def _two_sample_accuracy(made: Tensor, held: Tensor) -> float:
     both = torch.cat([_spread_over(made, count), _spread_over(held, count)]).numpy()
     nearest = NearestNeighbors(n_neighbors=1).fit(both).kneighbors(return_distance=False)[:, 0]
     return float(np.mean((nearest < count) == (np.arange(2 * count) < count)))
-
-
-def _feature_distance(known: Tensor, answers: Tensor, real: Tensor) -> Callable[[Tensor], float]:
-    features = classifier_features(known, answers)
-    reference = features(real)
-    return lambda items: float(frechet_distance(features(items), reference) / reference.var(0).sum())
 
 
 def _agreement(

@@ -7,18 +7,11 @@ from typing import Any
 
 import torch
 
-from qdiffuse.base.checks import (
-    MOST_ITEM_VALUES,
-    one_of,
-    require_memory,
-    within_limit,
-)
+from qdiffuse.base.checks import MOST_ITEM_VALUES, one_of, require_memory, within_limit
 from qdiffuse.base.files import StrPath, check_writable
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule
-from qdiffuse.models.space import (
-    data_array,
-)
+from qdiffuse.models.space import data_array
 from qdiffuse.models.training.dataset import as_dataset
 from qdiffuse.models.training.fitting import AUTOENCODER_RECIPE, Fitting, given
 from qdiffuse.samplers.kinds import KINDS

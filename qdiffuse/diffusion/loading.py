@@ -68,7 +68,7 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
         raise ValueError(f"net is for models made by from_denoiser, but {folder} brings its own score")
     try:
         stored = sum(tensor.numel() for tensor in tensors.values())
-        check_config(config, stored)
+        _check_config(config, stored)
         with seeded_weights(0):
             loaded = _build(config, net, stored)
         loaded.load_state_dict(tensors)
@@ -145,17 +145,15 @@ def least_weights(score: Mapping[str, Any]) -> int:
     return 0
 
 
-def check_config(config: Mapping[str, Any], stored: int) -> None:
+def _check_config(config: Mapping[str, Any], stored: int) -> None:
     """Refuse a config that is over a limit, or that needs more numbers than the ``stored`` weights hold."""
     check_sizes({name: config.get(name) for name in ("score", "schedule", "steps", "tuning", "autoencoder")})
-    tuning = config.get("tuning")
-    asked = {
-        "score": least_weights(config["score"]),
-        "data": 1 if config["data"].get("stationary") else _product(config["data"]["shape"]),
-        "tuning": 0 if tuning is None else _product([tuning["steps"], *tuning["shape"]]),
-    }
-    for part, count in asked.items():
-        _check_stored(part, count, stored)
+    _check_stored("score", least_weights(config["score"]), stored)
+    _check_stored(
+        "data", 1 if config["data"].get("stationary") else _product(config["data"]["shape"]), stored
+    )
+    if (tuning := config.get("tuning")) is not None:
+        _check_stored("tuning", _product([tuning["steps"], *tuning["shape"]]), stored)
 
 
 def _check_stored(part: str, count: int, stored: int) -> None:

@@ -1,7 +1,7 @@
 """Drawing samples from a model on a PennyLane device."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -144,21 +144,14 @@ def sample(
         return [choices, model.config(), *model.state_dict().values(), *vars(inputs).values()]
 
     # Run the batches, and collect their rows.
-    job, task = SampleJob(sampler, backend, decoding, gradients), partial(inputs.batch, model)
+    job, task = partial(_columns, sampler, backend, decoding, gradients), partial(inputs.batch, model)
     row_bytes = decoding.row_bytes(sampler.steps.stop, backend.states_errors)
     columns = batching.run(job, task, draws, usual_size, row_bytes, identity, backend.job_size())
     return decoding.result(columns, **report, seconds=time.perf_counter() - started)
 
 
-@dataclass(frozen=True)
-class SampleJob:
-    """All that it takes to turn a batch of inputs into samples. It is what a worker is sent."""
-
-    sampler: Sampler
-    backend: Backend
-    decoding: Decoding
-    gradients: bool
-
-    def __call__(self, batch: SampleBatch) -> dict[str, Tensor]:
-        with torch.set_grad_enabled(self.gradients):
-            return self.decoding(batch, self.sampler.run(batch, self.backend, self.decoding.keep_path))
+def _columns(
+    sampler: Sampler, backend: Backend, decoding: Decoding, gradients: bool, batch: SampleBatch
+) -> dict[str, Tensor]:
+    with torch.set_grad_enabled(gradients):
+        return decoding(batch, sampler.run(batch, backend, decoding.keep_path))

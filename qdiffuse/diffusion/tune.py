@@ -73,7 +73,11 @@ def tune(
         batch_size = min(max(_BATCH_VALUES // model.space.size, 8), 512)
     pairs = _Pairs(model, steps, whole_number("batch_size", batch_size, least=2), seed, device)
     shape = tuple(model.score.means.shape) if isinstance(model.score, MixtureScore) else ()
-    tuning = Tuning(steps, _small_chain(sites, chain), shape).to(model.space.shift.device)
+    if chain is None:
+        chain = replace(design_chain(sites=4 if sites is None else sites), reach=_NEVER_CUT)
+    elif sites is not None:
+        raise ValueError("give sites or chain, not both")
+    tuning = Tuning(steps, choose_chain(chain, None), shape).to(model.space.shift.device)
     trainable = [weight for weight in model.parameters() if weight.requires_grad]
     model.requires_grad_(False)
     rules, model.space.rules = model.space.rules, {}  # Rounding would hide the differences to be undone.
@@ -108,14 +112,6 @@ def tune(
         weight.requires_grad_()
     best.losses, model.tuning, model.space.rules = (first, least), best, rules
     return model
-
-
-def _small_chain(sites: int | None, chain: Chain | None) -> Chain:
-    if chain is None:
-        return replace(design_chain(sites=4 if sites is None else sites), reach=_NEVER_CUT)
-    if sites is not None:
-        raise ValueError("give sites or chain, not both")
-    return choose_chain(chain, None)
 
 
 class _Pairs:

@@ -6,7 +6,6 @@ what codes, shells, cells and rings are.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -20,7 +19,6 @@ from qdiffuse.samplers.field.bands import RING_BITS, Bands
 _MOST_DIRECT_CONTROLS = 5  # Past this, a ladder of Toffoli gates is cheaper than one diagonal.
 
 
-@dataclass(frozen=True)
 class FieldPlaces:
     """The places of a field's registers: the pixels, the flag, the chain, the ancilla, the band, the padding.
 
@@ -28,31 +26,11 @@ class FieldPlaces:
     Padding lengthens the codes of short axes to those of the longest, while they are shifted.
     """
 
-    bands: Bands
-
-    @property
-    def pixels(self) -> range:
-        return range(sum(self.bands.bits))
-
-    @property
-    def flag(self) -> int:
-        return len(self.pixels)
-
-    @property
-    def chain(self) -> int:
-        return self.flag + 1
-
-    @property
-    def ancilla(self) -> int:
-        return self.flag + 2
-
-    @property
-    def band(self) -> range:
-        return range(self.flag + 3, self.flag + 3 + self.bands.qubits)
-
-    @property
-    def shell(self) -> range:
-        return self.band[:-RING_BITS]
+    def __init__(self, bands: Bands) -> None:
+        self.bands, self.pixels = bands, range(sum(bands.bits))
+        self.flag, self.chain, self.ancilla = (len(self.pixels) + k for k in range(3))
+        self.band = range(self.ancilla + 1, self.ancilla + 1 + bands.qubits)
+        self.shell = self.band[:-RING_BITS]
 
     def __len__(self) -> int:
         return len(self.bands.bits) * max(self.bands.bits) + 3 + self.bands.qubits

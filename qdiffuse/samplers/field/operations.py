@@ -172,12 +172,9 @@ class FieldFinish(FieldOperation):
 
     def projector_gates(self) -> list[Any]:
         phases = self._on_the_flag(self._half_phases(0).repeat(2))
+        gates = (getattr(qp, name)(*turn, self.wires.subset(on)) for name, on, turn in fourier_gates(self.at))
         with qp.QueuingManager.stop_recording():
-            gates = fourier_gates(self.at)
-            return [
-                phases,
-                *(getattr(qp, name)(*angles, self.wires.subset(on)) for name, on, angles in gates),
-            ]
+            return [phases, *gates]
 
     @staticmethod
     @lru_cache(maxsize=16)

@@ -86,7 +86,8 @@ class FieldState(qp.operation.StatePrepBase):
         self._hold(FieldRun(in_data_units, run.forms), wires)
 
     def _hold(self, run: FieldRun, wires: Wires) -> None:
-        self.hyperparameters["run"], self._work = run, _missing_wires(run, wires)
+        self._run = self.hyperparameters["run"] = run
+        self._work = _missing_wires(run, wires)
         super().__init__(wires=wires)
 
     @classmethod
@@ -94,10 +95,6 @@ class FieldState(qp.operation.StatePrepBase):
         op, (wires, hyperparameters) = object.__new__(cls), metadata
         op._hold(dict(hyperparameters)["run"], wires)
         return op
-
-    @property
-    def _run(self) -> FieldRun:
-        return self.hyperparameters["run"]
 
     @property
     def scale(self) -> float:

@@ -164,12 +164,8 @@ class JacobianRule(FrozenRule):
 
         power, y = (1 + self.eta) / 2, x / leg.alpha
         mean = leg.next_alpha * (y + apply(lambda g: pulled(g, power), denoised - y))
-        noise = (
-            apply(lambda g: (fall(g) * pulled(g, self.eta)).sqrt(), xi)
-            * leg.next_alpha
-            * leg.sigma
-            / leg.alpha
-        )
+        spread = apply(lambda g: (fall(g) * pulled(g, self.eta)).sqrt(), xi)
+        noise = spread * leg.next_alpha * leg.sigma / leg.alpha
         gain = (fall(values) ** power * leg.next_alpha / leg.alpha).clamp(*self.gains(k))
         drift = mean - torch.einsum("nia,na,nja,nj->ni", basis, gain, basis, x)
         return LinearisedStep(denoised, drift, noise, gain.log(), basis)

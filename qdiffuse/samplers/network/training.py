@@ -67,19 +67,15 @@ def _trained(
 
 
 def _draws(model: DiffusionModel, most: int, generator: torch.Generator) -> Tensor:
-    batches = range(min(most, _MOST_DRAWS) // _ROWS_AT_ONCE)
-    return torch.cat([_batch_of_draws(model, _ROWS_AT_ONCE, generator) for _ in batches])
-
-
-def _batch_of_draws(model: DiffusionModel, count: int, generator: torch.Generator) -> Tensor:
     """The steps that :func:`sample` takes by default, without their circuits."""
-    plan = model.schedule.plan(model.steps)
-    classes = torch.multinomial(model.score.class_weights, count, True, generator=generator)
-    rule, denoiser = FrozenRule(plan, plan.eta), SteeredDenoiser(model.score, classes, 1.0, None, None)
-    shape = (len(plan.legs) + 1, count, model.space.code_size)
-    x, *noise = torch.randn(shape, generator=generator, dtype=torch.float64)
-    x, denoised = x * math.hypot(plan.legs[0].alpha, plan.legs[0].sigma), None
-    for k, xi in enumerate(noise):
-        step = rule(k, x, denoiser, xi, denoised)
-        x, denoised = rule.gains(k)[0] * x + step.drift + step.noise, step.denoised
-    return x
+    plan, batches = model.schedule.plan(model.steps), []
+    rule, shape = FrozenRule(plan, plan.eta), (len(plan.legs) + 1, _ROWS_AT_ONCE, model.space.code_size)
+    for _ in range(min(most, _MOST_DRAWS) // _ROWS_AT_ONCE):
+        classes = torch.multinomial(model.score.class_weights, _ROWS_AT_ONCE, True, generator=generator)
+        x, *noise = torch.randn(shape, generator=generator, dtype=torch.float64)
+        x, denoised = x * math.hypot(plan.legs[0].alpha, plan.legs[0].sigma), None
+        for k, xi in enumerate(noise):
+            step = rule(k, x, SteeredDenoiser(model.score, classes, 1.0, None, None), xi, denoised)
+            x, denoised = rule.gains(k)[0] * x + step.drift + step.noise, step.denoised
+        batches.append(x)
+    return torch.cat(batches)
