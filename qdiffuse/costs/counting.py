@@ -55,7 +55,6 @@ def slots_of(operations: Iterable[Any]) -> Iterator[Slot]:
             yield Slot(slot.gate, tuple(wires[place] for place in slot.places))
 
 
-@qp.QueuingManager.stop_recording()
 def whole(run: Run) -> Iterator[Slot]:
     """The circuit as it stands, with mid-circuit measurements."""
     return slots_of(run.operations(range(run.qubits)))
@@ -76,8 +75,7 @@ def amplified(plan: AmplificationPlan) -> Iterator[Slot]:
     ).slots
     hadamard = Slot("Hadamard", (signal,))
     for stage in plan.stages:
-        with qp.QueuingManager.stop_recording():
-            body, reopening = _cut_after_measuring(list(slots_of(stage.step.operations(wiring))))
+        body, reopening = _cut_after_measuring(list(slots_of(stage.step.operations(wiring))))
         measured = [slot for slot in body if slot.measures]
         query = reopening + [slot for slot in body if not slot.measures]
         phase = Slot("RZ", (*(slot.places[0] for slot in measured), signal))

@@ -77,7 +77,6 @@ class CostedPath:
         wide = self.plan.system.wires and len(self.wiring.chain + self.wiring.system) > MOST_SIMULATED_QUBITS
         return None if wide or self.start is None else Circuit(self.plan.dilation, self.start, self.steps)
 
-    @qp.QueuingManager.stop_recording()
     def opening(self) -> list[Operator]:
         """What comes before the steps. The caller's own operations become one-qubit gates and CNOTs."""
         wiring, chain = self.wiring, self.plan.chain
@@ -99,11 +98,11 @@ class CostedPath:
             yield from slots_of([op]) if hasattr(op, "recipe") else [Slot(op.name, op.wires.labels)]
         for step in self.steps:
             if not isinstance(step, LocalStep):
-                yield from slots_of(_operations(step, wiring))
+                yield from slots_of(step.operations(wiring))
                 continue
             for part in step.parts:
                 if (slots := known.get(layout := part.layout)) is None:
-                    slots = known[layout] = list(slots_of(_operations(part, wiring)))
+                    slots = known[layout] = list(slots_of(part.operations(wiring)))
                 yield from slots
 
     def lower_bounds(self) -> tuple[Tensor, float]:
@@ -122,8 +121,3 @@ class CostedPath:
 def _is_plain_gate(op: Operator) -> bool:
     one_wire = len(op.wires) == 1 and op.has_matrix and not isinstance(op, qp.operation.StatePrepBase)
     return one_wire or op.name in ("CNOT", "GlobalPhase")
-
-
-@qp.QueuingManager.stop_recording()
-def _operations(source: Any, wiring: Wiring) -> list[Operator]:
-    return source.operations(wiring)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pennylane as qp
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -107,6 +108,7 @@ class Resources(Costs):
 
 
 @torch.no_grad()
+@qp.QueuingManager.stop_recording()
 def resources(
     model: DiffusionModel | LinearSDE,
     x0: Any = None,

@@ -35,29 +35,9 @@ _JOB_ROWS = 150  # Their 300 circuits are as many as providers commonly take in 
 # The widest deferred circuit that a simulator is given unasked. Each further qubit doubles the work, or more.
 _DEFERRED_QUBITS, _DEFERRED_MIXED_QUBITS = 20, 8
 
-
-@dataclass(frozen=True)
-class Form:
-    """A way to postselect.
-
-    Attributes:
-        takes_shots: Whether it can run with shots.
-        stepwise: Whether each stage is a circuit of its own, read out at its end and prepared again.
-        mid_circuit: Whether the device must measure in mid-circuit.
-    """
-
-    takes_shots: bool = False
-    stepwise: bool = False
-    mid_circuit: bool = False
-
-
-FORMS = {
-    "projector": Form(),  # Postselection as matrices on a state vector.
-    "measure": Form(takes_shots=True, mid_circuit=True),
-    "deferred": Form(takes_shots=True),  # A fresh wire for each postselection, and all measured at the end.
-    "stepwise": Form(takes_shots=True, stepwise=True),
-    "stepwise-exact": Form(stepwise=True),  # What "stepwise" is called when it reads exact probabilities.
-}
+# The ways to postselect, which docs/devices.md describes. The last is "stepwise" with exact probabilities.
+FORMS = ("projector", "measure", "deferred", "stepwise", "stepwise-exact")
+_SHOT_FORMS, _STEPWISE = ("measure", "deferred", "stepwise"), ("stepwise", "stepwise-exact")
 
 
 @dataclass(frozen=True)
@@ -82,8 +62,8 @@ class Backend:
             one_of("form", self.asked, FORMS)
         device, shots = open_device(self.device), self.shots
         shots = device.shots.total_shots if shots is None else whole_number("shots", shots, most=_MOST_SHOTS)
-        if shots is not None and self.asked is not None and not FORMS[self.asked].takes_shots:
-            choices = ", ".join(repr(name) for name, form in FORMS.items() if form.takes_shots)
+        if shots is not None and self.asked not in (None, *_SHOT_FORMS):
+            choices = ", ".join(map(repr, _SHOT_FORMS))
             raise ValueError(
                 f"form must be {choices} or None with shots={shots:,}, got {self.asked!r}, which reads exact "
                 "results"
@@ -146,7 +126,7 @@ class Backend:
 
     def _counted(self, run: Run, meters: Sequence[Meter]) -> Reading:
         """The rows' first parts run together, then their second, each from what the one before gave."""
-        left = [run.select(row).parts(FORMS[self.form].stepwise) for row in range(len(meters))]
+        left = [run.select(row).parts(self.form in _STEPWISE) for row in range(len(meters))]
         readings: dict[int, Reading] = {}
         while parts := {row: one.pop(0).following(readings.get(row)) for row, one in enumerate(left) if one}:
             found = count_all((meters[row], part) for row, part in parts.items())
@@ -156,7 +136,7 @@ class Backend:
         return joined(list(readings.values()), run.torch_device)
 
     def _meters(self, draws: Draws, step: int) -> list[Meter]:
-        method = postselection_method(self.device, self.shots) if FORMS[self.form].mid_circuit else None
+        method = postselection_method(self.device, self.shots) if self.form == "measure" else None
         if method and self.shots is None and is_transformed(self.device):
             warn(
                 "without shots, the device hides how much a mid-circuit measurement discards, so log_success "
@@ -186,7 +166,7 @@ class Backend:
         postselects = postselection_method(device, self.shots) is not None
         if asked is None:
             return ["measure", "stepwise"] if self.shots and postselects else ["stepwise"]
-        if FORMS[asked].mid_circuit and not postselects:
+        if asked == "measure" and not postselects:
             raise ValueError(
                 f"the device {name!r} cannot postselect mid-circuit: use form='deferred' or 'stepwise'"
             )
@@ -207,11 +187,11 @@ class Backend:
         if optional and (not run.can_be_cut or (self.shots and 0 < fresh() <= self._roomiest - qubits)):
             forms = ["deferred", *forms]
         if not run.can_be_cut:
-            forms = [form for form in forms if not FORMS[form].stepwise] or forms
-        run.parts(FORMS[forms[-1]].stepwise)  # This refuses steps that cannot be read out.
+            forms = [form for form in forms if form not in _STEPWISE] or forms
+        run.parts(forms[-1] in _STEPWISE)  # This refuses steps that cannot be read out.
         form = forms[0]
         if self.shots:
-            budgets = {one: run.budget(runs, FORMS[one].stepwise) for one in forms}
+            budgets = {one: run.budget(runs, one in _STEPWISE) for one in forms}
             form = affordable_form(budgets, self.shots, run.can_be_cut)
         return self._deferring(qubits, fresh()) if form == "deferred" else replace(self, asked=form)
 

@@ -101,10 +101,16 @@ class Batching:
         starts = range(store.done, total, size)
         tasks = (task(Draws(rows.seed, start, min(start + size, total))) for start in starts)
         local = (job(one) for one in tasks)
-        with closing(
-            local if self.is_local else map_batches(job, tasks, self.workers, self.executor)
-        ) as batches:
-            return dict(collect(store, batches, self.unit, self.progress))
+        batches = local if self.is_local else map_batches(job, tasks, self.workers, self.executor)
+        bar = tqdm(total=total, initial=store.done, unit=self.unit, disable=not self.progress)
+        with closing(batches), bar:
+            try:
+                for batch in batches:
+                    store.add(batch)
+                    bar.update(store.done - bar.n)
+            finally:  # Whatever stops the batches, the finished ones are kept.
+                store.keep()
+        return dict(store.columns())
 
 
 class InMemory:
@@ -222,15 +228,3 @@ class OnDisk:
                 "repeat that run to finish it, or remove the folder"
             )
         return done, names
-
-
-def collect(store: InMemory | OnDisk, batches: Iterable[Columns], unit: str, progress: bool) -> Columns:
-    """Add the remaining batches to the store. Whatever stops them, the finished ones are kept."""
-    with tqdm(total=store.total, initial=store.done, unit=unit, disable=not progress) as bar:
-        try:
-            for batch in batches:
-                store.add(batch)
-                bar.update(store.done - bar.n)
-        finally:
-            store.keep()
-    return store.columns()

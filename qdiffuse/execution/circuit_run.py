@@ -1,9 +1,10 @@
 """What the runs of a :class:`Circuit` have in common: a state is loaded, and a dilation's steps follow."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 from torch import Tensor
 
-from qdiffuse.circuits.circuit import Circuit, Step
+from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.execution.devices import gets_matrices, open_device
 from qdiffuse.execution.gate_by_gate import amplitudes_by_gates, multiplied_gates, real_gates, takes_products
 from qdiffuse.execution.projector import check_state_memory, final_amplitudes
@@ -101,21 +102,13 @@ def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor
     """
     device, state, rows = open_device("lightning.qubit"), circuit.initial, []
     check_state_memory(device, circuit.qubits, 1)
-    for steps in _segments(circuit):
+    pieces = [piece for step in circuit.steps for piece in step.pieces()]
+    for start, stop in pairwise([0, *(place for place, one in enumerate(pieces, 1) if one.refreshes)]):
         state = state / torch.linalg.vector_norm(state, dim=-1, keepdim=True)
-        segment = replace(circuit, initial=state, steps=steps)
+        segment = replace(circuit, initial=state, steps=pieces[start:stop])
         outcome = _state_reading(segment, state := _amplitudes(device, segment))
         log_growth = 2 * (torch.linalg.vector_norm(state, dim=-1).log() + outcome.log_scale)
         rows.append(torch.stack([log_growth, outcome.log_success]))
         advance()
     log_growth, log_success = torch.stack(rows, 1)
     return log_growth, log_success
-
-
-def _segments(circuit: Circuit) -> Iterator[list[Step]]:
-    waiting: list[Step] = []
-    for piece in (piece for step in circuit.steps for piece in step.pieces()):
-        waiting.append(piece)
-        if piece.refreshes:
-            yield waiting
-            waiting = []

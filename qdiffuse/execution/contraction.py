@@ -7,12 +7,10 @@ the chain's own error and the success amplitude stay in the result.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pennylane as qp
 import torch
-from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.base.checks import as_double
@@ -45,29 +43,19 @@ def is_run(operations: Operations) -> bool:
     return True
 
 
-@dataclass(frozen=True)
-class Contracted:
-    """The end of a run, on ``wires``: the chain's, then the system's. All other wires are in |0⟩.
+def joint(vectors: Tensor, chain: Chain) -> Tensor:
+    """What :func:`contract` returns as amplitudes on the chain and the system, ``(batch, 2**wires)``."""
+    if len(vectors) == 1:
+        return (torch.as_tensor(chain.r, device=vectors.device)[:, None] * vectors[0, :, None, :]).flatten(1)
+    Q = torch.as_tensor(chain.modes[1], device=vectors.device)
+    return torch.einsum("sk,kbd->bsd", Q, vectors).flatten(1)
 
-    Attributes:
-        vectors: ``(1, batch, d)`` if the chain is in |r⟩, and else ``(modes, batch, d)``.
+
+def contract(operations: Operations) -> Tensor:
+    """Simulate operations for which :func:`is_run` holds, on the torch device that holds the first state.
+
+    It returns ``(1, batch, d)`` if the chain ends in |r⟩, and else ``(modes, batch, d)``.
     """
-
-    vectors: Tensor
-    chain: Chain
-    wires: Wires
-
-    def joint(self) -> Tensor:
-        """The amplitudes on the chain and the system, ``(batch, 2**wires)``."""
-        if len(self.vectors) == 1:
-            r = torch.as_tensor(self.chain.r, device=self.vectors.device)
-            return (r[:, None] * self.vectors[0, :, None, :]).flatten(1)
-        Q = torch.as_tensor(self.chain.modes[1], device=self.vectors.device)
-        return torch.einsum("sk,kbd->bsd", Q, self.vectors).flatten(1)
-
-
-def contract(operations: Operations) -> Contracted:
-    """Simulate operations for which :func:`is_run` holds, on the torch device that holds the first state."""
     prepare, *rest = operations
     chain, start = prepare.hyperparameters["chain"], as_double("state", prepare.data[0])
     simulator = _Simulator(chain, start.device)
@@ -80,7 +68,7 @@ def contract(operations: Operations) -> Contracted:
             x, waiting = simulator.segment(x, waiting, op), []
         else:
             waiting.append(op)
-    return Contracted(simulator.evolve(x, waiting), chain, prepare.wires)
+    return simulator.evolve(x, waiting)
 
 
 class _Simulator:

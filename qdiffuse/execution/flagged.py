@@ -49,11 +49,7 @@ class FlaggedRun(CircuitRun):
     readouts: Sequence[int] = ()
     known: Uncertainty | None = None
     scale: float = 1.0
-    source: "AffineRun | None" = None
-
-    @property
-    def affine(self) -> "AffineRun | None":
-        return self.source
+    affine: "AffineRun | None" = None
 
     @property
     def passes_often(self) -> bool:
@@ -269,7 +265,7 @@ class AffineRun:
     def flagged(self) -> FlaggedRun:
         steps = [step.with_kick(kick) for step, kick in zip(self.steps, self.kicks, strict=True)]
         first, last = (unit.expand_as(self.start) for unit in (self.steps[0].before, self.steps[-1].after))
-        return FlaggedRun(self.dilation, self.start / first, steps, first, last, source=self)
+        return FlaggedRun(self.dilation, self.start / first, steps, first, last, affine=self)
 
     def circuit(self) -> Circuit:
         return self.flagged().circuit()

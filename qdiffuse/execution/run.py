@@ -25,10 +25,12 @@ class Run(ABC):
     Attributes:
         name: What an error message calls it.
         keeps_shots: Whether it reads each accepted shot by itself, and not only how often each outcome came.
+        affine: The ``AffineRun`` that it was made from, if any. Amplification needs one.
     """
 
     name: ClassVar[str] = "this run"
     keeps_shots: ClassVar[bool] = False
+    affine: Any = None
 
     # What the circuit is.
 
@@ -130,11 +132,6 @@ class Run(ABC):
     @abstractmethod
     def first_step(self) -> tuple[list[str], list[Operator], str]:
         """A name for each wire, the operations of the first step on those, and what each operation does."""
-
-    @property
-    def affine(self) -> Any:
-        """The ``AffineRun`` that it was made from, if any. Amplification needs one."""
-        return None
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from qdiffuse.circuits.operation import StartOperation, StepOperation
 from qdiffuse.circuits.start import PrepareState
-from qdiffuse.execution.contraction import contract, is_run
+from qdiffuse.execution.contraction import contract, is_run, joint
 from qdiffuse.execution.derivatives import (
     NEEDS_BACKPROP,
     is_differentiated,
@@ -83,17 +83,15 @@ class TorchDevice(qp.devices.Device):
 
     def _simulate(self, tape: QuantumScript) -> Any:
         if is_run(tape.operations):
-            first = tape.measurements[0]
+            start, first = tape.operations[0], tape.measurements[0]
+            chain, vectors = start.hyperparameters["chain"], contract(tape.operations)
             # tape.batch_size would ask every operation, which takes as long as a step of thousands of runs.
-            end, batched = contract(tape.operations), any(op.batch_size for op in tape.operations)
-            refreshed = isinstance(first, Amplitudes) and (first.rest, first.wires) == (
-                tuple(end.chain.r),
-                end.wires,
-            )
-            if refreshed and len(tape.measurements) == len(end.vectors) == 1:
-                return (end.vectors[0] if batched else end.vectors[0, 0]).contiguous()
+            batched = any(op.batch_size for op in tape.operations)
+            refreshed = isinstance(first, Amplitudes) and first.rest == tuple(chain.r)
+            if refreshed and first.wires == start.wires and len(tape.measurements) == len(vectors) == 1:
+                return (vectors[0] if batched else vectors[0, 0]).contiguous()
             wires = self._all_wires(tape)
-            state = embedded(end.joint(), end.wires, wires)
+            state = embedded(joint(vectors, chain), start.wires, wires)
             state = state if batched else state[0]
         elif _stays_on_its_start(tape):
             wires, state = tape.operations[0].wires, _by_blocks(tape.operations)

@@ -27,6 +27,7 @@ _LEAST_IN_FLIGHT = 64
 _CONNECT_SECONDS = 10
 _DIED = "a worker process died, perhaps for lack of memory: try fewer workers, or a smaller batch_size"
 _one_at_a_time = threading.Lock()  # PennyLane records operations in one queue for the whole process.
+_unpacked = lru_cache(maxsize=1)(pickle.loads)
 
 
 def dask_client(address: str) -> Any:
@@ -148,8 +149,3 @@ def _packed_failure(error: Exception) -> bytes:
         pickle.loads(packed)
         return packed
     return pickle.dumps(_Failure(RuntimeError(f"{type(error).__name__}: {error}"), trace))
-
-
-@lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Any:
-    return pickle.loads(packed)

@@ -77,19 +77,17 @@ class Tally:
             shots, mirrored = shots + number, mirrored + number * (other < len(accepted))
         return cls(name, torch.tensor(accepted, dtype=torch.float64), shots, mirrored)
 
-    def check_order(self, success: float) -> None:
-        """Refuse counts that are accepted about as often as forecast only if their bits are reversed."""
+    def check(self, success: float, order: bool) -> None:
+        """Refuse counts with no accepted shot, or that pass as forecast only in the other ``order``."""
         found, expected = int(self.accepted.sum()), success * self.shots
         least = max(1.5 * found + 8 * found**0.5 + 20, _LEAST_YIELD * expected)
-        if self.mirrored > least and found < expected / 1.5:
+        if order and self.mirrored > least and found < expected / 1.5:
             raise ValueError(
                 f"the bits of program {self.name} seem to be in the wrong order: {found:,} of {self.shots:,} "
                 f"shots are accepted, and {self.mirrored:,} the other way round. Qiskit writes c[0] last; "
                 f"use reverse_bits=True (--reverse-bits) only if it comes first. {UNCHECKED}"
             )
-
-    def check_accepted(self, success: float) -> None:
-        if not self.accepted.any():
+        if not found:
             raise ValueError(
                 f"program {self.name} has no accepted shot: none of its {self.shots:,} shots passed every "
                 f"postselection, where a noiseless device passes a share of {success:.2g}. Use more shots, "

@@ -105,9 +105,7 @@ class ExportedJob:
             layout = (record.bits, record.system_bits, reverse_bits)
             tallies.append([Tally.of(name, by_name[name], *layout) for name in manifest.names(row)])
             for tally in tallies[-1]:
-                if check:
-                    tally.check_order(record.success)
-                tally.check_accepted(record.success)
+                tally.check(record.success, order=check)
         review_acceptance(tallies, self.success)
         sampler = sampler_for(model, SampleOptions.of(model, **manifest.options))
         decoding = Decoding(model.space, keep_path=False, clip=clip)
@@ -146,6 +144,7 @@ def _reading(run: Run, tallies: Sequence[Tally], check: bool) -> Reading:
 
 
 @torch.no_grad()
+@qp.QueuingManager.stop_recording()
 def export(
     model: DiffusionModel,
     n: int,
@@ -217,7 +216,6 @@ def export(
     return ExportedJob(copy.deepcopy(model).cpu(), manifest, qasm)
 
 
-@qp.QueuingManager.stop_recording()
 def _compiled(run: Run, form: str, layout: str | None) -> tuple[Program, SampleRecord]:
     wires, success = range(run.qubits), math.exp(run.budget([run], stepwise=False).log_success)
     program = Program.of(run.operations(wires), run.system(wires), form, layout)

@@ -45,7 +45,6 @@ class Program:
     layout: str
 
     @classmethod
-    @qp.QueuingManager.stop_recording()
     def of(
         cls, operations: Sequence[Operator], system: Wires, form: str = "measure", layout: str | None = None
     ) -> Self:
@@ -86,7 +85,6 @@ class Program:
     def two_qubit_gates(self) -> int:
         return sum(len(gate.wires) == 2 for gate in self.gates)
 
-    @qp.QueuingManager.stop_recording()
     def qasm(self, basis: str) -> str:
         """The program that reads the flag in the basis Z, X or Y."""
         lines = [
