@@ -86,9 +86,8 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
     def __setattr__(self, name: str, value: Any) -> None:
         """``scheduler.shots = 1000`` changes the config, and so counts from the next run on."""
         if name in CIRCUIT_SETTINGS:
-            self.register_to_config(
-                **{name: DeviceName.of(value) if name == "quantum_device" else plain(value)}
-            )
+            convert = DeviceName.of if name == "quantum_device" else plain
+            self.register_to_config(**{name: convert(value)})
         else:
             super().__setattr__(name, value)
 
@@ -211,7 +210,7 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
     def _start_run(self) -> None:
         """Check the settings, which may have been changed since the last run, and forget that run."""
         check_settings(DPM, own_settings(DPM, self.config))
-        self._stepper = Stepper.of(**{key: getattr(self.config, key) for key in CIRCUIT_SETTINGS})
+        self._stepper = Stepper.of(self.config)
         self._denoised, self.reports = None, []
 
     def _set_sigmas(self, sigmas: Tensor, count: int | None) -> None:

@@ -79,10 +79,8 @@ class ExternalScore(NetworkScore):
             time = sigma / alpha if self.time == "sigma" else self.schedule.time(sigma / alpha)
         like = self._weights()
         whole = self.time == "schedule" and isinstance(self.schedule, DiscreteSchedule)
-        inputs = [
-            x.reshape(-1, *self.shape).to(like),
-            time.to(like.device, torch.long if whole else like.dtype),
-        ]
+        time = time.to(like.device, torch.long if whole else like.dtype)
+        inputs = [x.reshape(-1, *self.shape).to(like), time]
         if self.classes is not None:
             inputs.append(self._own_indices(classes, len(x)).to(like.device))
         out = self._output(*inputs) if self.training else self._watched_output(*inputs)
@@ -132,9 +130,8 @@ class ExternalScore(NetworkScore):
             return classes
         if classes is None:
             return torch.full((n,), self.null_label)
-        return (classes + (classes >= self.null_label)).masked_fill(
-            classes.eq(len(self.class_weights)), self.null_label
-        )
+        skipping = classes + (classes >= self.null_label)
+        return skipping.where(classes != len(self.class_weights), self.null_label)
 
 
 def _random_states() -> list[object]:

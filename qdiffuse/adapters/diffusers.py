@@ -71,14 +71,8 @@ def from_diffusers(
             raise ValueError("null_label needs a network with num_class_embeds")
         labels.remove(whole_number("null_label", null_label, least=0, most=len(labels) - 1))
     space = DataSpace(shape, labels, bounds=(-1, 1))
-    score = DiffusersScore(
-        unet,
-        schedule,
-        space.shape,
-        schedule.settings["prediction_type"],
-        classes=len(labels) if labels else None,
-        null_label=null_label,
-    )
+    prediction, classes = schedule.settings["prediction_type"], len(labels) if labels else None
+    score = DiffusersScore(unet, schedule, space.shape, prediction, classes=classes, null_label=null_label)
     was_set = scheduler.num_inference_steps or schedule.timesteps
     return DiffusionModel(score, schedule, space, len(scheduler.timesteps) if was_set else 20)
 

@@ -12,7 +12,7 @@ from qdiffuse.base.checks import MOST_CONFIG_BYTES, import_extra, within_limit
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.models.model import DiffusionModel
 
-PIPELINE_INDEX, _SCHEDULER_CONFIG = "model_index.json", "scheduler_config.json"
+PIPELINE_INDEX = "model_index.json"
 # These pipelines turn whichever scheduler the index lists into their own kind.
 _OWN_SCHEDULERS = {"DDIMPipeline": DDIM, "PNDMPipeline": "PNDMScheduler"}
 _WEIGHTS = re.compile(r"diffusion_pytorch_model(?:\.(.+?))?(?:-\d+-of-\d+)?\.safetensors")
@@ -29,9 +29,8 @@ def open_pipeline(folder: Path) -> DiffusionModel:
             f"the pipeline in {folder} must be a UNet2DModel and a scheduler alone, but has {found}: open it "
             "with diffusers, and give it a qd.CircuitScheduler"
         )
-    scheduler = _scheduler(
-        str(parts["scheduler"]), _read_json(_home(folder, "scheduler") / _SCHEDULER_CONFIG)
-    )
+    config = _read_json(_home(folder, "scheduler") / "scheduler_config.json")
+    scheduler = _scheduler(str(parts["scheduler"]), config)
     if own := _OWN_SCHEDULERS.get(str(index.get("_class_name"))):
         scheduler = _scheduler(own, scheduler.config)
     return from_diffusers(_unet(_home(folder, "unet")), scheduler)
@@ -70,13 +69,11 @@ def _scheduler(name: str, config: Any) -> Any:
 def _unet(folder: Path) -> Any:
     _read_json(folder / "config.json")
     network = import_extra("diffusers", "diffusers").UNet2DModel
-    options = {"local_files_only": True, "use_safetensors": True, "low_cpu_mem_usage": False}
-    variant = _variant(folder)
+    options: dict[str, Any] = {"local_files_only": True, "use_safetensors": True, "low_cpu_mem_usage": False}
+    options |= {"variant": _variant(folder), "output_loading_info": True}
     try:
         with seeded_weights(0):
-            unet, found = network.from_pretrained(
-                folder, variant=variant, output_loading_info=True, **options
-            )
+            unet, found = network.from_pretrained(folder, **options)
     except (OSError, TypeError, RuntimeError) as error:
         raise ValueError(f"the U-Net in {folder} cannot be read: {' '.join(str(error).split())}") from error
     if missing := sorted(found["missing_keys"]):

@@ -16,6 +16,7 @@ from qdiffuse.adapters.settings import (
     DPM,
     SIGMA_LIMITS,
     check_settings,
+    defaults,
     own_settings,
     plain,
     refusal,
@@ -156,7 +157,8 @@ def _replacement(scheduler: Any) -> str:
     if type(scheduler).__name__ == "FlowMatchEulerDiscreteScheduler":
         return "For a flow model, give qd.CircuitScheduler.from_config(scheduler.config)"
     with suppress(ValueError, NotImplementedError, AttributeError, RuntimeError):
-        made = scheduler_class(DPM).from_config(_known_to_multistep(scheduler.config))
+        known = {*defaults(DPM), "_use_default_values"} & scheduler.config.keys()  # It logs any other.
+        made = scheduler_class(DPM).from_config({key: scheduler.config[key] for key in known})
         same = torch.allclose(made.alphas_cumprod, scheduler.alphas_cumprod.float().cpu(), rtol=1e-3)
         if same and getattr(scheduler.config, "timestep_type", "discrete") == "discrete":
             return f"{DPM}.from_config(scheduler.config) makes one with the same noise levels"
@@ -164,11 +166,6 @@ def _replacement(scheduler: Any) -> str:
         "Its config would give those other noise levels than the network was trained on. Wrap the network "
         "with from_denoiser, and give that its schedule"
     )
-
-
-def _known_to_multistep(config: Any) -> dict[str, Any]:
-    """The entries that ``from_config`` would use. It logs a warning about any other."""
-    return {key: config[key] for key in (*own_settings(DPM, config), "_use_default_values") if key in config}
 
 
 def _check_state(scheduler: Any, name: str) -> None:

@@ -75,19 +75,11 @@ class Stepper:
     size: int | None = None
 
     @classmethod
-    def of(
-        cls,
-        quantum_device: Any,
-        shots: int | None,
-        dilation: str,
-        unit: float | None,
-        tolerance: float | None,
-        form: str | None,
-        seed: int,
-    ) -> Self:
-        device = quantum_device.device if isinstance(quantum_device, DeviceName) else quantum_device
-        chosen = choose_dilation(dilation, tolerance=tolerance, unit=unit)
-        return cls(Backend(device, form, shots), chosen, whole_number("seed", seed, least=0))
+    def of(cls, config: Any) -> Self:
+        named = config.quantum_device
+        backend = Backend(named.device if isinstance(named, DeviceName) else named, config.form, config.shots)
+        chosen = choose_dilation(config.dilation, tolerance=config.tolerance, unit=config.unit)
+        return cls(backend, chosen, whole_number("seed", config.seed, least=0))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Some pipelines copy their scheduler's state at every step. The copies share the device."""

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import print_rows, sample_rows
+from qdiffuse.cli.report import print_samples
 
 
 @click.command()
@@ -57,5 +57,4 @@ def collect(
             np.save(file, result.standard_errors.numpy())
     if plot is not None:
         qd.plot_samples(job.model, result, plot, per_row)
-    rows = sample_rows(result, job.model.tuning is not None)
-    print_rows({**rows, "wrote": ", ".join(filter(None, (out, errors, plot)))})
+    print_samples(result, job.model.tuning is not None, out, errors, plot)

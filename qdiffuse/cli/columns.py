@@ -13,11 +13,6 @@ ALL = ""
 """Stands for every column, in place of a name."""
 
 
-def _kind(text: str) -> tuple[str, str]:
-    column, _, kind = text.rpartition("=")
-    return column, kind
-
-
 def _range(text: str) -> tuple[str, tuple[float | None, float | None] | None]:
     column, _, ends = text.rpartition("=")
     if not column:
@@ -34,7 +29,7 @@ kind_option = click.option(
     "kinds",
     metavar="[COLUMN=]KIND",
     multiple=True,
-    callback=lambda _, __, given: dict(map(_kind, given)),
+    callback=lambda _, __, given: dict(text.rpartition("=")[::2] for text in given),
     help="real, whole, coded or raw, for one column or for all.  [default: by its values]",
 )
 range_option = click.option(

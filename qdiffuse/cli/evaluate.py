@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 @options.device_option
 @options.tolerance_option
 @options.workers_option
-@click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
+@options.clip_option
 @options.quiet_option
 def evaluate(
     model: str,
@@ -71,9 +71,7 @@ def evaluate(
     )
     count = len(real.data)
     n = whole_number("n", min(count, 1000) if n is None else n, least=2)
-    wanted = None
-    if real.labels is not None and loaded.classes is not None:
-        wanted = real.labels[np.arange(n) * count // n]
+    wanted = None if real.labels is None or loaded.classes is None else real.labels[np.arange(n) * count // n]
     result = qd.sample(loaded, n, labels=wanted, progress=not quiet, **settings)
     figures = qd.evaluate(
         result.samples,

@@ -44,8 +44,8 @@ def main(args: Sequence[str] | None = None) -> None:
         click.echo(error.format_message())
     except click.ClickException as error:
         _fail(error.format_message(), error.exit_code)
-    except click.Abort:
-        _fail("interrupted", 130)
+    except click.Abort as error:
+        _fail(". ".join(["interrupted", *error.args]), 130)
     except Exception as error:
         cause = str(error) or type(error).__name__
         if isinstance(error, MemoryError) or _NO_MEMORY.search(cause):

@@ -32,7 +32,7 @@ def from_log(log_value: float) -> str:
     return f"{mantissa}e{exponent + int(carry):+03d}"
 
 
-def sample_rows(result: "SampleResult", tuned: bool) -> dict[str, str]:
+def print_samples(result: "SampleResult", tuned: bool, *written: str | None) -> None:
     n, *shape = result.samples.shape
     error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"
     rows = {
@@ -47,20 +47,13 @@ def sample_rows(result: "SampleResult", tuned: bool) -> dict[str, str]:
         "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
         "success probability": f"{from_log(float(result.log_success.median()))} (median)",
     }
-    if (
-        result.spent_shots is not None
-        and result.accepted_shots is not None
-        and result.standard_errors is not None
-    ):
+    if result.spent_shots is not None and result.accepted_shots is not None:
         rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"
+    if result.spent_shots is not None and result.standard_errors is not None:
         rows["standard error"] = f"{float(result.standard_errors.mean()):.2g} (mean over all values)"
     if result.coherence is not None:
         rows["coherence"] = f"{float(result.coherence.nanmedian()):.2f} (median; 1 without noise)"
-    return rows
-
-
-class Interrupted(click.ClickException):
-    exit_code = 130
+    print_rows(rows | {"wrote": ", ".join(filter(None, written))})
 
 
 @contextmanager
@@ -73,7 +66,5 @@ def keeping(folder: Path) -> Iterator[Path]:
     except KeyboardInterrupt:
         if not folder.exists():
             raise
-        raise Interrupted(
-            f"interrupted. {folder} holds the work so far: repeat the command to go on"
-        ) from None
+        raise click.Abort(f"{folder} holds the work so far: repeat the command to go on") from None
     shutil.rmtree(folder, ignore_errors=True)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import CIRCUITS, keeping, print_rows, sample_rows
+from qdiffuse.cli.report import CIRCUITS, keeping, print_samples
 
 
 @click.command()
@@ -84,9 +84,4 @@ def sample(
             qd.plot_samples(loaded, result, plot, per_row)
         if plot_path is not None:
             qd.plot_path(loaded, result, plot_path)
-        print_rows(
-            {
-                **sample_rows(result, loaded.tuning is not None),
-                "wrote": ", ".join(filter(None, (out, plot, plot_path))),
-            }
-        )
+        print_samples(result, loaded.tuning is not None, out, plot, plot_path)

@@ -195,12 +195,8 @@ class LinearSchedule(Schedule):
 
     def time(self, ratio: Tensor) -> Tensor:
         area = ratio.square().log1p()
-        s = (
-            2
-            * area
-            / (self.beta_min + (self.beta_min**2 + 2 * (self.beta_max - self.beta_min) * area).sqrt())
-        )
-        return (s - self.start) / (1 - self.start)
+        beta = (self.beta_min**2 + 2 * (self.beta_max - self.beta_min) * area).sqrt()
+        return (2 * area / (self.beta_min + beta) - self.start) / (1 - self.start)
 
 
 @dataclass(frozen=True)
