@@ -51,7 +51,7 @@ class AmplifiedBackend(Backend):
         """Refuse a device that cannot hold the circuit and the signal qubit, or too few shots."""
         typical = [_affine(run) for run in needs.typical()]
         check_device(self.device, needs.qubits + 1)
-        if self.shots is not None and (runs := [self._plan(run, 0).run for run in typical]):
+        if self.shots is not None and (runs := [plan_run(run, self.amplify).run for run in typical]):
             need = shot_budget(runs, stepwise=False).least_shots
             if self.shots < need:
                 raise ValueError(
@@ -70,14 +70,11 @@ class AmplifiedBackend(Backend):
             raise ValueError(f"the device {self.device.name!r} cannot postselect mid-circuit")
         readings = []
         for row in range(len(run)):
-            plan = self._plan(_affine(run), row)
+            plan = plan_run(_affine(run), self.amplify, row)
             own = draws and Draws(draws.seed, draws.start + row, draws.start + row + 1)
             values = {one.name: getattr(plan.run, one.name) for one in fields(plan.run)}
             readings.append(super().run(_AmplifiedRun(**values, plan=plan), own, step))
         return joined(readings, run.torch_device)
-
-    def _plan(self, run: AffineRun, row: int) -> AmplificationPlan:
-        return plan_run(run, None if self.amplify is True else self.amplify, row)
 
 
 def _affine(run: Run) -> AffineRun:

@@ -54,13 +54,13 @@ class AmplificationPlan:
         return sum(stage.ramp.degree for stage in self.stages)
 
 
-def plan_run(run: AffineRun, settings: Settings | None = None, row: int = 0) -> AmplificationPlan:
+def plan_run(run: AffineRun, settings: Settings | bool | None = None, row: int = 0) -> AmplificationPlan:
     """Plan the amplification of one run of a batch. For a single step, pass a run of that step alone.
 
     The shots for a given error grow as u² over the weight of flag 1. With the queries of each shot, that is
     the cost by which the unit is chosen.
     """
-    settings = settings or Settings()
+    settings = settings if isinstance(settings, Settings) else Settings()
     units = _UNITS if settings.unit is None else (settings.unit,)
     plans = [_plan(run.enlarged(row, unit).flagged(), unit, settings) for unit in units]
     return min(plans, key=lambda plan: math.log(plan.unit**2 * plan.queries) - plan.log_flag_weight)

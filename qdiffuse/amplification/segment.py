@@ -52,7 +52,9 @@ class Query(Operation):
 
     def __init__(self, gates: GateList, inverted: bool = False, wires: Any = None) -> None:
         if wires is not None and Wires(wires) != gates.wires:
-            gates = _moved(gates, dict(zip(gates.wires, wires, strict=True)))
+            moves = dict(zip(gates.wires, wires, strict=True))
+            with qp.QueuingManager.stop_recording():
+                gates = GateList([gate.map_wires(moves) for gate in gates.gates])
         self.hyperparameters.update(gates=gates, inverted=inverted)
         super().__init__(wires=gates.wires)
 
@@ -74,11 +76,6 @@ class Query(Operation):
 
     def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or ("U†" if self.hyperparameters["inverted"] else "U")
-
-
-def _moved(gates: GateList, wire_map: dict[Any, Any]) -> GateList:
-    with qp.QueuingManager.stop_recording():
-        return GateList([gate.map_wires(wire_map) for gate in gates.gates])
 
 
 def _groups(gates: Sequence[Operator]) -> Iterator[tuple[list[Operator], list[Any]]]:
@@ -137,7 +134,8 @@ class Segment:
         self.chain = operations[-1].hyperparameters.get("chain")
         self.overhead = math.prod(op.overhead for op in operations if isinstance(op, StepOperation))
         with qp.QueuingManager.stop_recording():
-            flat = [gate for op in operations for gate in _opened(op)]
+            opened = (op.decomposition() if isinstance(op, StepOperation) else [op] for op in operations)
+            flat = [gate for gates in opened for gate in gates]
             runs = [list(run) for _, run in groupby(flat, lambda op: isinstance(op, MidMeasure))]
             reopening = [] if isinstance(flat[-1], MidMeasure) else runs.pop()
             self.wires = Wires.all_wires([op.wires for op in operations])
@@ -200,7 +198,3 @@ def _checked(operations: Any) -> list[Operator]:
         if op.batch_size is not None:
             raise ValueError(f"operations must not be batched, but {op.name} holds {op.batch_size} runs")
     return list(operations)
-
-
-def _opened(op: Operator) -> list[Operator]:
-    return op.decomposition() if isinstance(op, StepOperation) else [op]

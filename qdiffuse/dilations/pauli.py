@@ -128,8 +128,8 @@ def _factor_recipe(factor: Factor, index: int, extra: int, chain: Chain | None, 
 
     word = tuple((extra + on_flag + place, letter) for place, letter in factor.word)
     if not word:  # A phase, which an RZ puts on a wire's 0. On its 1 that is then undone, or turned round.
-        turn, shift = (partial(_multiple, index, one) for one in (2, -1 if on_flag else -2))
-        return join(rotation("RZ", [extra], turn), rotation("PhaseShift", [extra], shift))
+        turn = rotation("RZ", [extra], lambda op: 2 * array(op, 0)[[index]])
+        return join(turn, rotation("PhaseShift", [extra], lambda op: (on_flag - 2) * array(op, 0)[[index]]))
     controls = [*[extra] * on_flag, word[-1][0]]
     if not (factor.stretches or on_flag or word[1:]):
         return rotation(f"R{word[0][1]}", controls, times(2))
@@ -142,10 +142,6 @@ def _factor_recipe(factor: Factor, index: int, extra: int, chain: Chain | None, 
             rotation("RY", [*controls, 0], partial(_ancilla_turns, times(1, -1))), postselection([0])
         )
     return join(_gathering(word), middle, _gathering(word).inverse())
-
-
-def _multiple(index: int, number: float, op: PauliHoppingLayer) -> Array:
-    return number * array(op, 0)[[index]]
 
 
 def _ancilla_turns(log_gains: Source, op: PauliHoppingLayer) -> Array:

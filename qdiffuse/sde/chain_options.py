@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from pennylane import QueuingManager
 from torch import Tensor
 
 from qdiffuse.base.checks import one_of
@@ -20,7 +19,7 @@ from qdiffuse.dilations.paper.chain import (
     run_error,
     warn_outside_light_cone,
 )
-from qdiffuse.dilations.paper.refresh import Refresh
+from qdiffuse.dilations.paper.refresh import refresh_matrix
 
 MOST_HOPS = 10**7
 
@@ -140,13 +139,6 @@ class ChainOptions:
             "light_cone_ratio": chain.light_cone_ratio(max(lengths)),
             "error_estimate": factors * error,
         }
-
-
-def refresh_matrix(chain: Chain, kind: str) -> Tensor:
-    """What a successful :class:`Refresh` does to the chain, scaled so that it keeps |r⟩."""
-    with QueuingManager.stop_recording():
-        refresh = Refresh(chain, range(chain.qubits + (kind == "window")), kind, rescale=True)
-    return refresh.projector_gates()[0].dense()
 
 
 def _window_error(chain: Chain, lengths: Sequence[float]) -> float:

@@ -16,13 +16,14 @@ from torch import Tensor
 
 from qdiffuse.base.checks import require_memory
 from qdiffuse.base.warnings import warn
-from qdiffuse.circuits.circuit import Wiring
+from qdiffuse.circuits.recipes import MEASURE
 from qdiffuse.dilations.paper.chain import Chain
-from qdiffuse.dilations.paper.steps import Hop, averaged_operations
+from qdiffuse.dilations.paper.refresh import refresh_matrix
+from qdiffuse.dilations.paper.steps import Hop
 from qdiffuse.dilations.paper.weak_step import WeakStep
 from qdiffuse.execution.devices import execute, gets_matrices, open_device
-from qdiffuse.execution.gate_by_gate import real_gates
-from qdiffuse.sde.chain_options import ChainOptions, refresh_matrix
+from qdiffuse.execution.gate_by_gate import multiplied_gates, real_gates
+from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.matrices.steps import PaperSplitting
 
 _Layer = tuple[Hop, list[Tensor]]
@@ -86,11 +87,15 @@ def _refresh(chain: Chain, kind: str | None) -> tuple[Tensor, Tensor, float]:
 
 class DensityCircuit:
     """One circuit a segment. Such devices refuse postselection in mid-circuit, so each circuit ends in its
-    density matrix, and the next one starts from the postselected part of it."""
+    density matrix, and the next one starts from the postselected part of it.
+
+    A weak step's ancilla is reset and not measured. Averaged over the noise, |m⟩⟨m| is the identity, so that
+    gives exactly the second moment of the paths with the same steps.
+    """
 
     def __init__(self, device: Any, plan: PaperSplitting) -> None:
         self.device, self.plan, self.chain = open_device(device), plan, plan.chain
-        self.name, self.count = self.device.name, plan.hops
+        self.name, self.count, self.report = self.device.name, plan.hops, plan.report
         if self.name != "default.mixed":
             raise ValueError(
                 f"device must be default.mixed, which can discard an ancilla, or None for the integrator; "
@@ -108,9 +113,6 @@ class DensityCircuit:
             f"a density matrix of {len(labels)} qubits", 128 * 4.0 ** len(labels), "use device=None"
         )
         self.wiring = plan.dilation.wiring(2**plan.system.qubits, labels)
-
-    def report(self) -> dict[str, Any]:
-        return self.plan.report()
 
     def segments(self, advance: Callable[[int], object]) -> Iterator[DensitySegment]:
         layers: list[_Layer] = []
@@ -132,19 +134,17 @@ class DensityCircuit:
         start = torch.einsum("pa,abij,qb->piqj", basis, state, basis).reshape(2 ** len(held), -1)
         tensors = [tensor for hop, generators in layers for tensor in (hop.K, hop.H, *generators)]
         gradients = torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)
-        build = averaged_operations if gets_matrices(self.device, gradients) else _averaged_gates
+        zero, weak = torch.eye(2 ** len(wiring.ancilla))[:1], wiring.ancilla + wiring.system
         with qp.QueuingManager.stop_recording():
-            operations = [qp.QubitDensityMatrix(start, held)]
+            steps: list[Operator] = []
             for hop, generators in layers:
-                operations += build(hop, generators, wiring)
-            tape = qp.tape.QuantumScript(operations, [qp.density_matrix(held)])
+                steps += [hop.layer(wiring), *(WeakStep(one, zero, weak) for one in generators)]
+            matrices = gets_matrices(self.device, gradients)
+            gates = multiplied_gates(steps, self.device) if matrices else real_gates(steps)
+            gates = [qp.AmplitudeDamping(1.0, op.wires) if op.name == MEASURE else op for op in gates]
+            tape = qp.tape.QuantumScript(
+                [qp.QubitDensityMatrix(start, held), *gates], [qp.density_matrix(held)]
+            )
         end = execute(self.device, tape, diff_method="backprop", interface="torch")
         end = end.reshape(len(basis), state.shape[-1], len(basis), -1)[:, : system.size, :, : system.size]
         return torch.einsum("ap,piqj,bq->abij", rows, end, rows)
-
-
-def _averaged_gates(hop: Hop, generators: list[Tensor], wiring: Wiring) -> list[Operator]:
-    """:func:`averaged_operations` as the real gates of a path, with a reset in place of each measurement."""
-    zero, wires = torch.eye(2 ** len(wiring.ancilla))[:1], wiring.ancilla + wiring.system
-    gates = real_gates([hop.layer(wiring), *(WeakStep(one, zero, wires) for one in generators)])
-    return [qp.AmplitudeDamping(1.0, op.wires) if isinstance(op, qp.ops.MidMeasure) else op for op in gates]

@@ -167,12 +167,6 @@ class LinearSDE:
         return [A, B, None if self.D is None else _value("D", self.D, t, flat), C]
 
 
-def checked_sde(sde: Any) -> LinearSDE:
-    if not isinstance(sde, LinearSDE):
-        raise TypeError(f"sde must be a qdiffuse.LinearSDE, got {type(sde).__name__}")
-    return sde
-
-
 def require_shapes(found: Coefficients, values: int, channels: int, t: float) -> None:
     if (len(found.A), found.channels) != (values, channels):
         raise ValueError(

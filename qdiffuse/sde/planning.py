@@ -7,7 +7,7 @@ from torch import Tensor
 from qdiffuse.base.checks import finite_array, listed, one_of, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.sde.chain_options import ChainOptions
-from qdiffuse.sde.equation import LinearSDE, checked_sde, is_qobj
+from qdiffuse.sde.equation import LinearSDE, is_qobj
 from qdiffuse.sde.matrices.steps import CompactSplitting, PaperSplitting
 from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.operators.patches import patch_probes
@@ -24,7 +24,9 @@ AnySystem = HomogeneousSDE | PauliSDE
 def operator_system(sde: LinearSDE, x0: Any, ts: Tensor) -> PauliSDE | None:
     """The system of an SDE whose coefficients are operators. It takes in the wires that ``x0`` prepares."""
     first, last = ts[0].item(), ts[-1].item()
-    if not checked_sde(sde).holds_operators(first):
+    if not isinstance(sde, LinearSDE):
+        raise TypeError(f"sde must be a qdiffuse.LinearSDE, got {type(sde).__name__}")
+    if not sde.holds_operators(first):
         return None
     return PauliSDE(sde, wires_of(sde, first, last, prepared_wires(x0)), first, last)
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.files import fingerprint
 from qdiffuse.circuits.circuit import Registers, Step
-from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.dilations.paper.linalg import weak_generators
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.grid import rounded, step_grid
@@ -78,7 +77,7 @@ class Splitting(ABC, Generic[Equation, Drift]):
         self.system, self.order, self.options, self._factors = system, order, options, factors
         self._segment = None if segment is None else whole_number("segment", segment)
         self.times, self._counts = step_grid(ts, dt)
-        self.channels = channel_order(system.channels, order)
+        self.steps, self.channels = len(self.times) - 1, channel_order(system.channels, order)
 
         self._check_memory(16)
         if system.is_constant:
@@ -88,6 +87,7 @@ class Splitting(ABC, Generic[Equation, Drift]):
         self.k_max = float(norms.max())
         lengths = norms * [duration for _, duration, *_ in self._spans()]
         self.dilation = self._dilation(float(lengths.sum()))
+        self.chain, self.qubits = self.dilation.chain, self.dilation.qubits(2**system.qubits)
         self._check_memory(len(self.dilation.rest))
         self._refreshed, self._lengths = self._place_refreshes(lengths.tolist())
         self.hops = sum(map(self.pieces, lengths))
@@ -112,21 +112,9 @@ class Splitting(ABC, Generic[Equation, Drift]):
     def step(self, stage: PlannedStep[Drift], states: Tensor) -> Step:
         """Complete a stage with the ancilla states of its weak steps, ``(weak steps, rows, 1, levels)``."""
 
-    @abstractmethod
     def _check_memory(self, modes: int) -> None:
         """Refuse steps whose gates the machine cannot hold, on a chain with so many modes."""
-
-    @property
-    def chain(self) -> Chain | None:
-        return self.dilation.chain
-
-    @property
-    def steps(self) -> int:
-        return len(self.times) - 1
-
-    @property
-    def qubits(self) -> int:
-        return self.dilation.qubits(2**self.system.qubits)
+        return
 
     @property
     def circuit_hops(self) -> int:

@@ -42,16 +42,9 @@ class SmallSystem(Protocol):
     size: int
     values: int
     channels: int
-
-    @property
-    def is_constant(self) -> bool: ...
-
-    @property
-    def has_constant_noise(self) -> bool: ...
-
-    @property
-    def landmarks(self) -> Floats:
-        """See :func:`qdiffuse.sde.grid.landmarks`."""
+    is_constant: bool
+    has_constant_noise: bool
+    landmarks: Floats
 
     def over(self, times: Floats) -> tuple[Tensor, Tensor]:
         """A and B at each time, ``(times, size, size)`` and ``(times, channels, size, size)``."""
@@ -101,7 +94,7 @@ class StepProbe:
         self.affordable_steps = 60_000 / work / (1 if system.is_constant else 3)
 
     @cached_property
-    def _rates(self) -> tuple[Floats, Floats]:
+    def rates(self) -> tuple[Floats, Floats]:
         """At each landmark, the largest mixing rate and the largest ‖B_j‖²."""
         times, found = self.system.landmarks, []
         if not self.system.channels:
@@ -112,21 +105,13 @@ class StepProbe:
         mixing, strength = torch.cat(found, 1).numpy(force=True)
         return mixing, strength
 
-    @property
-    def noise_strength(self) -> float:
-        return float(self._rates[1].max())
-
-    @property
-    def fastest_rate(self) -> float:
-        return float(np.max(self._rates))
-
     def error(self, dt: float, cuts: int = _PARTS) -> float:
         """The estimate, from steps that cut each one into at least ``cuts``.
 
         It is infinite if the steps are so much too long that it cannot be afforded.
         """
         times, marks = step_grid(self.ts, dt)[0], self.system.landmarks
-        cells, rates = np.union1d(times, marks), np.maximum(*self._rates)
+        cells, rates = np.union1d(times, marks), np.maximum(*self.rates)
 
         def parts(grid: Floats, counts: Floats | int) -> Floats:
             """Each cell's share, rounded up, if each interval of the grid gets so many steps."""
@@ -237,7 +222,7 @@ def review_steps(probes: Sequence[StepProbe], dt: float) -> float:
     """Return the largest error that the probes find for ``dt``, and warn if it is large."""
     longest = float(np.diff(step_grid(probes[0].ts, dt)[0]).max())
     error = max(probe.error(dt) for probe in probes)
-    noise = longest * max(probe.noise_strength for probe in probes)
+    noise = longest * max(float(probe.rates[1].max()) for probe in probes)
     if error <= MOST_QUIET_ERROR and noise <= _MOST_QUIET_NOISE:
         return error
     if error == math.inf:
@@ -261,7 +246,7 @@ def _advice(probes: Sequence[StepProbe], dt: float, error: float, most: float) -
     affordable = max(min(probe.affordable_steps for probe in probes) / 2, 4 * duration / dt)
     while True:
         if error == math.inf:
-            wanted = min(dt / 4, 0.5 / max(_TINY, *(probe.fastest_rate for probe in probes)))
+            wanted = min(dt / 4, 0.5 / max(_TINY, *(float(np.max(probe.rates)) for probe in probes)))
         else:
             wanted = dt * min(0.7, 0.9 * (_AIM / min(max(error, _AIM), 1)) ** (1 / order))
         digit = 10.0 ** (math.floor(math.log10(min(wanted, most))) - 1)

@@ -67,9 +67,9 @@ class System(ABC, Generic[Terms]):
     def _terms(self, t: float) -> Terms:
         """What :meth:`at` returns."""
 
-    @abstractmethod
     def _most_kept(self, terms: Terms) -> int:
         """How many results like this one :meth:`at` may keep."""
+        return 20
 
     @abstractmethod
     def _find_landmarks(self) -> Floats:

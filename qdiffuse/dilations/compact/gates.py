@@ -47,10 +47,6 @@ class CompactRefresh(StepOperation):
         """The hop before it has applied this projection already."""
         return []
 
-    @property
-    def resource_params(self) -> dict[str, Any]:
-        return {}
-
     @staticmethod
     def recipe() -> Recipe:
         return postselection([0])

@@ -112,7 +112,7 @@ class Refresh(StepOperation):
         return self.hyperparameters["chain"]
 
     def projector_gates(self) -> list[BlockGate]:
-        return [BlockGate.single(_refresh_matrix(**self.hyperparameters), self.wires[: self.chain.qubits])]
+        return [BlockGate.single(refresh_matrix(**self.hyperparameters), self.wires[: self.chain.qubits])]
 
     @property
     def overhead(self) -> float:
@@ -154,7 +154,8 @@ def _window_rotation(chain: Chain) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _refresh_matrix(chain: Chain, kind: str, rescale: bool) -> Tensor:
+def refresh_matrix(chain: Chain, kind: str, rescale: bool = True) -> Tensor:
+    """What a successful :class:`Refresh` does to the chain."""
     r, kept = torch.as_tensor(chain.r), torch.as_tensor(chain.kept(kind))
     if kind == "window":
         matrix = _window_rotation(chain) * (torch.arange(len(r)) <= chain.window)

@@ -11,7 +11,6 @@ from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
-import pennylane as qp
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
@@ -187,20 +186,6 @@ class PaperStep(Step):
     def log_rescaling(self) -> Tensor | float:
         refreshes = -self.refreshes * math.log(self.hop.chain.overlap(self.refresh or "mode"))
         return sum((one.log_norm() for one in self.interactions), refreshes)
-
-
-def averaged_operations(hop: Hop, generators: Sequence[Tensor], wiring: Wiring) -> list[Operator]:
-    """One piece of a hop, then weak steps whose ancilla is discarded, for a density-matrix simulator.
-
-    Averaged over the noise, |m⟩⟨m| is the identity on the ancilla. So to discard the ancilla gives exactly
-    the second moment of the paths with the same steps, and no noise is drawn.
-    """
-    operations = [qp.QubitUnitary(gate.dense(), gate.wires) for gate in hop.layer(wiring).projector_gates()]
-    for one in generators:
-        unitary = interaction_unitary(one).to(torch.complex128)
-        operations.append(qp.QubitUnitary(unitary, wiring.ancilla + wiring.system))
-        operations += [qp.AmplitudeDamping(1.0, wire) for wire in wiring.ancilla]
-    return operations
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import one_of, whole_number
-from qdiffuse.circuits.operation import (
-    BlockGate,
-    StepOperation,
-    counted_wires,
-    is_real,
-    parameter,
-    qubits_for,
-)
+from qdiffuse.circuits.operation import StepOperation, counted_wires, is_real, parameter, qubits_for
 from qdiffuse.circuits.recipes import (
     Array,
     Places,
@@ -72,6 +65,7 @@ class XYHoppingLayer(DriftOperation):
     """
 
     resource_keys = DriftOperation.resource_keys | {"trotter_steps"}
+    projector_gates = block_gates
 
     def __init__(
         self,
@@ -86,9 +80,6 @@ class XYHoppingLayer(DriftOperation):
         trotter_steps = whole_number("trotter_steps", trotter_steps)
         super().__init__(K, H, chain, chain.sites, wires, diagonal)
         self.hyperparameters["trotter_steps"] = trotter_steps
-
-    def projector_gates(self) -> list[BlockGate]:
-        return block_gates(self)
 
     @staticmethod
     @lru_cache(maxsize=64)
@@ -142,6 +133,7 @@ class XYPrepare(StepOperation):
     num_params = 1
     ndim_params = (1,)
     resource_keys = frozenset({"chain", "system", "real"})
+    projector_gates = block_gates
 
     def __init__(self, state: Any, chain: Chain, wires: Any) -> None:
         state = parameter("state", state, 1)
@@ -156,9 +148,6 @@ class XYPrepare(StepOperation):
         chain = self.hyperparameters["chain"]
         return {"chain": chain, "system": len(self.wires) - chain.sites, "real": is_real(self.data[0])}
 
-    def projector_gates(self) -> list[BlockGate]:
-        return block_gates(self)
-
     @staticmethod
     @lru_cache(maxsize=64)
     def recipe(chain: Chain, system: int, real: bool) -> Recipe:
@@ -171,6 +160,7 @@ class XYRefresh(StepOperation):
 
     num_params = 0
     resource_keys = frozenset({"chain", "kind"})
+    projector_gates = block_gates
 
     def __init__(self, chain: Chain, wires: Any, kind: str = "mode") -> None:
         one_of("kind", kind, READOUTS)
@@ -180,9 +170,6 @@ class XYRefresh(StepOperation):
     @property
     def resource_params(self) -> dict[str, Any]:
         return dict(self.hyperparameters)
-
-    def projector_gates(self) -> list[BlockGate]:
-        return block_gates(self)
 
     @staticmethod
     @lru_cache(maxsize=64)

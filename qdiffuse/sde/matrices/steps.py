@@ -10,7 +10,6 @@ from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Registers
 from qdiffuse.circuits.local import LocalStep
 from qdiffuse.dilations.compact.scaled import ScaledPart
-from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.dilations.paper.linalg import ancilla_maps
 from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.sde.matrices.system import HomogeneousSDE
@@ -41,12 +40,6 @@ class MatrixSplitting(Splitting[HomogeneousSDE, Drift]):
 class PaperSplitting(MatrixSplitting[Hop]):
     """Hops on the chain, and weak steps on one or two ancillas."""
 
-    dilation: PaperDilation
-
-    @property
-    def chain(self) -> Chain:
-        return self.dilation.chain
-
     def _dilation(self, length: float) -> PaperDilation:
         return PaperDilation(self.options.choose(length, self._factors), self.order)
 
@@ -73,10 +66,6 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
     def path_bytes(self) -> int:
         return 32 * 4**self.system.qubits * (1 + len(self.channels) * self.circuit_hops)
 
-    @property
-    def _places(self) -> tuple[int, ...]:
-        return tuple(range(self.system.qubits))
-
     def _dilation(self, length: float) -> Registers:
         return Registers(1)
 
@@ -88,7 +77,7 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
         drift = K - 1j * H - middle * torch.eye(len(K), dtype=torch.float64, device=K.device)
         matrix = torch.linalg.matrix_exp((drift if K.is_complex() else drift.real) * (duration / count))
         size = torch.linalg.matrix_norm(matrix.detach(), 2)
-        part = ScaledPart(self._places, system.padded(matrix / size, 2)[None], 0 * size[None])
+        part = ScaledPart(tuple(range(system.qubits)), system.padded(matrix / size, 2)[None], 0 * size[None])
         hop = LocalStep([part], system.qubits, middle * duration / count + math.log(size))
         return [(hop, self.pieces(norm * duration / count))] * count
 
@@ -96,7 +85,6 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
         return list(self.system.padded(ancilla_maps(self._all_generators(times)), 2))
 
     def step(self, stage: PlannedStep[LocalStep], states: Tensor) -> LocalStep:
-        noise = (
-            ScaledPart.of_sums(self._places, *one) for one in zip(stage.noise, states[:, :, 0], strict=True)
-        )
+        places = tuple(range(self.system.qubits))
+        noise = (ScaledPart.of_sums(places, *one) for one in zip(stage.noise, states[:, :, 0], strict=True))
         return replace(stage.hop, parts=[*stage.hop.parts, *noise])

@@ -14,8 +14,6 @@ from qdiffuse.sde.equation import LinearSDE, require_shapes
 from qdiffuse.sde.grid import Floats, chunks, landmarks, sample_times
 from qdiffuse.sde.system import System
 
-_MOST_KEPT = 20
-
 
 class SplitTerms(NamedTuple):
     """A homogeneous SDE at one time, with H and K of :func:`split_drift`. B is ``(channels, size, size)``."""
@@ -62,9 +60,6 @@ class HomogeneousSDE(System[SplitTerms]):
 
     def _largest(self, vectors: Tensor) -> float:
         return torch.linalg.vector_norm(vectors.to(self.device) / self.scale, dim=-1).max().item()
-
-    def _most_kept(self, terms: SplitTerms) -> int:
-        return _MOST_KEPT
 
     def _terms(self, t: float) -> SplitTerms:
         A, B, D, C = coefficients = self.sde.at(t)

@@ -36,17 +36,9 @@ class Patch:
         return {word: c for word, c in terms.items() if not word or any(at in self.places for at, _ in word)}
 
     def over(self, times: Floats) -> tuple[Tensor, Tensor]:
-        found = torch.stack(
-            [
-                torch.stack(
-                    [
-                        sum_matrix(self._near(one), self.places)
-                        for one in (drift, *(B[j] for j in self._channels))
-                    ]
-                )
-                for drift, B in map(self.system.at, times)
-            ]
-        )
+        sums = [one for A, B in map(self.system.at, times) for one in (A, *(B[j] for j in self._channels))]
+        found = torch.stack([sum_matrix(self._near(one), self.places) for one in sums])
+        found = found.unflatten(0, (len(times), -1))
         noise = found[:, 1:]
         return found[:, 0] - (noise.mH @ noise).sum(1) / 2, noise
 

@@ -1,7 +1,6 @@
 """The steps of an SDE whose coefficients are operators, in each dilation."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,13 +16,7 @@ from qdiffuse.sde.operators.system import PauliSDE, places_of, sum_matrix
 from qdiffuse.sde.splitting import PlannedStep, Splitting
 
 _LONGEST_STRETCH = 8  # Beyond this, the smaller eigenvalue of exp(wP) drowns in the larger one's rounding.
-
-
-class PauliHop(NamedTuple):
-    """A product of words, and the log of the factor by which the multiple of the identity in K stretches."""
-
-    product: PauliProduct
-    shift: float
+PauliHop = tuple[PauliProduct, float]  # With the log of the stretch by the multiple of the identity in K.
 
 
 class PauliSplitting(Splitting[PauliSDE, PauliHop]):
@@ -34,32 +27,25 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
     """
 
     @property
-    def _is_compact(self) -> bool:
-        return self.options.dilation == "compact"
-
-    @property
     def path_bytes(self) -> int:
         widths = (len(places_of(j, one)) for j, one in enumerate(self.system.at(self.times[0]).B))
         return 64 * self.circuit_hops * sum(4**width for width in widths)
 
     def _dilation(self, length: float) -> Registers:
         """A K that is a multiple of the identity needs no chain. One that the caller gave is used anyway."""
-        if self._is_compact:
+        if self.options.dilation == "compact":
             return Registers(int(bool(self.channels or length)))
         ancillas = self.order if self.channels else 0
         if not length and self.options.chain is None:
             return Registers(ancillas)
         return PaperDilation(self.options.choose(length), max(ancillas, self.options.refresh == "window"))
 
-    def _check_memory(self, modes: int) -> None:
-        """No gate is large."""
-
     def _hops(self, centre: float, duration: float) -> list[tuple[PauliHop, int]]:
         product = self.system.product(centre, duration)
         shift, norm = (rate * duration for rate in self.system.spectrum(centre))
         pieces = self.pieces(norm)
         count = math.ceil(pieces / _LONGEST_STRETCH) if self.chain is None else pieces
-        return [(PauliHop(part, shift / count), math.ceil(pieces / count)) for part in product.cut(count)]
+        return [((part, shift / count), math.ceil(pieces / count)) for part in product.cut(count)]
 
     def _weak_steps(self, times: list[float]) -> list[tuple[tuple[int, ...], Tensor]]:
         """Each channel's places, and its generators or, in the compact dilation, its ancilla's maps."""
@@ -67,13 +53,11 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
         B = {t: self.system.at(t).B for t in read}
         places = [places_of(j, *(one[j] for one in B.values())) for j in range(self.system.channels)]
         found: dict[int, Tensor] = {}
+        finish = ancilla_maps if self.options.dilation == "compact" else torch.as_tensor
         for width in set(map(len, places)):  # Channels of one width are worked out together.
             alike = [j for j, own in enumerate(places) if len(own) == width]
             noise = {t: torch.stack([sum_matrix(one[j], places[j]) for j in alike]) for t, one in B.items()}
-            generators = self._generators(times, noise.__getitem__)
-            found |= dict(
-                zip(alike, ancilla_maps(generators) if self._is_compact else generators, strict=True)
-            )
+            found |= dict(zip(alike, finish(self._generators(times, noise.__getitem__)), strict=True))
         return [(own, found[j]) for j, own in enumerate(places)]
 
     def step(self, stage: PlannedStep[PauliHop], states: Tensor) -> LocalStep:
@@ -81,7 +65,7 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
         refresh = None if self.chain is None else stage.refresh
         parts: list[Part] = [PauliPart(product, self.chain, refresh)]
         for (places, matrices), state in zip(stage.noise, states, strict=True):
-            if self._is_compact:
+            if self.options.dilation == "compact":
                 parts.append(ScaledPart.of_sums(places, matrices, state[:, 0]))
             else:
                 parts.append(InteractionPart(places, Interaction(matrices, state)))

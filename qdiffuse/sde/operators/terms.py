@@ -64,7 +64,7 @@ class PauliTerms(NamedTuple):
 
     def matrices(self, wires: list[Any]) -> tuple[Any, list[Any]]:
         """A and B as dense complex matrices."""
-        A, *B = (_or_zero(one).to_mat(wires).astype(complex) for one in (self.A, *self.B))
+        A, *B = (sparse_matrix(one, wires).toarray() for one in (self.A, *self.B))
         return A, B
 
 
@@ -78,11 +78,8 @@ def _conversion(value: Any) -> str:
 
 def sparse_matrix(sentence: PauliSentence, wires: list[Any]) -> Any:
     """Left to itself, PennyLane sums the words in a buffer of a gigabyte, which takes seconds."""
-    return _or_zero(sentence).to_mat(wires, "csr", buffer_size=1).astype(complex)
-
-
-def _or_zero(sentence: PauliSentence) -> PauliSentence:
-    return sentence or PauliSentence({PauliWord({}): 0j})
+    sentence = sentence or PauliSentence({PauliWord({}): 0j})
+    return sentence.to_mat(wires, "csr", buffer_size=1).astype(complex)
 
 
 def checked_sentence(label: str, operator: Any) -> PauliSentence:
