@@ -4,9 +4,9 @@ The config holds the checksum of the weights. A save writes the new config under
 weights, then renames the config. Wherever it stops, one of the two configs matches the weights.
 """
 
-import hashlib
 import json
 from collections.abc import Mapping
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +72,7 @@ def write_checkpoint(
     weights = safetensors.torch.save(
         {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     )
-    head = {"format_version": format_version(config), "sha256": _digest(weights)}
+    head = {"format_version": format_version(config), "sha256": sha256(weights).hexdigest()}
     text = json.dumps({**head, **config}, indent=2)
     within_limit("the model", len(weights), MOST_FILE_BYTES, "bytes", "use a smaller one")
     within_limit("the model's config", len(text), MOST_CONFIG_BYTES, "bytes", "use fewer labels or names")
@@ -91,7 +91,7 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Return the config and the tensors, once they are known to be whole and to belong together."""
     weights = _read(folder / WEIGHTS, MOST_FILE_BYTES)
     config = _read_config(folder / (PENDING if _pending_matches(folder, weights) else CONFIG))
-    if config.get("sha256") != _digest(weights):
+    if config.get("sha256") != sha256(weights).hexdigest():
         raise ValueError(
             f"{folder / WEIGHTS} is cut short, corrupt or of another model: "
             f"its checksum is not the one in {CONFIG}"
@@ -128,13 +128,9 @@ def _read_config(path: Path) -> dict[str, Any]:
 
 def _pending_matches(folder: Path, weights: bytes) -> bool:
     try:
-        return _read_config(folder / PENDING).get("sha256") == _digest(weights)
+        return _read_config(folder / PENDING).get("sha256") == sha256(weights).hexdigest()
     except (FileNotFoundError, ValueError):
         return False
-
-
-def _digest(weights: bytes) -> str:
-    return hashlib.sha256(weights).hexdigest()
 
 
 def check_sizes(settings: Mapping[str, Any]) -> None:

@@ -13,10 +13,11 @@ from qdiffuse.base.files import StrPath
 from qdiffuse.dilations.choice import DILATIONS
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.models.checkpoint import write_checkpoint
-from qdiffuse.models.reverse import ReverseSDE, component_sde, mixture_covariance
+from qdiffuse.models.reverse import ReverseSDE, gaussian_units
 from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.score import NetworkScore, Score
 from qdiffuse.models.space import DataSpace, Label, label_indices
+from qdiffuse.sde.moments import second_moment
 
 _LABEL_DROPOUT = 0.1
 
@@ -129,6 +130,7 @@ class DiffusionModel(nn.Module):
         errors = (sigma[:, None] * score + noise).square().mean(1)
         return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
 
+    @torch.no_grad()
     def reverse_sde(self, component: int = 0) -> ReverseSDE:
         """The linear SDE that takes noise at s = 0 to one Gaussian of a mixture model at s = 1.
 
@@ -139,8 +141,12 @@ class DiffusionModel(nn.Module):
         >>> qd.solve(sde, sde.start(5), [0, 1], dt=0.05).ys.shape
         torch.Size([2, 5, 1])
         """
-        return component_sde(self.score, self.schedule, self.space, component)
+        _, means, covariances = self.score.gaussians()
+        k = whole_number("component", component, least=0, most=len(means) - 1)
+        shifts, scales = gaussian_units(self.space, means, covariances)
+        return ReverseSDE(self.schedule, means[k], covariances[k], shifts[k], scales[k])
 
+    @torch.no_grad()
     def covariance(self, label: Any = None, **options: Any) -> Tensor:
         """The covariance of a mixture's flattened samples, ``(size, size)``, computed without sampling.
 
@@ -155,7 +161,16 @@ class DiffusionModel(nn.Module):
         >>> round(qd.from_moments([1.0], [[3.0]], [[[0.25]]]).covariance(dt=0.1).item(), 3)
         0.25
         """
-        return mixture_covariance(self.score, self.schedule, self.space, label, options)
+        classes = None if label is None else label_indices(label, self.classes, 1)
+        weights, means, covariances = self.score.gaussians(classes)
+        shifts, scales = gaussian_units(self.space, means, covariances)
+        centres, zero = shifts - self.space.shift + scales * means, torch.zeros_like(self.space.scale)
+        offsets = centres - weights @ centres
+        total = offsets.T @ (weights[:, None] * offsets)
+        for k in weights.nonzero().flatten():
+            sde = ReverseSDE(self.schedule, zero, covariances[k], zero, scales[k])
+            total += weights[k] * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
+        return total
 
     def config(self) -> dict[str, Any]:
         """All that describes the model beside its tensors, as JSON values."""

@@ -1,7 +1,6 @@
 """The reverse SDEs of a mixture model, which turn noise into data. Each Gaussian has its own, linear one."""
 
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +9,8 @@ from qdiffuse.base.checks import listed, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.schedules import Schedule
-from qdiffuse.models.score import Score
-from qdiffuse.models.space import DataSpace, label_indices
+from qdiffuse.models.space import DataSpace
 from qdiffuse.sde.equation import LinearSDE
-from qdiffuse.sde.moments import second_moment
 
 
 @lru_cache(maxsize=64)
@@ -86,34 +83,7 @@ class ReverseSDE(LinearSDE):
         return _rates(self._schedule, s)[3] ** 0.5 * self._channels
 
 
-@torch.no_grad()
-def component_sde(score: Score, schedule: Schedule, space: DataSpace, component: int) -> ReverseSDE:
-    """See :meth:`DiffusionModel.reverse_sde`."""
-    _, means, covariances = score.gaussians()
-    k = whole_number("component", component, least=0, most=len(means) - 1)
-    shifts, scales = _units(space, means, covariances)
-    return ReverseSDE(schedule, means[k], covariances[k], shifts[k], scales[k])
-
-
-@torch.no_grad()
-def mixture_covariance(
-    score: Score, schedule: Schedule, space: DataSpace, label: Any, options: dict[str, Any]
-) -> Tensor:
-    """See :meth:`DiffusionModel.covariance`."""
-    classes = None if label is None else label_indices(label, space.classes, 1)
-    (weights, means, covariances), zero = score.gaussians(classes), torch.zeros_like(space.scale)
-    shifts, scales = _units(space, means, covariances)
-    centres = shifts - space.shift + scales * means
-    offsets = centres - weights @ centres
-    total = offsets.T @ (weights[:, None] * offsets)
-    for weight, covariance, scale in zip(weights, covariances, scales, strict=True):
-        if weight > 0:
-            sde = ReverseSDE(schedule, zero, covariance, zero, scale)
-            total += weight * second_moment(sde, sde.law(0)[1], [0, 1], mean=zero, **options).moments[-1]
-    return total
-
-
-def _units(space: DataSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+def gaussian_units(space: DataSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """A shift and a scale for each Gaussian, ``(components, size)``, that take it to the data's units."""
     if not space.coder.keeps_values:
         raise ValueError(

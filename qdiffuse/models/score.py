@@ -59,18 +59,7 @@ class Score(FixedPrecision, ABC):
 
 
 class NetworkScore(Score):
-    """A score that follows from a network's estimate of x₀."""
+    """A score that follows from a network's estimate of x₀, which a subclass gives as :meth:`denoise`."""
 
     def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
         return (alpha[:, None] * self.denoise(x, alpha, sigma, classes) - x) / sigma[:, None] ** 2
-
-    @abstractmethod
-    def denoise(
-        self,
-        x: Tensor,
-        alpha: Tensor,
-        sigma: Tensor,
-        classes: Tensor | None = None,
-        time: Tensor | None = None,
-    ) -> Tensor:
-        """The network's estimate of x₀."""

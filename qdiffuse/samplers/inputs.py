@@ -40,16 +40,13 @@ class SampleBatch:
 
     def latents(self) -> Tensor:
         """The standard normal values that the samples start from, ``(batch, size)``."""
-        drawn = (
-            self.draws.normal("latents", 0, (self.size,)) if self.own_latents is None else self.own_latents
-        )
-        return drawn.to(self.classes.device)
+        own = self.own_latents
+        return (self.draws.normal("latents", 0, (self.size,)) if own is None else own).to(self.classes.device)
 
     def noise(self, step: int) -> Tensor:
         """The standard normal values of one step, ``(batch, size)``."""
-        drawn = (
-            self.draws.normal("noise", step, (self.size,)) if self.own_noise is None else self.own_noise[step]
-        )
+        own = self.own_noise
+        drawn = self.draws.normal("noise", step, (self.size,)) if own is None else own[step]
         return drawn.to(self.classes.device)
 
 

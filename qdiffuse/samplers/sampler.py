@@ -95,8 +95,7 @@ class SteppedSampler(Sampler, Generic[State]):
     def review(self, loud: bool) -> tuple[int, float]:
         steps = list(self.planned.values())
         if not steps:
-            cause = "the only step ends without noise, so it is the network's output"
-            warn(f"no circuit runs: {cause}")
+            warn("no circuit runs: the only step ends without noise, so it is the network's output")
         return sum(step.refreshes for step in steps), self.dilation.review(steps, loud)
 
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:

@@ -61,8 +61,7 @@ class CoherentSampler(SteppedSampler[MixtureState]):
         dilation = dilation.for_steps(steps)
         self.score, self.dilation, self.steps = score, dilation, range(steps)
         self.correlated = correlated
-        self.basis = tuple(factor.double() for factor in score.basis())
-        spectrum = score.spectrum().double()
+        self.basis, spectrum = score.basis(), score.spectrum()
         alpha, sigma = (level.to(spectrum.device)[:, None, None] for level in schedule.levels(steps))
         variance = alpha**2 * spectrum + sigma**2
         decay, shrink = alpha[:-1] / alpha[1:], variance[1:] / variance[:-1]
