@@ -118,6 +118,8 @@ class Registers:
     """The extra wires of a circuit, and how a run starts. As it stands, it has ``ancillas`` and no chain.
 
     Attributes:
+        name: What a result calls it, and ``dilation=`` too.
+        unit: How many times its typical size the unit of each value is, if the caller can choose that.
         ancillas: The number of wires that carry the noise.
         chain: The paper's ``Chain``, if it uses one.
         rest: The state of the chain's wires at the start and after each refresh.
@@ -126,6 +128,8 @@ class Registers:
             can then be pooled. If not, each value is read from its own counts alone.
     """
 
+    name: ClassVar[str] = "chainless"
+    unit: float | None = None
     ancillas: int
     chain: Any
     rest: tuple[float, ...] = (1.0,)
@@ -154,14 +158,10 @@ class Dilation(Registers, ABC):
     """Registers, and a way to build a sampler's steps on them.
 
     Attributes:
-        name: What ``dilation=`` calls it.
         legend: What each operation does, for ``qdiffuse draw``.
-        unit: How many times its typical size the unit of each value is, if the caller can choose that.
     """
 
-    name: ClassVar[str]
     legend: ClassVar[str]
-    unit: float | None = None
 
     @abstractmethod
     def affine_step(self, log_gain: Tensor, kick: Tensor, before: Tensor, after: Tensor) -> AffineStep:

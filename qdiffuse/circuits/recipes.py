@@ -124,7 +124,8 @@ def array(op: qp.operation.Operator, index: int) -> Array:
 
 def queue_gates(op: Any) -> None:
     """Queue the gates of an operation that has a ``recipe``."""
-    if torch.is_grad_enabled() and any(torch.is_tensor(value) and value.requires_grad for value in op.data):
+    tracked = torch.is_grad_enabled() and any(torch.is_tensor(one) and one.requires_grad for one in op.data)
+    if tracked and not getattr(op, "gates_carry_gradients", False):
         warn(_NO_GRADIENT.format(op.name))
     recipe, labels = op.recipe(**op.resource_params), op.wires.labels
     for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
@@ -136,7 +137,7 @@ def queue_gates(op: Any) -> None:
         elif slot.is_multiplexed:
             MultiplexedRotation(angles, slot.gate, wires)
         else:
-            GATES[slot.gate](angles.T[0], wires)
+            GATES[slot.gate](angles[..., 0][()], wires)
 
 
 def block_gates(op: Any) -> list[BlockGate]:

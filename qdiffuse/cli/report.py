@@ -35,18 +35,22 @@ def from_log(log_value: float) -> str:
 def print_samples(result: "SampleResult", tuned: bool, *written: str | None) -> None:
     n, *shape = result.samples.shape
     error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"
+    chain = f", with a chain of {result.chain.sites} sites" if result.chain else ""
+    unit = f", in the {result.dilation} dilation with unit {result.unit:.3g}" if result.unit else ""
     rows = {
         "samples": f"{n:,} of shape {tuple(shape)}",
         "device": f"{result.device}, {result.form} form",
         "circuits": CIRCUITS[result.linearisation],
-        "qubits": f"{result.qubits}, with a chain of {result.chain.sites} sites"
-        if result.chain
-        else f"{result.qubits}, in the {result.dilation} dilation with unit {result.unit:.3g}",
+        "qubits": f"{result.qubits}{chain}{unit}",
         "steps": f"{result.steps}, with {result.refreshes} refreshes",
         **({"chain error": error} if result.chain else {}),
         "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
         "success probability": f"{from_log(float(result.log_success.median()))} (median)",
     }
+    if result.cells is not None:
+        source = "the device's exact probabilities" if result.spent_shots is None else "one accepted shot"
+        rows["circuits"] = f"one a label; each sample comes from {source}"
+        rows["steps"] = f"{result.steps} levels of splits, with {result.refreshes} walk steps"
     if result.spent_shots is not None and result.accepted_shots is not None:
         rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"
     if result.spent_shots is not None and result.standard_errors is not None:

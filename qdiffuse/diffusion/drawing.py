@@ -13,11 +13,12 @@ from qdiffuse.samplers.options import SampleOptions
 
 @torch.no_grad()
 def draw_step(model: DiffusionModel, **choices: Any) -> str:
-    """Draw the operations that :func:`sample` runs for the first step, with these of its arguments."""
+    """Draw the operations that :func:`sample` runs for one step, with these of its arguments."""
     options = SampleOptions.of(model, **choices)
     sampler = sampler_for(model, options)
     if not (runs := sampler.trace(first_sample(model))):
         raise ValueError("a network's only step is its own output, and has no circuit: use 2 steps or more")
-    names, operations, legend = runs[0].first_step()
+    names, operations, legend = runs[0].drawing()
     picture = qp.drawer.tape_text(qp.tape.QuantumScript(operations), wire_order=names, max_length=120)
-    return f"Step 1 of {sampler.steps.stop}, on {len(names)} qubits\n\n{picture}\n\n{legend}"
+    step = sampler.steps[runs[0].drawn_step] + 1
+    return f"Step {step} of {sampler.steps.stop}, on {len(names)} qubits\n\n{picture}\n\n{legend}"

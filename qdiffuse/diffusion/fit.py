@@ -32,6 +32,7 @@ def fit(
     rank: int | None = None,
     width: int | None = None,
     depth: int | None = None,
+    bits: int | Sequence[int] | None = None,
     iterations: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
@@ -80,7 +81,7 @@ def fit(
         The model at its best validation loss. ``model.history`` holds the losses.
     """
     one_of("score", score, KINDS)
-    sizes = given(components=components, rank=rank, latent=latent, width=width, depth=depth)
+    sizes = given(components=components, rank=rank, latent=latent, width=width, depth=depth, bits=bits)
     allowed = (*KINDS[score].options, *["width"] * (latent is not None))  # The autoencoder has a width.
     for name in (name for name in sizes if name not in allowed):
         raise ValueError(f"{name} does not apply to score={score!r}")

@@ -138,6 +138,10 @@ def least_weights(score: Mapping[str, Any]) -> int:
             return width * (2 * size + classes + 4 * width * depth)
         case "unet":
             return 6 * width * (classes + 120 * width * depth)
+        case "grid":
+            return whole_number("terms", score["terms"]) + (classes if score.get("own_cells") else 1) * sum(
+                2 ** whole_number("bits", bits, 0, 64) for bits in score["bits"]
+            )
         case "diffusers":
             network = import_extra("diffusers", "diffusers").UNet2DModel
             with torch.device("meta"):

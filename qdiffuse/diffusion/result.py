@@ -25,6 +25,7 @@ class SampleResult:
             occur in their columns, and a text is its index in ``model.space.categories``.
         codes: For a latent model, ``(n, latent)``: the circuit's output, turned back and with its component's
             mean added, which the decoder made the samples from. None for other models.
+        cells: For a grid model, ``(n, values)``: the cell that was measured on each axis, counted from 0.
         labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
         label_names: The labels as a list, text or numbers, or None.
         log_success: ``(n,)``, the natural log of the probability that every postselection succeeds.
@@ -40,7 +41,7 @@ class SampleResult:
         qubits: The width of one sample's circuit.
         steps: The number of steps taken.
         refreshes: The number of refreshes: one for each step on the device, and more where a hop was cut.
-        dilation: ``"paper"`` or ``"compact"``.
+        dilation: ``"paper"`` or ``"compact"``, or ``"grid"`` for a grid model.
         unit: The compact dilation's U, or None.
         chain: The paper's chain, or None.
         error_estimate: The sum of each hop's worst relative error on that chain. It ignores a tuning.
@@ -53,6 +54,7 @@ class SampleResult:
 
     samples: Tensor
     codes: Tensor | None = None
+    cells: Tensor | None = None
     labels: Tensor | None
     label_names: list[Label] | None
     log_success: Tensor

@@ -69,7 +69,8 @@ def sample(
         seed: Fixes all noise.
         labels: One label, or one for each sample. None draws them as often as they occur in the data.
         device: A PennyLane device, or the name of one.
-        shots: The shots for each circuit. None reads exact amplitudes or probabilities.
+        shots: The shots for each circuit. None reads exact amplitudes or probabilities. For a grid model, 1
+            makes each sample one accepted shot, and which shot that is also depends on ``n`` and the batches.
         latents: ``(n, *shape)``, in place of the standard normal start. For a latent model, this
             and ``noise`` have the code's shape, ``(latent,)``, in place of the data's.
         noise: ``(steps, n, *shape)``, in place of each step's standard normal draws.
@@ -137,7 +138,8 @@ def sample(
     backend = sampler.fitted(backend, partial(inputs.batch, model, Draws(TYPICAL_SEED, 0, 1)))
     report = choices_of(sampler, model)
     report.update(device=backend.device.name, form=backend.form, qubits=sampler.qubits + backend.extra_qubits)
-    usual_size = model.space.coder.batch_size(sampler.batch_size(backend)) if shots is None else 1
+    shared = sampler.shares_circuits
+    usual_size = model.space.coder.batch_size(sampler.batch_size(backend)) if shots is None or shared else 1
 
     def identity() -> list[object]:
         choices = (options.identity(), backend.identity(), amplify, keep_path, clip)
@@ -146,7 +148,9 @@ def sample(
     # Run the batches, and collect their rows.
     job, task = partial(_columns, sampler, backend, decoding, gradients), partial(inputs.batch, model)
     row_bytes = decoding.row_bytes(sampler.steps.stop, backend.states_errors)
-    columns = batching.run(job, task, draws, usual_size, row_bytes, identity, backend.job_size())
+    columns = batching.run(
+        job, task, draws, usual_size, row_bytes, identity, None if shared else backend.job_size()
+    )
     return decoding.result(columns, **report, seconds=time.perf_counter() - started)
 
 

@@ -129,7 +129,7 @@ class Backend:
         left = [run.select(row).parts(self.form in _STEPWISE) for row in range(len(meters))]
         readings: dict[int, Reading] = {}
         while parts := {row: one.pop(0).following(readings.get(row)) for row, one in enumerate(left) if one}:
-            found = count_all((meters[row], part) for row, part in parts.items())
+            found = count_all((meters[row].taking(part), part) for row, part in parts.items())
             for (row, part), counts in zip(parts.items(), found, strict=True):
                 read = part.read_counts(counts)
                 readings[row] = read.after(readings[row]) if row in readings else read

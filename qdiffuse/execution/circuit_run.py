@@ -72,7 +72,7 @@ class CircuitRun(Run):
         log_growth, log_success = path_growth(self._built, advance)
         return log_growth[:, 0], float(log_success.sum())
 
-    def first_step(self) -> tuple[list[str], list[Operator], str]:
+    def drawing(self) -> tuple[list[str], list[Operator], str]:
         circuit, wiring = self._built, self._built.wiring()
         names = [f"ancilla {k}" for k in range(len(wiring.ancilla))]
         names += [f"chain {k}" for k in range(len(wiring.chain))]

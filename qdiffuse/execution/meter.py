@@ -1,7 +1,7 @@
 """Running a circuit with real measurements, and counting the shots that pass them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,6 +36,9 @@ class Meter:
     shots: int | None
     method: str | None
     seeds: np.random.Generator
+
+    def taking(self, run: Run) -> "Meter":
+        return replace(self, shots=self.shots and run.shots(self.shots))
 
     def execute(self, tapes: Sequence[QuantumScript], seed: int) -> Sequence[Any]:
         """The result of each tape. That of a tape whose shots are all discarded has no axis."""

@@ -25,11 +25,13 @@ class Run(ABC):
     Attributes:
         name: What an error message calls it.
         keeps_shots: Whether it reads each accepted shot by itself, and not only how often each outcome came.
+        drawn_step: The index of the step that ``qdiffuse draw`` shows.
         affine: The ``AffineRun`` that it was made from, if any. Amplification needs one.
     """
 
     name: ClassVar[str] = "this run"
     keeps_shots: ClassVar[bool] = False
+    drawn_step: ClassVar[int] = 0
     affine: Any = None
 
     # What the circuit is.
@@ -110,6 +112,10 @@ class Run(ABC):
         """This part, started from what the one before it was read as."""
         return self
 
+    def shots(self, usual: int) -> int:
+        """The shots to take of each of its circuits, if the backend's are ``usual``."""
+        return usual
+
     def check_shots(self, shots: int | None) -> None:
         """Refuse shots, or their absence, for a reason that :meth:`budget` does not know."""
         return
@@ -130,8 +136,8 @@ class Run(ABC):
         """The log of each segment's growth factor, and the log success. It calls ``advance`` for each."""
 
     @abstractmethod
-    def first_step(self) -> tuple[list[str], list[Operator], str]:
-        """A name for each wire, the operations of the first step on those, and what each operation does."""
+    def drawing(self) -> tuple[list[str], list[Operator], str]:
+        """A name for each wire, the operations of one step on those, and what each operation does."""
 
 
 @dataclass(frozen=True)

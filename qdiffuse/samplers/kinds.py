@@ -9,6 +9,9 @@ from qdiffuse.models.training.fitting import Fitting
 from qdiffuse.samplers.field.sampler import FieldSampler
 from qdiffuse.samplers.field.score import FieldScore
 from qdiffuse.samplers.field.training import fit_field
+from qdiffuse.samplers.grid.sampler import GridSampler
+from qdiffuse.samplers.grid.score import GridScore
+from qdiffuse.samplers.grid.training import fit_grid
 from qdiffuse.samplers.mixture.sampler import mixture_sampler
 from qdiffuse.samplers.mixture.score import MixtureScore
 from qdiffuse.samplers.mixture.training import fit_mixture
@@ -40,6 +43,9 @@ KINDS = {
     "mlp": Kind(MLPScore, fit_mlp, NetworkSampler.of, ("width", "depth")),
     "unet": Kind(UNetScore, fit_unet, NetworkSampler.of, ("width", "depth")),
     "field": Kind(FieldScore, fit_field, FieldSampler.of, tunable=False),
+    "grid": Kind(
+        GridScore, fit_grid, GridSampler.of, ("bits", "gates", "walks", "spacing", "latent"), tunable=False
+    ),
 }
 
 

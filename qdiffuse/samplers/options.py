@@ -29,6 +29,7 @@ class SampleOptions:
     guidance: float = 1.0
     strength: float = 1.0
     masked: bool = False
+    given: tuple[str, ...] = ()  # Those of the circuit's options that the caller set.
 
     @classmethod
     def of(
@@ -42,7 +43,8 @@ class SampleOptions:
         **others: Any,
     ) -> "SampleOptions":
         """The caller's steps and dilation, or else the model's. A tuned model runs only as it was tuned."""
-        tuning = model.tuning
+        circuit = {"steps": steps, "chain": chain, "tolerance": tolerance, "dilation": dilation, "unit": unit}
+        tuning, others["given"] = model.tuning, tuple(name for name in circuit if circuit[name] is not None)
         steps = whole_number("steps", (tuning or model).steps if steps is None else steps, most=MOST_STEPS)
         name = (model.dilation if tuning is None else "paper") if dilation is None else dilation
         chosen = choose_dilation(name, chain, tolerance, unit)
@@ -95,4 +97,6 @@ class SampleOptions:
     def identity(self) -> str:
         """These options, for the fingerprint by which a stream's folder is known again."""
         fields = {"steps": self.steps, "chain": self.dilation.identity()} | vars(self)
-        return spelt("Method", **{name: value for name, value in fields.items() if name != "dilation"})
+        return spelt(
+            "Method", **{name: value for name, value in fields.items() if name not in ("dilation", "given")}
+        )

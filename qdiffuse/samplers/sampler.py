@@ -2,19 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
-from qdiffuse.circuits.circuit import AffineStep, Dilation
+from qdiffuse.circuits.circuit import AffineStep, Dilation, Registers
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.flagged import AffineRun
 from qdiffuse.execution.run import Needs, Run
+from qdiffuse.models.model import DiffusionModel
 from qdiffuse.readout.budget import ShotBudget
 from qdiffuse.readout.reading import Reading
-from qdiffuse.samplers.inputs import SampleBatch
+from qdiffuse.samplers.inputs import SampleBatch, SampleInputs
 
 State = TypeVar("State")
 
@@ -26,13 +28,15 @@ class Sampler(ABC):
         name: What ``linearisation=`` calls it. A ``"coherent"`` sample is one circuit, and can be exported.
         steps: The numbers of the steps to take.
         refreshes: The most refreshes in any one circuit.
+        shares_circuits: Whether many samples come from one circuit, a shot each.
     """
 
     name: str
-    dilation: Dilation
+    dilation: Registers
     qubits: int
     steps: range
     refreshes: int
+    shares_circuits: ClassVar[bool] = False
 
     @abstractmethod
     def trace(self, batch: SampleBatch) -> Sequence[Run]:
@@ -49,6 +53,16 @@ class Sampler(ABC):
     def finished(self, batch: SampleBatch, reading: Reading) -> Reading:
         """The samples, from the reading of a coherent sampler's one circuit."""
         return reading
+
+    def distinct(
+        self, model: DiffusionModel, inputs: SampleInputs, draws: Draws
+    ) -> tuple[SampleInputs, list[int]]:
+        """Inputs with a row for each circuit that these samples take, and how many samples each is for."""
+        return inputs, [1] * draws.stop
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments of :meth:`SampleOptions.of` that give this sampler again, whatever the defaults."""
+        return {"steps": self.steps.stop, "dilation": self.dilation.name, "unit": self.dilation.unit}
 
     def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
         """The backend in the form that suits this sampler's circuits. ``typical`` gives a batch of one."""
@@ -78,6 +92,7 @@ class SteppedSampler(Sampler, Generic[State]):
         planned: By their numbers, the steps that run on the device, as far as they are known beforehand.
     """
 
+    dilation: Dilation
     planned: Mapping[int, AffineStep]
 
     @abstractmethod

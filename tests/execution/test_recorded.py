@@ -36,7 +36,7 @@ add_rule(Coins)
 class CoinRun(Run):
     keeps_shots: bool = False
     qubits = 2
-    amplitudes = read_amplitudes = read_counts = budget = log_growth = first_step = None
+    amplitudes = read_amplitudes = read_counts = budget = log_growth = drawing = None
 
     def operations(self, wires):
         return [Coins(wires=wires)]

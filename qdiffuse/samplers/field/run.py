@@ -153,7 +153,7 @@ class FieldRun(Run):
         log_successes = torch.from_numpy(self.plan.mean_successes()).log()
         return log_successes, float(log_successes.sum())
 
-    def first_step(self) -> tuple[list[str], list[Operator], str]:
+    def drawing(self) -> tuple[list[str], list[Operator], str]:
         names = [*(f"pixel {k}" for k in self.at.pixels), "flag", "chain", "ancilla"]
         names += [f"band {k}" for k in range(len(self.at.band))]
         names += [f"padding {k}" for k in range(self.qubits - len(names))]

@@ -1,0 +1,121 @@
+"""A grid model's density as a unitary in a user's own circuit."""
+
+from collections import Counter
+from typing import Any
+
+import pennylane as qp
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from qdiffuse.execution.gate_by_gate import real_gates
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.models.space import label_indices
+from qdiffuse.samplers.grid.operations import WalkHop, WalkRefresh
+from qdiffuse.samplers.grid.run import GridRun
+from qdiffuse.samplers.grid.score import GridScore
+
+Gates = tuple[tuple[str, tuple[Any, ...], tuple[int, ...]], ...]
+"""For each gate its name, its angle or the values of its controls, and the places of its wires."""
+
+
+class GridState(qp.operation.Operation):
+    """Take wires from |0⟩ to √p, the root of a grid model's probability of each cell.
+
+    It is a unitary, so ``qp.adjoint`` and ``qp.ctrl`` take it, as amplitude estimation needs.
+    A model of splits alone needs no work wires. Each walk step takes two, in place of its measurements: where
+    all work wires are 0, the amplitudes are √p times the root of the success probability.
+
+    Args:
+        model: A grid model.
+        wires: One for each bit: the values in order, each with its highest bit first.
+        work_wires: In |0⟩. With as many more as a walking value has bits, the gates are RY and CNOT alone,
+            and as many as :func:`resources` counts. Without those, a hop is made of ``qp.MultiControlledX``.
+        label: Whose density, if the model has labels.
+
+    >>> import qdiffuse as qd
+    >>> model = qd.fit([[0], [1], [1], [1]], score="grid", validation=0)
+    >>> qp.matrix(GridState(model, wires=[0]))[:, 0].real.round(2)
+    array([0.5 , 0.87])
+    """
+
+    num_params = 0
+    resource_keys = frozenset({"gates"})
+
+    def __init__(self, model: DiffusionModel, wires: Any, work_wires: Any = None, label: Any = None) -> None:
+        if not isinstance(score := check_model(model).score, GridScore):
+            raise ValueError(
+                f"model must be a grid model, from fit(score='grid'); got one with a {score.kind!r} score"
+            )
+        if label is None and len(score.class_weights) > 1:
+            raise ValueError("label must be given, since this model has a circuit for each of its labels")
+        grid, wires, work = score.grid, Wires(wires), Wires([] if work_wires is None else work_wires)
+        if len(wires) != grid.size:
+            raise ValueError(f"GridState needs {grid.size} wires, for the bits {grid.bits}; got {len(wires)}")
+        if len(work) < (least := 2 * len(grid.walk_steps)):
+            raise ValueError(
+                f"GridState needs {least} work wires, two for each of this model's walk steps, or "
+                f"{least + grid.qubits - grid.held} for the fewest gates; got {len(work)}"
+            )
+        if shared := Wires.shared_wires([wires, work]):
+            raise ValueError(f"wires and work_wires must differ, but both have {shared.tolist()}")
+        run = GridRun(score, (0 if label is None else int(label_indices(label, model.classes, 1)),))
+        self._hold(_unitary_gates(run, len(wires + work)), wires + work)
+
+    def _hold(self, gates: Gates, wires: Wires) -> None:
+        self.hyperparameters["gates"] = gates
+        super().__init__(wires=wires)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "GridState":
+        op, (wires, hyperparameters) = object.__new__(cls), metadata
+        op._hold(dict(hyperparameters)["gates"], wires)
+        return op
+
+    @property
+    def resource_params(self) -> dict[str, Any]:
+        return dict(self.hyperparameters)
+
+    @staticmethod
+    def compute_decomposition(wires: Wires, gates: Gates) -> list[Operator]:
+        return [
+            qp.MultiControlledX([wires[place] for place in places], values)
+            if name == "MultiControlledX"
+            else getattr(qp, name)(*values, wires=[wires[place] for place in places])
+            for name, values, places in gates
+        ]
+
+    def label(self, decimals: int | None = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+
+@qp.QueuingManager.stop_recording()
+def _unitary_gates(run: GridRun, width: int) -> Gates:
+    """The run's gates without measurements. Each walk step has its own ancilla, before the work wires."""
+    grid, gates, walked = run.score.grid, [], 0
+    further = 2 * max(len(grid.walk_steps) - 1, 0)
+    for op in run.operations(range(run.qubits)):
+        cramped = isinstance(op, WalkHop) and width < run.qubits + further
+        for gate in op.projector_gates() if cramped else real_gates([op]):
+            places = (
+                place + (0 if place < grid.size else 2 * walked if place < grid.held else further)
+                for place in gate.wires
+            )
+            values = gate.control_values if gate.name == "MultiControlledX" else map(float, gate.data)
+            if not isinstance(gate, qp.ops.MidMeasure):
+                gates.append((gate.name, tuple(values), tuple(places)))
+        walked += isinstance(op, WalkRefresh)
+    return tuple(gates)
+
+
+def _resources(gates: Gates) -> dict[Any, int]:
+    with qp.QueuingManager.stop_recording():
+        built = GridState.compute_decomposition(Wires(range(1 + max(max(gate[2]) for gate in gates))), gates)
+    return dict(Counter(qp.resource_rep(type(gate), **gate.resource_params) for gate in built))
+
+
+@qp.register_resources(_resources)
+def _rule(wires: Wires, gates: Gates) -> None:
+    GridState.compute_decomposition(wires, gates)
+
+
+qp.add_decomps(GridState, _rule)

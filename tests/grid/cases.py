@@ -1,0 +1,38 @@
+"""Grid models with random angles, which need no training."""
+
+import numpy as np
+import torch
+
+import qdiffuse as qd
+from qdiffuse.models.space import DataSpace
+from qdiffuse.samplers.grid.cells import Cells
+from qdiffuse.samplers.grid.layout import Grid
+from qdiffuse.samplers.grid.operations import MOVE_ANGLE
+from qdiffuse.samplers.grid.score import GridScore
+
+
+def random_model(bits, walks=0, classes=None, seed=0):
+    """Cell k of each axis runs from k to k + 1."""
+    rng, grid = np.random.default_rng(seed), Grid(tuple(bits), tuple(min(walks, one) for one in bits))
+
+    def series(turn):
+        chosen = rng.integers(0, 2, (3, len(grid.controls(turn))))
+        masks = [
+            sum(int(bit) << place for bit, place in zip(row, grid.controls(turn), strict=True))
+            for row in chosen
+        ]
+        sets = tuple(dict.fromkeys([0, *masks]))
+        angles = torch.from_numpy(0.4 * rng.normal(size=len(sets)))
+        angles[0] += MOVE_ANGLE if turn.kind == "move" else np.pi / 2
+        return sets, angles
+
+    cells = Cells(grid.shape)
+    for lows, highs, values in cells.axes():
+        lows[:] = torch.arange(len(lows))
+        highs[:], values[:] = lows + 1, lows + 0.5
+    score = GridScore.of(grid, cells, [list(map(series, grid.turns)) for _ in classes or [0]])
+    return qd.DiffusionModel(score, qd.VESchedule(), DataSpace([len(bits)], classes), grid.levels)
+
+
+def histogram(cells, shape):
+    return np.bincount(np.ravel_multi_index(cells.T.numpy(), shape), minlength=np.prod(shape)).reshape(shape)
