@@ -66,6 +66,10 @@ class ColumnRule:
     def unwarp(self, values: Tensor) -> Tensor:
         return _interpolate(values, self.warped, self.knots)
 
+    def slope(self, values: Tensor) -> Tensor:
+        """That of the warp, for a column that has one."""
+        return _pieces(values, self.knots, self.warped)[2]
+
     def settle(self, values: Tensor) -> Tensor:
         """Take each value to one that can occur. A gradient passes the rounding as if it were not there."""
         for spike, low, high in zip(self.spikes, self.catchments[::2], self.catchments[1::2], strict=True):
@@ -115,7 +119,12 @@ def _interpolate(values: Tensor, start: tuple[float, ...], end: tuple[float, ...
     """The broken line through the points (start, end), with its outer pieces carried on."""
     if not start:
         return values
+    x, y, slopes = _pieces(values, start, end)
+    return y + slopes * (values - x)
+
+
+def _pieces(values: Tensor, start: tuple[float, ...], end: tuple[float, ...]) -> tuple[Tensor, ...]:
+    """For each value, the first point and the slope of its piece of that line."""
     x, y = values.new_tensor(start), values.new_tensor(end)
     piece = torch.bucketize(values.detach().contiguous(), x[1:-1], right=True)
-    slopes = torch.where(x.diff() > 0, y.diff() / x.diff(), 0)
-    return y[piece] + slopes[piece] * (values - x[piece])
+    return x[piece], y[piece], torch.where(x.diff() > 0, y.diff() / x.diff(), 0)[piece]

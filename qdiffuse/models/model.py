@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qdiffuse.base.checks import one_of, whole_number
+from qdiffuse.base.checks import finite_array, one_of, whole_number
 from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
 from qdiffuse.dilations.choice import DILATIONS
@@ -129,6 +129,37 @@ class DiffusionModel(nn.Module):
         score = self.score(noisy, alpha, sigma, None if classes is None else classes.to(x.device))
         errors = (sigma[:, None] * score + noise).square().mean(1)
         return (errors * (1 + (sigma / alpha) ** 2) if network else errors).mean()
+
+    def log_prob(self, data: Any, labels: Any = None) -> Tensor:
+        """The log density of each item, ``(n,)``, in the data's units. Gradients pass through.
+
+        It is exact, and classical. For a mixture it is the density of the values before a column's rule
+        rounds them or keeps them to a range. Values that the model holds constant add no dimension, and an
+        item that differs in one of them gets −inf.
+
+        Args:
+            data: ``(n, *shape)``.
+            labels: One label, one for each item, or None for all classes together.
+
+        >>> import qdiffuse as qd
+        >>> round(qd.from_moments([1.0], [[3.0]], [[[4.0]]]).log_prob([[3.0]]).item(), 4)
+        -1.6121
+        """
+        space = self.space
+        if not space.coder.keeps_values:
+            raise ValueError(
+                "a latent model has no log_prob, since its decoder gives the samples no density: use a model "
+                "that was fitted without latent"
+            )
+        space.items("data", data := finite_array("data", data))
+        flat, constant = data.reshape(len(data), -1).to(space.shift), space.scale == 0
+        classes = None if labels is None else label_indices(labels, self.classes, len(flat)).to(flat.device)
+        log_density = self.score.log_density(space.encode(flat).masked_fill(constant, torch.nan), classes)
+        log_slopes = -space.scale[~constant].log().sum()
+        for place, rule in space.rules.items():
+            if rule.knots and not constant[place]:
+                log_slopes = log_slopes + rule.slope(flat[:, place]).log()
+        return (log_density + log_slopes).masked_fill(space.off_constants(flat).any(1), -torch.inf)
 
     @torch.no_grad()
     def reverse_sde(self, component: int = 0) -> ReverseSDE:

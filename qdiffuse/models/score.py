@@ -46,6 +46,12 @@ class Score(FixedPrecision, ABC):
         """The weights, means and covariances of a score that is a sum of Gaussians, for one class or all."""
         raise ValueError(f"model must have a mixture score, whose reverse SDEs are linear; got {self.kind!r}")
 
+    def log_density(self, x: Tensor, classes: Tensor | None = None) -> Tensor:
+        """The log density of x₀, ``(n,)``. A value whose scale is 0 comes as NaN, and is left out."""
+        raise ValueError(
+            f"a {self.kind!r} score has no log_prob: only a mixture or a grid model gives its density"
+        )
+
     def denoise(
         self,
         x: Tensor,

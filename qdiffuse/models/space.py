@@ -287,6 +287,11 @@ class DataSpace(FixedPrecision):
         """Take each value of ``(..., *shape)`` to one that can occur in its column."""
         return self._by_rule(ColumnRule.settle, items.reshape(-1, self.size)).reshape(items.shape)
 
+    def off_constants(self, flat: Tensor) -> Tensor:
+        """Where ``(..., size)`` differs from a constant column's value, beyond single precision."""
+        constants = self.restore(torch.zeros_like(self.shift).expand(self.size)).flatten()
+        return (self.scale == 0) & ~flat.isclose(constants, rtol=1e-6, atol=0)
+
     def config(self) -> dict[str, Any]:
         rules = {str(place): rule.config() for place, rule in self.rules.items()}
         extras = {"columns": self.columns, "label_column": self.label_column, "rules": rules or None}

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.models.score import Score
+from qdiffuse.samplers.mixture.known import Gaussians
 
 
 class MixtureScore(Score):
@@ -92,6 +93,14 @@ class MixtureScore(Score):
 
     def gaussians(self, classes: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         return self.log_weights(classes).exp().flatten(), self.means.double(), self.covariances()
+
+    def factored(self) -> Gaussians:
+        """The components, in the form that gives their densities and posteriors."""
+        variances, floors = self.log_variances.double().exp(), self.log_floor.double().exp()
+        return Gaussians(self.means.double(), self.axes(), variances, floors)
+
+    def log_density(self, x: Tensor, classes: Tensor | None = None) -> Tensor:
+        return (self.log_weights(classes) + self.factored().fit(x)[0]).logsumexp(-1)
 
     def forward(self, x: Tensor, alpha: Tensor, sigma: Tensor, classes: Tensor | None = None) -> Tensor:
         axes, means = self.axes(), self.means.double()
