@@ -6,6 +6,7 @@ from .base.warnings import QdiffuseWarning as QdiffuseWarning
 from .circuits.recipes import gate_form as gate_form
 from .costs.resources import Resources as Resources
 from .costs.resources import resources as resources
+from .diffusion.condition import condition as condition
 from .diffusion.evaluation import Evaluation as Evaluation
 from .diffusion.evaluation import evaluate as evaluate
 from .diffusion.fit import fit as fit

@@ -34,8 +34,8 @@ _OUTPUT_OPTIONS = (
 )
 
 
-def in_turn(labels: tuple[str, ...], n: int) -> list[str] | None:
-    """The labels of n samples, for ``--label``."""
+def in_turn(labels: tuple[str | int, ...], n: int) -> list[str | int] | None:
+    """The labels of n samples, for ``--label``, or their components."""
     from qdiffuse.base.checks import require_memory
 
     require_memory(f"-n {n:,}", 64 * n * bool(labels), "ask for fewer")

@@ -9,12 +9,40 @@ from qdiffuse.cli import options
 from qdiffuse.cli.report import CIRCUITS, keeping, print_samples
 
 
+def _fixed(given: tuple[str, ...], names: tuple[str, ...]) -> dict[str, str]:
+    """The values by their columns' names. A column is a name in any case, or a number from 1."""
+    known = {f"{mark}{place}": name for place, name in enumerate(names, 1) for mark in ("", "#")}
+    known |= {name.casefold(): name for name in names} | {name: name for name in names}
+    fixed = {}
+    for text in given:
+        # A name or a text may hold "=" too.
+        pairs = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == "="]
+        if not pairs:
+            raise ValueError(f"--fix takes COLUMN=VALUE, as in age=36; got {text!r}")
+        column, value = next((pair for pair in pairs if pair[0] in known), pairs[0])
+        name = known.get(column, known.get(column.casefold(), column))
+        if name in fixed:
+            raise ValueError(f"--fix names the column {name!r} twice")
+        fixed[name] = value
+    return fixed
+
+
 @click.command()
 @options.model_argument
 @click.option("-n", type=int, default=64, help="The number of samples.")
 @options.steps_option
 @options.seed_option
 @options.labels_option
+@click.option(
+    "--fix", metavar="COLUMN=VALUE", multiple=True, help="Fix a column, and draw the others given it."
+)
+@click.option(
+    "--component",
+    "components",
+    type=int,
+    multiple=True,
+    help="A mixture's Gaussian to draw from. Several take turns.",
+)
 @click.option("--guidance", type=float, default=1.0, help="Classifier-free guidance; 1 is none.")
 @click.option("--eta", type=float, help="The noise level, from 0 (ODE) to 1 (SDE).  [default: the model's]")
 @click.option("--image", help="A picture or .npy file to start from, or to paint into.")
@@ -39,6 +67,8 @@ def sample(
     model: str,
     n: int,
     labels: tuple[str, ...],
+    fix: tuple[str, ...],
+    components: tuple[int, ...],
     image: str | None,
     mask: str | None,
     scheduler: str | None,
@@ -69,7 +99,9 @@ def sample(
     check_apart(out, plot, plot_path)
     loaded = qd.load(model)
     target = None if out is None else check_output(loaded, out)
-    settings["labels"] = options.in_turn(labels, n)
+    if fix:
+        loaded = qd.condition(loaded, _fixed(fix, loaded.space.header[0]))
+    settings["labels"], settings["components"] = options.in_turn(labels, n), options.in_turn(components, n)
     settings["image"] = image and read_item(image, loaded.shape, Shades.of(loaded.space))
     settings["mask"] = mask and read_item(mask, loaded.shape, Shades(0, 1))
     with ExitStack() as stack:

@@ -26,6 +26,7 @@ class SampleResult:
         codes: For a latent model, ``(n, latent)``: the circuit's output, turned back and with its component's
             mean added, which the decoder made the samples from. None for other models.
         cells: For a grid model, ``(n, values)``: the cell that was measured on each axis, counted from 0.
+        components: ``(n,)``: the Gaussian that each sample came from, if a mixture ran as one circuit.
         labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
         label_names: The labels as a list, text or numbers, or None.
         log_success: ``(n,)``, the natural log of the probability that every postselection succeeds.
@@ -55,6 +56,7 @@ class SampleResult:
     samples: Tensor
     codes: Tensor | None = None
     cells: Tensor | None = None
+    components: Tensor | None = None
     labels: Tensor | None
     label_names: list[Label] | None
     log_success: Tensor

@@ -1,7 +1,6 @@
 """Drawing samples from a model on a PennyLane device."""
 
 import time
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +35,7 @@ def sample(
     latents: Any = None,
     noise: Any = None,
     *,
+    components: Any = None,
     guidance: float = 1.0,
     eta: float | None = None,
     image: Any = None,
@@ -74,10 +74,12 @@ def sample(
         latents: ``(n, *shape)``, in place of the standard normal start. For a latent model, this
             and ``noise`` have the code's shape, ``(latent,)``, in place of the data's.
         noise: ``(steps, n, *shape)``, in place of each step's standard normal draws.
+        components: For a mixture, the index of the Gaussian to draw from: one, or one for each sample.
         guidance: The weight of classifier-free guidance. 1 is none, and more follows the label harder.
         eta: The noise level, from 0 (the ODE) to 1 (the SDE). None is 1, or a diffusers scheduler's own.
         image: One item or n, in the data's units, to start from or to paint into.
         mask: One item or n: 1 where values are drawn, and 0 where ``image`` stays. Not for a latent model.
+            ``image`` may be NaN where it is drawn. With a network, the result is approximate.
         strength: The share of the steps to run, from a noised ``image``. None is 0.5, or 1 with a mask.
         keep_path: Keep the state after every step, as ``result.path``.
         clip: Clip an image model's samples to the range of its data.
@@ -115,8 +117,8 @@ def sample(
     circuit: dict[str, Any] = {"chain": chain, "tolerance": tolerance, "dilation": dilation, "unit": unit}
     steering: dict[str, Any] = {"linearisation": linearisation, "eta": eta, "guidance": guidance}
     options = SampleOptions.of(check_model(model), steps, **circuit, **steering)
-    inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, image, mask)
-    options = replace(options, strength=inputs.strength(strength), masked=mask is not None)
+    inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, image, mask, components)
+    options = inputs.completed(model, options, strength)
     gradients = torch.is_grad_enabled() and (
         inputs.need_gradients if differentiable is None else differentiable
     )
@@ -143,10 +145,12 @@ def sample(
 
     def identity() -> list[object]:
         choices = (options.identity(), backend.identity(), amplify, keep_path, clip)
-        return [choices, model.config(), *model.state_dict().values(), *vars(inputs).values()]
+        return [choices, model.config(), *model.state_dict().values(), *inputs.identity()]
 
     # Run the batches, and collect their rows.
-    job, task = partial(_columns, sampler, backend, decoding, gradients), partial(inputs.batch, model)
+    job = partial(_columns, sampler, backend, decoding, gradients)
+    blind = options.masked and model.score.inpaints_exactly
+    task = partial((inputs if blind else inputs.labelled(model, draws)).batch, model)
     row_bytes = decoding.row_bytes(sampler.steps.stop, backend.states_errors)
     columns = batching.run(
         job, task, draws, usual_size, row_bytes, identity, None if shared else backend.job_size()

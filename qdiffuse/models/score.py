@@ -18,11 +18,13 @@ class Score(FixedPrecision, ABC):
     Attributes:
         kind: The name under which checkpoints store the class.
         stationary: Whether it is for stationary data; see :class:`DataSpace`.
+        inpaints_exactly: Whether its sampler can draw from the posterior given the values that a mask keeps.
         class_weights: How often each class occurs. A score without labels has one class.
     """
 
     kind: ClassVar[str]
     stationary: ClassVar[bool] = False
+    inpaints_exactly: ClassVar[bool] = False
     class_weights: Tensor
 
     def __init__(self, classes: int) -> None:
@@ -45,6 +47,14 @@ class Score(FixedPrecision, ABC):
     def gaussians(self, classes: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The weights, means and covariances of a score that is a sum of Gaussians, for one class or all."""
         raise ValueError(f"model must have a mixture score, whose reverse SDEs are linear; got {self.kind!r}")
+
+    def classes_of(self, components: Tensor) -> Tensor:
+        """The class of each of those Gaussians."""
+        raise ValueError(f"components are a mixture's Gaussians, but this model has a {self.kind!r} score")
+
+    def class_weights_given(self, x: Tensor) -> Tensor | None:
+        """Each class's probability given the values of x₀ that are not NaN, or None if it cannot tell."""
+        return None
 
     def log_density(self, x: Tensor, classes: Tensor | None = None) -> Tensor:
         """The log density of x₀, ``(n,)``. A value whose scale is 0 comes as NaN, and is left out."""

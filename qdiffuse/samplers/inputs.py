@@ -1,17 +1,18 @@
 """The arrays that a caller gives to :func:`sample`, checked, and cut into batches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qdiffuse.base.checks import finite_array
+from qdiffuse.base.checks import as_double, finite_array
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.model import DiffusionModel
-from qdiffuse.models.space import label_indices
+from qdiffuse.models.space import DataSpace, label_indices
+from qdiffuse.samplers.options import SampleOptions
 
 TYPICAL_SEED = 0
 """The first sample of this seed chooses the form and the fewest shots, so that no other seed changes them."""
@@ -28,6 +29,7 @@ class SampleBatch:
         own_noise: ``(steps, batch, size)`` or None.
         image: ``(batch, size)``, encoded, to start from or to paint into; or None.
         mask: ``(batch, size)``, 1 where a value is to be drawn and 0 where the image stays; or None.
+        own_components: ``(batch,)`` or None.
     """
 
     draws: Draws
@@ -37,6 +39,7 @@ class SampleBatch:
     own_noise: Tensor | None = None
     image: Tensor | None = None
     mask: Tensor | None = None
+    own_components: Tensor | None = None
 
     def latents(self) -> Tensor:
         """The standard normal values that the samples start from, ``(batch, size)``."""
@@ -59,6 +62,7 @@ class SampleInputs:
     noise: Tensor | None = None
     image: Tensor | None = None
     mask: Tensor | None = None
+    components: Tensor | None = None
 
     @classmethod
     def checked(
@@ -71,16 +75,13 @@ class SampleInputs:
         noise: Any,
         image: Any,
         mask: Any,
+        components: Any = None,
     ) -> "SampleInputs":
         space = model.space
         if latents is not None:
             latents = finite_array("latents", latents, (n, *space.coder.shape)).reshape(n, -1)
         if noise is not None:
             noise = finite_array("noise", noise, (steps, n, *space.coder.shape)).reshape(steps, n, -1)
-        if image is not None:
-            image = _one_or_each("image", image, n, space.shape)
-            _warn_of_other_units(image.detach(), space.bounds)
-            image = space.encode(image).expand(n, -1)
         if mask is not None:
             if image is None:
                 raise ValueError("mask needs an image, whose values stay where the mask is 0")
@@ -89,28 +90,58 @@ class SampleInputs:
                     "mask does not apply to a latent model, since each value of its code shapes the whole "
                     "item: give image alone for a variation of it, or use a model fitted without latent"
                 )
-            mask = finite_array("mask", mask)
-            if len(space.shape) == 3 and mask.shape == space.shape[1:]:
-                mask = mask.expand(space.shape)
-            if mask.min() < 0 or mask.max() > 1:
-                raise ValueError(
-                    f"mask must lie between 0 (keep) and 1 (draw), got {mask.min():g} to {mask.max():g}"
-                )
-            mask = _one_or_each("mask", mask, n, space.shape).to(image.device).expand(n, -1)
-        return cls(
-            None if labels is None else label_indices(labels, space.classes, n), latents, noise, image, mask
-        )
+            mask = checked_mask(mask, n, space.shape).to(space.shift.device)
+        if image is not None:
+            image = _encoded_image(space, image, mask, n).expand(n, -1)
+        classes = None if labels is None else label_indices(labels, space.classes, n)
+        if components is not None:
+            components = _checked_components(components, n)
+            classes = _classes_of(model, components, classes)
+        return cls(classes, latents, noise, image, None if mask is None else mask.expand(n, -1), components)
 
     @property
     def need_gradients(self) -> bool:
         return any(array is not None and array.requires_grad for array in vars(self).values())
 
-    def strength(self, given: float | None) -> float:
-        """The share of the steps to run."""
-        if given is not None and self.image is None:
+    def identity(self) -> list[Tensor | None]:
+        """These arrays, for a stream's fingerprint. Components join it only if given, so old ones hold."""
+        return [array for name, array in vars(self).items() if array is not None or name != "components"]
+
+    def completed(
+        self, model: DiffusionModel, options: SampleOptions, strength: float | None
+    ) -> SampleOptions:
+        """The options, with the share of the steps to run and the way to inpaint."""
+        if strength is not None and self.image is None:
             raise ValueError("strength needs an image to start from")
         default = 0.5 if self.image is not None and self.mask is None else 1.0
-        return default if given is None else given
+        options = replace(options, strength=default if strength is None else strength)
+        if self.mask is not None:
+            soft = self.mask.requires_grad or bool((_distinct(self.mask)[0] % 1).any())
+            exact = model.score.inpaints_exactly and options.allow_coherent and not soft
+            exact = exact and options.linearisation == "coherent"
+            options = replace(options, masked=not exact, exact_mask=exact)
+            if model.score.inpaints_exactly and not exact and options.linearisation in (None, "coherent"):
+                warn(
+                    "this inpainting is approximate, and biased: the exact one takes a mask of only 0 and "
+                    "1, linearisation='coherent', and no guidance, eta or strength"
+                )
+        if self.components is not None and not options.allow_coherent:
+            obstacle = options.obstacle or "another linearisation"
+            raise ValueError(f"components needs the coherent sampler, which cannot take {obstacle}")
+        return options
+
+    @torch.no_grad()
+    def labelled(self, model: DiffusionModel, draws: Draws) -> "SampleInputs":
+        """With labels that are drawn given the values that the mask keeps, unless the caller chose them."""
+        if self.classes is not None or self.image is None or self.mask is None or model.classes is None:
+            return self
+        weights = model.score.class_weights_given(
+            known_values(*_distinct(self.image, self.mask), model.space.scale)
+        )
+        if weights is None:
+            warn("a network's labels are drawn without regard to the image, and may not fit it: give labels")
+            return self
+        return replace(self, classes=draws.choice("class", weights))
 
     def batch(self, model: DiffusionModel, draws: Draws) -> SampleBatch:
         """The rows that ``draws`` names. They are copies, so that a worker is sent no more than those."""
@@ -120,8 +151,9 @@ class SampleInputs:
             None if array is None else array[..., rows, :].clone(memory_format=torch.contiguous_format)
             for array in (self.latents, self.noise, self.image, self.mask)
         )
+        components = None if self.components is None else self.components[rows].clone()
         return SampleBatch(
-            draws, model.space.code_size, classes.to(weights.device), latents, noise, image, mask
+            draws, model.space.code_size, classes.to(weights.device), latents, noise, image, mask, components
         )
 
 
@@ -130,17 +162,73 @@ def first_sample(model: DiffusionModel, seed: int = TYPICAL_SEED) -> SampleBatch
     return SampleInputs().batch(model, Draws(seed, 0, 1))
 
 
-def _warn_of_other_units(image: Tensor, bounds: Sequence[float] | None) -> None:
+def known_values(image: Tensor, mask: Tensor, scale: Tensor) -> Tensor:
+    """The encoded image, with NaN wherever it is to be drawn, and in the constants, which tell nothing."""
+    return image.where((mask == 0) & (scale > 0), torch.nan)
+
+
+def checked_mask(mask: Any, n: int, shape: tuple[int, ...]) -> Tensor:
+    """``(1 or n, size)``. One mask may serve all colours of a picture."""
+    mask = finite_array("mask", mask)
+    if len(shape) == 3 and mask.shape == shape[1:]:
+        mask = mask.expand(shape)
+    if mask.min() < 0 or mask.max() > 1:
+        raise ValueError(f"mask must lie between 0 (keep) and 1 (draw), got {mask.min():g} to {mask.max():g}")
+    return _one_or_each("mask", mask, n, shape)
+
+
+def warn_of_other_units(name: str, image: Tensor, bounds: Sequence[float] | None) -> None:
     if bounds is not None and (image - image.clamp(*bounds)).abs().max() > 2 * (bounds[1] - bounds[0]):
         warn(
-            f"image runs from {image.min():g} to {image.max():g}, but the model's pixels run from "
+            f"{name} runs from {image.min():g} to {image.max():g}, but the model's pixels run from "
             f"{bounds[0]:g} to {bounds[1]:g}: give it in those units"
         )
+
+
+def _encoded_image(space: DataSpace, image: Any, mask: Tensor | None, n: int) -> Tensor:
+    """``(1 or n, code_size)``. It may be NaN where it is drawn, and then holds the model's centre there."""
+    image = as_double("image", image)
+    gaps = image.isnan()
+    if mask is not None and gaps.any():
+        rows = _one_or_each("image", gaps, n, space.shape).to(mask)
+        if not (rows * (1 - mask)).any():
+            image = image.where(~gaps, space.restore(torch.zeros_like(mask[0])).to(image))
+    image = _one_or_each("image", image, n, space.shape)
+    warn_of_other_units("image", image.detach(), space.bounds)
+    return space.encode(image)
+
+
+def _checked_components(components: Any, n: int) -> Tensor:
+    array = finite_array("components", components).detach().cpu()
+    if array.shape not in ((), (n,)):
+        raise ValueError(
+            f"components must be one index, or one for each of the {n} samples; got {tuple(array.shape)}"
+        )
+    if (array % 1).any():
+        raise ValueError(f"components must be whole numbers, got {array[array % 1 != 0][0]:g}")
+    return array.long().expand(n).clone(memory_format=torch.contiguous_format)
+
+
+def _classes_of(model: DiffusionModel, components: Tensor, given: Tensor | None) -> Tensor:
+    classes = model.score.classes_of(components)
+    if given is not None and model.classes and (given != classes).any():
+        row = int((given != classes).nonzero()[0])
+        raise ValueError(
+            f"component {components[row]} has the label {model.classes[classes[row]]!r}, not "
+            f"{model.classes[given[row]]!r}: leave labels out, since components choose them"
+        )
+    return classes
+
+
+def _distinct(*arrays: Tensor) -> list[Tensor]:
+    """One row of each, if they were all given once for all samples."""
+    return [array[:1] if all(one.stride(0) == 0 for one in arrays) else array for array in arrays]
 
 
 def _one_or_each(name: str, value: Any, n: int, shape: tuple[int, ...]) -> Tensor:
     """One item or n of them, as ``(1 or n, size)``."""
     array = finite_array(name, value)
     if array.shape not in (shape, (1, *shape), (n, *shape)):
-        raise ValueError(f"{name} must have shape {shape} or {(n, *shape)}, got {tuple(array.shape)}")
+        each = f" or {(n, *shape)}" if n > 1 else ""
+        raise ValueError(f"{name} must have shape {shape}{each}, got {tuple(array.shape)}")
     return array.reshape(1 if array.shape == shape else len(array), -1)

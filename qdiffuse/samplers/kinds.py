@@ -12,7 +12,9 @@ from qdiffuse.samplers.field.training import fit_field
 from qdiffuse.samplers.grid.sampler import GridSampler
 from qdiffuse.samplers.grid.score import GridScore
 from qdiffuse.samplers.grid.training import fit_grid
-from qdiffuse.samplers.mixture.sampler import mixture_sampler
+from qdiffuse.samplers.measurement import Measurement
+from qdiffuse.samplers.mixture.choice import mixture_sampler
+from qdiffuse.samplers.mixture.posterior import condition_mixture
 from qdiffuse.samplers.mixture.score import MixtureScore
 from qdiffuse.samplers.mixture.training import fit_mixture
 from qdiffuse.samplers.network.sampler import NetworkSampler
@@ -29,6 +31,7 @@ class Kind:
     Attributes:
         options: Those arguments of :func:`fit` that it takes, of the ones that only some kinds do.
         tunable: Whether its circuit can run on the paper's chain, which :func:`tune` shortens.
+        condition: Makes its exact posterior, if it has one.
     """
 
     score: type[Score]
@@ -36,10 +39,17 @@ class Kind:
     sampler: Callable[[DiffusionModel, SampleOptions], Sampler]
     options: tuple[str, ...] = ()
     tunable: bool = True
+    condition: Callable[[DiffusionModel, Measurement], DiffusionModel] | None = None
 
 
 KINDS = {
-    "mixture": Kind(MixtureScore, fit_mixture, mixture_sampler, ("components", "rank", "latent")),
+    "mixture": Kind(
+        MixtureScore,
+        fit_mixture,
+        mixture_sampler,
+        ("components", "rank", "latent"),
+        condition=condition_mixture,
+    ),
     "mlp": Kind(MLPScore, fit_mlp, NetworkSampler.of, ("width", "depth")),
     "unet": Kind(UNetScore, fit_unet, NetworkSampler.of, ("width", "depth")),
     "field": Kind(FieldScore, fit_field, FieldSampler.of, tunable=False),

@@ -20,7 +20,12 @@ UNTUNED = "use the model without its tuning (in Python, model.tuning = None)"
 
 @dataclass(frozen=True)
 class SampleOptions:
-    """How the reverse SDE becomes linear steps; see :func:`sample` for the options."""
+    """How the reverse SDE becomes linear steps; see :func:`sample` for the options.
+
+    Attributes:
+        masked: Whether known values replace the denoiser's at each step, which inpaints approximately.
+        exact_mask: Whether there is a mask for which the coherent sampler draws from the posterior.
+    """
 
     steps: int
     dilation: Dilation
@@ -30,6 +35,7 @@ class SampleOptions:
     strength: float = 1.0
     masked: bool = False
     given: tuple[str, ...] = ()  # Those of the circuit's options that the caller set.
+    exact_mask: bool = False
 
     @classmethod
     def of(
@@ -81,6 +87,10 @@ class SampleOptions:
         }
         return next((name for name, present in obstacles.items() if present), None)
 
+    @property
+    def allow_coherent(self) -> bool:
+        return self.obstacle is None and self.linearisation in (None, "coherent")
+
     def chosen(self, model: DiffusionModel, linear: bool) -> str:
         """The linearisation: coherent if the score is ``linear`` and the options allow, and else frozen."""
         obstacle = self.obstacle if linear else "a score network"
@@ -97,6 +107,6 @@ class SampleOptions:
     def identity(self) -> str:
         """These options, for the fingerprint by which a stream's folder is known again."""
         fields = {"steps": self.steps, "chain": self.dilation.identity()} | vars(self)
-        return spelt(
-            "Method", **{name: value for name, value in fields.items() if name not in ("dilation", "given")}
-        )
+        # An exact mask shows as one that is among the inputs, and yet not ``masked``.
+        del fields["dilation"], fields["given"], fields["exact_mask"]
+        return spelt("Method", **fields)

@@ -8,10 +8,9 @@ from qdiffuse.base.checks import finite_array
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule, make_schedule
 from qdiffuse.models.space import DataSpace
-from qdiffuse.samplers.mixture.score import MixtureScore
+from qdiffuse.samplers.mixture.score import LEAST_VARIANCE, MixtureScore
 
 _ROUNDING = 1e-6  # The asymmetry and negativity that single precision can leave in a covariance.
-_LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.
 
 
 def from_moments(
@@ -57,6 +56,6 @@ def from_moments(
                 f"covariances[{k}] must be positive semi-definite, but has a negative eigenvalue"
             )
         score.set_component(
-            k, float(weights[k]), mean, axes.flip(1), variances.flip(0).clamp(min=_LEAST_VARIANCE), 1.0
+            k, float(weights[k]), mean, axes.flip(1), variances.flip(0).clamp(min=LEAST_VARIANCE), 1.0
         )
     return DiffusionModel(score, make_schedule(schedule), space).eval()

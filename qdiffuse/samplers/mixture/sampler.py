@@ -5,6 +5,7 @@ each noise level, and its reverse SDE from level t to level s is exactly x' = a�
 a = (α_t/α_s)·v_s/v_t and c² = (σ_t² − (α_t/α_s)²σ_s²)·v_s/v_t.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -16,14 +17,13 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Dilation
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.flagged import AffineRun, FlaggedRun
-from qdiffuse.models.model import DiffusionModel, Tuning
+from qdiffuse.models.model import Tuning
 from qdiffuse.models.schedules import Schedule
 from qdiffuse.readout.reading import Reading
 from qdiffuse.samplers.inputs import SampleBatch
+from qdiffuse.samplers.mixture.known import VALUES_AT_ONCE
 from qdiffuse.samplers.mixture.score import MixtureScore
-from qdiffuse.samplers.network.sampler import NetworkSampler
-from qdiffuse.samplers.options import SampleOptions
-from qdiffuse.samplers.sampler import Sampler, SteppedSampler
+from qdiffuse.samplers.sampler import SteppedSampler
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,21 @@ class CoherentSampler(SteppedSampler[MixtureState]):
         if states:
             end = replace(end.after(states[-1].reading), log_success=end.log_success)
         states.append(MixtureState(end, components, len(self.steps), batch.draws))
+        return self.results(batch, states)
+
+    def results(self, batch: SampleBatch, states: list[MixtureState]) -> list[Reading]:
+        """What a call returns for the states of a path, or for its end alone."""
         return [self.read(state) for state in states]
+
+    def log_weights(self, batch: SampleBatch) -> Tensor:
+        """Each sample's log probability of each component."""
+        return self.score.log_weights(batch.classes)
 
     def components(self, batch: SampleBatch) -> Tensor:
         """The component that each sample is drawn from."""
-        weights = self.score.log_weights(batch.classes).exp()
-        return batch.draws.choice("component", weights).to(batch.classes.device)
+        if (components := batch.own_components) is None:
+            components = batch.draws.choice("component", self.log_weights(batch).exp())
+        return components.to(batch.classes.device)
 
     def describe(self, batch: SampleBatch, components: Tensor) -> AffineRun:
         """The batch's circuit. Noise is drawn in the data's axes, so no choice of eigenvectors shows."""
@@ -117,22 +126,25 @@ class CoherentSampler(SteppedSampler[MixtureState]):
 
     def read(self, state: MixtureState) -> Reading:
         """Turn the device's output back to the data's axes, and add the mean at its noise level."""
-        reading, (W, Y) = state.reading, (factor[_shared(state.components)] for factor in self.basis)
-        along = (reading.values[:, :, None] * Y).sum(1)
-        values = reading.values - (W * along[:, None, :]).sum(2)
-        means = self.alphas[state.level] * self.score.means[state.components]
-        uncertainty = reading.uncertainty
-        if uncertainty and self.correlated:
-            uncertainty = uncertainty.carried(torch.eye(values.shape[1]).to(W)[None] - W @ Y.mT)
-        elif uncertainty:
-            uncertainty = uncertainty.turned(W, Y)
-        return replace(reading, values=means + values, uncertainty=uncertainty)
+        reading, components, uncertainty = state.reading, state.components, state.reading.uncertainty
+        values = _turned(reading.values[:, None], components, *reversed(self.basis))[:, 0]
+        means = self.alphas[state.level] * self.score.means[components]
+        if uncertainty:
+            W, Y = (factor[_shared(components)] for factor in self.basis)
+            if self.correlated:
+                uncertainty = uncertainty.carried(torch.eye(values.shape[1]).to(W)[None] - W @ Y.mT)
+            else:
+                uncertainty = uncertainty.turned(W, Y)
+        return replace(
+            reading, values=means + values, uncertainty=uncertainty, extras={"components": components}
+        )
 
     def trace(self, batch: SampleBatch) -> list[FlaggedRun]:
         return [self.describe(batch, self.components(batch)).flagged()]
 
     def finished(self, batch: SampleBatch, reading: Reading) -> Reading:
-        return self.read(MixtureState(reading, self.components(batch), len(self.steps), batch.draws))
+        end = MixtureState(reading, self.components(batch), len(self.steps), batch.draws)
+        return self.results(batch, [end])[0]
 
     def batch_size(self, backend: Backend) -> int:
         most = self.dilation.most_runs(self.first_spread.shape[-1], len(self.steps))
@@ -146,20 +158,15 @@ class CoherentSampler(SteppedSampler[MixtureState]):
         return replace(run, start=self.first_spread[rows], kicks=list(self.kick_spreads[:, rows]))
 
     def _in_eigenbasis(self, vectors: list[Tensor], components: Tensor) -> tuple[Tensor, ...]:
-        W, Y = (factor[_shared(components)].expand(len(components), -1, -1) for factor in self.basis)
-        stacked = torch.stack(vectors, 1)
-        return (stacked - torch.bmm(torch.bmm(stacked, W), Y.mT)).unbind(1)
+        return _turned(torch.stack(vectors, 1), components, *self.basis).unbind(1)
 
 
-def mixture_sampler(model: DiffusionModel, options: SampleOptions) -> Sampler:
-    """The coherent sampler. Options that need the denoiser at every step make the score act as a network."""
-    assert isinstance(model.score, MixtureScore)
-    if options.chosen(model, linear=True) != "coherent":
-        return NetworkSampler.of(model, options, linear=True)
-    correlated = not model.space.coder.keeps_values
-    return CoherentSampler(
-        model.score, model.schedule, options.steps, options.dilation, model.tuning, correlated
-    )
+def _turned(rows: Tensor, components: Tensor, W: Tensor, Y: Tensor) -> Tensor:
+    """``(batch, any, size)`` times I − WYᵀ of each one's component. Only a few such are copied at a time."""
+    at_once, parts = math.ceil(VALUES_AT_ONCE / W[0].numel()), []
+    for part, own in zip(rows.split(at_once), map(_shared, components.split(at_once)), strict=True):
+        parts.append(part - part @ W[own] @ Y[own].mT)
+    return torch.cat(parts)
 
 
 def _shared(components: Tensor) -> Tensor | int:

@@ -1,5 +1,6 @@
 """The score of a Gaussian mixture with low-rank covariances."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor, nn
 from qdiffuse.base.checks import whole_number
 from qdiffuse.models.score import Score
 from qdiffuse.samplers.mixture.known import Gaussians
+
+LEAST_VARIANCE = 1e-12  # A hop takes the log of a variance, so none may be zero.
+_LEAST_WEIGHT = 1e-300  # Stands for 0, whose log could not be trained.
 
 
 class MixtureScore(Score):
@@ -27,6 +31,7 @@ class MixtureScore(Score):
     """
 
     kind = "mixture"
+    inpaints_exactly = True
     component_classes: Tensor
 
     def __init__(self, size: int, components: int, rank: int, classes: int = 1) -> None:
@@ -50,9 +55,9 @@ class MixtureScore(Score):
         self, k: int, weight: float, mean: Tensor, axes: Tensor, variances: Tensor, floor: float
     ) -> None:
         """Set one Gaussian from its orthonormal principal axes ``(size, rank)`` and their variances."""
-        self.logits[k] = torch.tensor(weight, dtype=torch.float64).clamp(min=1e-300).log()
+        self.logits[k] = torch.tensor(weight, dtype=torch.float64).clamp(min=_LEAST_WEIGHT).log()
         self.means[k] = mean
-        self.reflectors[k] = torch.geqrf(axes)[0].tril(-1) + torch.eye(*axes.shape)
+        self.reflectors[k] = torch.geqrf(axes)[0].tril(-1) + torch.eye(*axes.shape, device=axes.device)
         self.log_variances[k] = variances.log()
         self.log_floor[k] = torch.tensor(floor, dtype=torch.float64).log()
 
@@ -65,6 +70,26 @@ class MixtureScore(Score):
         given = self.logits.double().masked_fill(~members, -torch.inf).log_softmax(-1)
         together = (given + self.class_weights.log()[:, None]).gather(0, self.component_classes[None])
         return together[0] if classes is None else torch.cat([given, together])[classes]
+
+    @property
+    def possible(self) -> Tensor:
+        """False for each component that was given the weight 0, which no measurement can raise."""
+        return (self.logits.double() - math.log(_LEAST_WEIGHT)).abs() > 1e-9
+
+    def classes_of(self, components: Tensor) -> Tensor:
+        for index in (components.min(), components.max()):
+            whole_number("each of components", int(index), 0, len(self.logits) - 1)
+        return self.component_classes.cpu()[components]
+
+    def class_weights_given(self, x: Tensor) -> Tensor:
+        return self.class_posterior(self.factored().fit(x)[0])
+
+    def class_posterior(self, log_evidence: Tensor) -> Tensor:
+        """``(n, classes)``, from the log density of n measurements under each component."""
+        shares = (self.log_weights().masked_fill(~self.possible, -torch.inf) + log_evidence).softmax(1)
+        return shares.new_zeros(len(shares), len(self.class_weights)).index_add(
+            1, self.component_classes, shares
+        )
 
     def spectrum(self) -> Tensor:
         """Each component's variance along every axis of its eigenbasis, ``(components, size)``."""

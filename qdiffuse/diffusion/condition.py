@@ -1,0 +1,56 @@
+"""The model of the items that agree with a measurement."""
+
+from typing import Any
+
+import torch
+
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.samplers.kinds import kind_of
+from qdiffuse.samplers.measurement import Measurement
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def condition(
+    model: DiffusionModel, observed: Any, mask: Any = None, matrix: Any = None, noise: float = 0.0
+) -> DiffusionModel:
+    """Return the exact posterior of an item x, given some of its values or a linear measurement of it.
+
+    The posterior is a model of its own, to sample, cost, export, save or condition again. It draws each label
+    as often as the measurement makes it likely. Gradients do not pass from it to ``model``.
+
+    A mixture's posterior is a mixture with the same components in the same order, and is worked out
+    classically. A column that is rounded or kept to a range is measured as it is before that. Where a
+    ``matrix`` without noise leaves no freedom, a standard deviation of 1e-6 of the model's scale remains, and
+    rows that depend on each other to within 1e-6 count as repeats.
+
+    Args:
+        model: A mixture that is not a latent model.
+        observed: One item in the data's units, with a ``mask`` or with NaN in its gaps. Or a dict from a
+            column's name or index to its number or text. With a ``matrix``, a value for each of its rows.
+        mask: Shaped like an item: 1 where values are drawn, and 0 where they are known.
+        matrix: ``(m, size)``, for observed = matrix @ x.flatten() + noise·N(0, 1).
+        noise: The standard deviation of each observed value's error.
+
+    Raises:
+        ValueError: For a model without an exact posterior, a matrix or noise on a warped column, or an
+            impossible measurement: a value that its column cannot have, rows that contradict each other, or
+            one that lies 1,000 standard deviations from every Gaussian.
+
+    >>> import qdiffuse as qd
+    >>> pair = qd.from_moments([1.0], [[0.0, 0.0]], [[[1.0, 0.9], [0.9, 1.0]]])
+    >>> qd.sample(condition(pair, [2.0, 0.0], mask=[0, 1]), 2).samples[:, 0].tolist()
+    [2.0, 2.0]
+    """
+    posterior = kind_of(check_model(model)).condition
+    if posterior is None:
+        raise ValueError(
+            f"a model with a {model.score.kind!r} score has no exact posterior here: fit a mixture. A "
+            "network inpaints approximately, by sample(image=, mask=)"
+        )
+    if not model.space.coder.keeps_values:
+        raise ValueError(
+            "a latent model has no exact posterior, since its decoder is not linear: use a model that was "
+            "fitted without latent"
+        )
+    return posterior(model, Measurement.checked(model.space, observed, mask, matrix, noise)).eval()

@@ -1,0 +1,163 @@
+"""A mixture's posterior, which is again a mixture: Bayes' rule gives each Gaussian a new weight and shape."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import listed, require_memory
+from qdiffuse.base.warnings import warn
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.space import DataSpace
+from qdiffuse.samplers.measurement import Measurement
+from qdiffuse.samplers.mixture.known import MOST_DEVIATIONS, Gaussians
+from qdiffuse.samplers.mixture.score import LEAST_VARIANCE, MixtureScore
+
+_ROUNDING = 1e-6  # What single precision may leave in a measurement, as a share of its size.
+
+
+@dataclass(frozen=True)
+class _Updated:
+    """One Gaussian's posterior. Across the orthonormal ``span`` its variance is still the floor.
+
+    Attributes:
+        covariance: The covariance within the span.
+        log_evidence: The log density of the measurement, up to a constant that all Gaussians share.
+        square: The measurement's squared distance from what was expected, in standard deviations.
+    """
+
+    mean: Tensor
+    span: Tensor
+    covariance: Tensor
+    log_evidence: Tensor
+    square: Tensor
+
+
+def condition_mixture(model: DiffusionModel, measurement: Measurement) -> DiffusionModel:
+    prior, space = model.score, copy.deepcopy(model.space)
+    assert isinstance(prior, MixtureScore)
+    gaussians = prior.factored()
+    count, size, rank = gaussians.axes.shape
+    update: Callable[[int], _Updated]
+    if measurement.matrix is None:
+        x = _fix(space, measurement.observed)
+        update = partial(_given_values, gaussians, x, torch.cat(gaussians.fit(x[None])))
+    else:
+        directions, *found = _independent(space, measurement.matrix, measurement.observed, measurement.noise)
+        update, rank = (
+            partial(_given_directions, gaussians, directions, *found),
+            min(size, rank + len(directions)),
+        )
+    require_memory("this posterior", 8.0 * (count + 8) * size * rank, "measure fewer values")
+
+    score = MixtureScore(size, count, rank, len(prior.class_weights)).to(prior.means.device)
+    log_evidence, squares = gaussians.means.new_empty(2, count)
+    for k in range(count):
+        new = update(k)
+        variances, axes = torch.linalg.eigh((new.covariance + new.covariance.T) / 2)
+        variances = variances.flip(0).clamp(min=LEAST_VARIANCE)
+        score.set_component(k, 1.0, new.mean, new.span @ axes.flip(1), variances, float(gaussians.floors[k]))
+        log_evidence[k], squares[k] = new.log_evidence, new.square
+    if not (distance := float(squares[prior.possible].min().clamp(min=0).sqrt())) < MOST_DEVIATIONS:
+        raise ValueError(
+            f"the model finds this measurement impossible: it lies {distance:.2g} standard deviations from "
+            "the nearest Gaussian. Check its units, or give noise"
+        )
+    score.component_classes[:] = prior.component_classes
+    # Each class's likeliest component gets the logit 0, so that a weight of 0 stays far below it.
+    logits, owners = (prior.logits + log_evidence).where(prior.possible, -torch.inf), prior.component_classes
+    tops = torch.full_like(prior.class_weights, -torch.inf).scatter_reduce(0, owners, logits, "amax")
+    score.logits[:] = (logits - tops[owners]).where(prior.possible, prior.logits.double())
+    score.class_weights[:] = prior.class_posterior(log_evidence[None])[0]
+
+    if model.tuning is not None:
+        warn("a tuning does not fit the posterior's Gaussians, so it has none: tune it for the short chain")
+    posterior = DiffusionModel(score, model.schedule, space, model.steps)
+    posterior.dilation = model.dilation
+    return posterior
+
+
+def _fix(space: DataSpace, observed: Tensor) -> Tensor:
+    """Make each known value a constant of ``space``. Return them as the prior encodes them, among NaNs."""
+    known, values = ~observed.isnan(), observed.clone()
+    impossible = known & space.off_constants(observed)
+    x = space.standardise(observed.nan_to_num()[None])[0].where(known & (space.scale > 0), torch.nan)
+    for place, rule in space.rules.items():
+        if known[place]:
+            space.rules[place] = replace(rule, knots=(), warped=(), spikes=(), catchments=())
+            values[place] = space.rules[place].settle(observed[place])
+            impossible[place] |= not values[place].isclose(observed[place], rtol=_ROUNDING, atol=0)
+    if impossible.any():
+        names = [name for name, bad in zip(space.header[0], impossible.tolist(), strict=True) if bad]
+        raise ValueError(
+            f"the model finds {listed(observed[impossible].tolist())} impossible in {listed(names)}, which "
+            "it keeps to a constant, a range, round numbers or the values it has seen: leave that to be drawn"
+        )
+    space.shift[known], space.scale[known] = values[known], 0
+    return x
+
+
+def _given_values(gaussians: Gaussians, x: Tensor, fits: Tensor, k: int) -> _Updated:
+    """The rank stays as it is. A known value keeps the floor as its variance, which its scale of 0 hides."""
+    known, mean = ~x.isnan(), gaussians.means[k]
+    split = gaussians.split(k, known)
+    move = split.free @ split.solved(split.known.T @ (x - mean).where(known, 0)[:, None])
+    span, R = torch.linalg.qr(split.free)
+    covariance = gaussians.floors[k] * (torch.eye(len(R)).to(R) + R @ split.solved(R.T))
+    return _Updated(mean + move[:, 0], span, covariance, *fits[:, k])
+
+
+def _independent(space: DataSpace, matrix: Tensor, observed: Tensor, noise: float) -> tuple[Tensor, ...]:
+    """The same measurement of the encoded values: orthonormal rows, the value of each, and its variance."""
+    _review_rules(space, matrix.any(0) & (space.scale > 0))
+    constants = space.restore(torch.zeros_like(space.shift)).flatten()
+    rows, offsets = matrix * space.scale, observed - matrix @ constants
+    # Without noise a row's size means nothing, and must not decide whether it counts as independent.
+    units = rows.norm(dim=1) if noise == 0 else torch.full_like(offsets, noise)
+    units = units.where(units > 0, 1)
+    left, sizes, directions = torch.linalg.svd(rows / units[:, None], full_matrices=False)
+    kept = sizes > sizes[0] * (_ROUNDING if noise == 0 else _ROUNDING**2)
+    along = left[:, kept].T @ (offsets / units)
+    unexplained = (offsets / units - left[:, kept] @ along).norm()
+    size = ((observed.abs() + matrix.abs() @ (constants.abs() + space.scale)) / units).norm()
+    if unexplained > 10 * _ROUNDING * size + (MOST_DEVIATIONS if noise else 0):
+        raise ValueError(
+            "the model finds this measurement impossible: its values contradict each other, or the values "
+            "that the model holds constant. Check matrix and observed, or give more noise"
+        )
+    return directions[kept], along / sizes[kept], (noise > 0) / sizes[kept].square()
+
+
+def _review_rules(space: DataSpace, measured: Tensor) -> None:
+    rules = {space.header[0][place]: rule for place, rule in space.rules.items() if measured[place]}
+    if warped := [name for name, rule in rules.items() if rule.knots]:
+        raise ValueError(
+            f"a matrix or noise has no exact posterior in the columns {listed(warped)}, whose warp is not "
+            "linear: fix their values without noise, or fit them with the kind 'raw'"
+        )
+    if rules:
+        warn(
+            f"the columns {listed(list(rules))} are measured before they are rounded or kept to a range, so "
+            "samples may stray from the measurement: fit them with the kind 'raw' to prevent that"
+        )
+
+
+def _given_directions(
+    gaussians: Gaussians, directions: Tensor, values: Tensor, noise: Tensor, k: int
+) -> _Updated:
+    """A Kalman update, within the span of the measured directions and the Gaussian's own axes."""
+    mean, axes, floor = gaussians.means[k], gaussians.axes[k], gaussians.floors[k]
+    span, R = torch.linalg.qr(torch.cat([directions.T, axes], 1))
+    # The directions are orthonormal already, so they are the span's first columns, up to these signs.
+    m, signs, inside = len(values), R.diagonal()[: len(values)].sign(), R[:, len(values) :]
+    prior = inside * (gaussians.variances[k] - floor) @ inside.T + floor * torch.eye(len(R)).to(R)
+    root = torch.linalg.cholesky(prior[:m, :m] + noise.diag())
+    surprise = signs * (values - directions @ mean)
+    whitened = torch.linalg.solve_triangular(root, torch.cat([prior[:m], surprise[:, None]], 1), upper=False)
+    gain, deviations = whitened[:, :-1].T, whitened[:, -1]
+    square = deviations.square().sum()
+    log_evidence = -square / 2 - root.diagonal().log().sum()
+    return _Updated(mean + span @ (gain @ deviations), span, prior - gain @ gain.T, log_evidence, square)
