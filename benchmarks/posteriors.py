@@ -14,7 +14,7 @@ from qdiffuse.io.datasets import mnist
 
 FAST = {"dilation": "compact", "device": "qdiffuse.torch"}
 EXACT = {"linearisation": "coherent"}
-PAIR, FOURS = torch.tensor([[1.0, 0.9], [0.9, 1.0]], dtype=torch.float64), 60
+PAIR, FOURS = torch.tensor([[1.0, 0.9], [0.9, 1.0]], dtype=torch.float64), 50
 
 
 def perfect_network() -> qd.DiffusionModel:
