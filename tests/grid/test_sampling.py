@@ -45,7 +45,7 @@ def test_each_sample_is_one_accepted_shot(device, form):
     assert_follows_the_law(result)
     assert result.accepted_shots.tolist() == [1] * 3000
     assert result.spent_shots.min() >= 1
-    assert 3000 / result.spent_shots.sum() == pytest.approx(float(result.log_success.exp().mean()), abs=0.03)
+    assert int(result.spent_shots.sum()) == pytest.approx(float((-result.log_success).exp().sum()), rel=0.03)
 
 
 def test_the_spent_shots_are_those_that_the_device_took_and_no_other_number_is_drawn(monkeypatch):
