@@ -1,4 +1,4 @@
-"""The list of the kinds of model. Nothing else outside a kind's own folder tells them apart."""
+"""The list of the kinds of model, through which the calls that take any model find a kind's folder."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

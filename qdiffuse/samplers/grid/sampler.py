@@ -20,7 +20,7 @@ from qdiffuse.samplers.inputs import SampleBatch, SampleInputs
 from qdiffuse.samplers.options import SampleOptions
 from qdiffuse.samplers.sampler import Sampler
 
-_BATCH = 2**16
+_EXACT_ROWS, _SHOT_VALUES = 2**16, 2**21  # A batch with shots is larger, since it runs its circuits anew.
 _MOST_TRIES = 10**5  # For one sample. A device that passes none of so many shots will not be waited for.
 _FEWER_QUBITS = "fit a model with fewer bits, or with walks=0"
 
@@ -89,7 +89,7 @@ class GridSampler(Sampler):
         return backend
 
     def batch_size(self, backend: Backend) -> int:
-        return _BATCH
+        return _SHOT_VALUES // len(self.score.grid.bits) if backend.shots else _EXACT_ROWS
 
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
         """A path is each sample's own cell, as far as it is known at each level."""
