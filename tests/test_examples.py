@@ -145,6 +145,11 @@ def check_network_to_one_circuit(text):
     assert 20 < figures(text, "succeeds {}% of the time") < 70
 
 
+def check_noisy_training(text):
+    before, after = (figures(text, when + ": spreads of {} and {} times") for when in ("before", "after"))
+    assert min(before) > 1.15 and after == approx([1, 1], abs=0.05)
+
+
 def check_own_qnode(text):
     x = np.array([0.6, 0.8])
     x = x + 0.01 * np.array([[-1, 2], [0, -0.5]]) @ x + 0.1 * np.array([[0, 0.6], [0.3, 0]]) @ x

@@ -121,7 +121,7 @@ class Stepper:
         state = sampler.step(k, state, noise, self.backend)
         read, qubits = state.so_far, sampler.qubits if sampler.planned else 0
         error = None if read.errors is None else read.errors.square().mean(1).sqrt()
-        costs = (read.log_success, error, read.accepted, read.spent)
+        costs = (read.log_success.detach(), error, read.accepted, read.spent)
         return state.x, estimate, StepReport(plan.legs[k].time, qubits, self.backend.form, *costs)
 
     def _sampler(self, plan: StepPlan, size: int, first: int | None = None) -> NetworkSampler:

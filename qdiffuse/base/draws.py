@@ -45,6 +45,11 @@ class Draws:
         return (self.uniform(stream)[:, None] * edges[..., -1:] > edges[..., :-1]).sum(-1)
 
 
+def fresh_seed() -> int:
+    """A seed from torch's own generator, so that ``torch.manual_seed`` repeats what follows from it."""
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
+
+
 def torch_generator(seed: int, step: int = 0) -> torch.Generator:
     """Return a seeded torch generator, for work such as training that needs no per-sample streams."""
     key = np.random.SeedSequence(whole_number("seed", seed, least=0), spawn_key=(step,))

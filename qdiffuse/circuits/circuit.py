@@ -233,6 +233,10 @@ class Circuit:
     def log_rescaling(self) -> Tensor | float:
         return sum(step.log_rescaling() for step in self.steps)
 
+    def log_success(self, amplitudes: Tensor) -> Tensor:
+        """The log probability of passing every postselection, from the projector form's final amplitudes."""
+        return 2 * (torch.linalg.vector_norm(amplitudes.flatten(1), dim=-1).log() - self.log_rescaling())
+
 
 def padded(values: Tensor, fill: float = 0.0) -> Tensor:
     """Lengthen the last axis to a power of two, so that qubits can index it."""

@@ -1,44 +1,140 @@
 """Sampling as a layer of a torch model."""
 
 import inspect
-import secrets
-from typing import Any
+import pickle
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
+import numpy as np
+import pennylane as qp
+import torch
 from torch import Tensor, nn
 
-from qdiffuse.diffusion.sample import sample
+from qdiffuse.base.draws import Draws, fresh_seed
+from qdiffuse.diffusion.result import Decoding
+from qdiffuse.diffusion.sample import backend_for, sample
+from qdiffuse.execution.backend import Backend
+from qdiffuse.execution.batching import Batching
+from qdiffuse.execution.devices import is_plain
+from qdiffuse.execution.torch_device import TorchDevice
+from qdiffuse.execution.workers import packed_job
 from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.models.score import NetworkScore
+from qdiffuse.models.space import label_indices
+from qdiffuse.samplers.inputs import first_sample
+from qdiffuse.samplers.kinds import sampler_for
+from qdiffuse.samplers.options import SampleOptions
+
+_OPTIONS = ("steps", "chain", "tolerance", "dilation", "unit", "linearisation", "eta", "guidance")
+_BATCHING = ("workers", "executor", "stream", "progress", "batch_size")
 
 
 class SamplerLayer(nn.Module):
-    """Draw samples through the circuit, with gradients to the model's weights and its tuning.
+    """Draw samples on a device, with gradients to the model's weights and its tuning.
 
-    Which component of a mixture is drawn is a discrete choice, so the mixture's weights get no gradient.
+    The values always come from the device, with its shots and noise, and :attr:`gradient` says where their
+    gradient comes from. Which component of a mixture is drawn is a discrete choice, so the mixture's weights
+    get none. Samples are double, until the layer is cast. ``torch.compile`` leaves the layer as it is, and
+    compiles what lies around it. A copy shares the device.
 
     Args:
         model: The model. Its parameters are this layer's.
-        device: ``"qdiffuse.torch"`` or ``"default.qubit"``.
-        settings: Further arguments of :func:`sample`, such as ``steps`` or ``chain``.
+        device: A PennyLane device, or the name of one.
+        settings: Further arguments of :func:`sample`, such as ``shots`` or ``steps``. They are checked now,
+            without a job on the device.
 
     >>> import qdiffuse as qd
     >>> layer = SamplerLayer(qd.from_moments([1.0], [[0.0]], [[[1.0]]]), steps=4)
     >>> layer(8).mean().backward()
-    >>> layer.model.score.means.grad.item()
-    1.0
+    >>> layer.model.score.means.grad.item(), layer.gradient
+    (1.0, 'backprop')
     """
+
+    _cast: Tensor
 
     def __init__(self, model: DiffusionModel, device: Any = "qdiffuse.torch", **settings: Any) -> None:
         super().__init__()
-        inspect.signature(sample).bind(model, 1, **settings)
         self.model = check_model(model)
-        self.settings = {"device": device, "differentiable": True, **settings}
+        self.settings = _Settings({"device": device, "differentiable": True, **settings})
+        self.register_buffer("_cast", torch.zeros(0, dtype=torch.float64), persistent=False)
+        _check(model, _settled(self.settings))
 
-    def forward(self, n: int, seed: int | None = None, **inputs: Any) -> Tensor:
+    @property
+    def gradient(self) -> str | None:
+        """Where the gradient comes from, or None with ``differentiable=False``.
+
+        ``"backprop"`` is the device's own, which exact, noiseless qdiffuse.torch and default.qubit have. With
+        ``"surrogate"``, each circuit also runs on qdiffuse.torch without noise, and lends its gradient.
+        """
+        asked = _settled(self.settings)["differentiable"]
+        return None if asked is False else "surrogate" if asked == "surrogate" else "backprop"
+
+    @torch.compiler.disable
+    def forward(self, n: int, seed: int | None = None, *, full_result: bool = False, **inputs: Any) -> Any:
         """Return ``(n, *shape)`` samples.
 
         Args:
-            seed: Fixes the noise. None draws fresh noise at each call.
+            seed: Fixes the noise. None takes the ``seed`` of the settings, or else a fresh one from torch's
+                generator, which ``torch.manual_seed`` fixes.
+            full_result: Return the whole :class:`SampleResult`, whose ``log_success`` has a gradient too.
             inputs: Arguments of :func:`sample` for this call, such as ``labels`` or ``latents``.
         """
-        seed = secrets.randbits(63) if seed is None else seed
-        return sample(self.model, n, **{"seed": seed, **self.settings, **inputs}).samples
+        seed = self.settings.get("seed") if seed is None else seed
+        settings = _settled({**self.settings, **inputs, "seed": fresh_seed() if seed is None else seed})
+        result = sample(self.model, n, **settings)
+        # A network's weights are single from the start, so they cannot tell whether it was cast.
+        like = self._cast if isinstance(self.model.score, NetworkScore) else next(self.model.parameters())
+        reals = (item for item in vars(result).items() if torch.is_tensor(item[1]))
+        cast = {name: value.to(like.dtype) for name, value in reals if value.is_floating_point()}
+        return replace(result, **cast) if full_result else cast["samples"]
+
+    def extra_repr(self) -> str:
+        device, shots = self.settings["device"], self.settings.get("shots")
+        return f"device={getattr(device, 'name', device)!r}, shots={shots}, gradient={self.gradient!r}"
+
+
+class _Settings(dict[str, Any]):
+    """A device may hold a connection, a simulator's state or local functions, which plain copying refuses."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpacked, (packed_job(dict(self)),)
+
+
+def _unpacked(settings: bytes) -> _Settings:
+    return _Settings(pickle.loads(settings))
+
+
+def _settled(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with a surrogate gradient if the device has none of its own."""
+    if settings["differentiable"] is not True or settings.get("amplify"):
+        return settings
+    backend = Backend(settings["device"], settings.get("form"), settings.get("shots"))
+    own = isinstance(backend.device, TorchDevice | qp.devices.DefaultQubit) and is_plain(backend.device)
+    return settings if own and backend.form == "projector" else settings | {"differentiable": "surrogate"}
+
+
+def _check(model: DiffusionModel, settings: dict[str, Any]) -> None:
+    """Plan as :func:`sample` would. Arrays with a row for each sample are left to the call."""
+    call = inspect.signature(sample).bind(model, 1, **settings)
+    call.apply_defaults()
+    given = call.arguments
+    gradients = bool(given["differentiable"]) and torch.is_grad_enabled()
+    Draws(given["seed"] or 0, 0, 1)
+    if (labels := given["labels"]) is not None:
+        label_indices(labels, model.classes, int(np.prod(np.shape(labels))))
+    options = SampleOptions.of(model, **{name: given[name] for name in _OPTIONS})
+    replace(options, strength=1.0 if given["strength"] is None else given["strength"])
+    Batching("sample", gradients=gradients, **{name: given[name] for name in _BATCHING})
+    Decoding(model.space, given["keep_path"], given["clip"])
+    backend = backend_for(*(given[name] for name in ("device", "form", "shots", "amplify", "differentiable")))
+    with torch.set_grad_enabled(gradients):
+        sampler = sampler_for(model, options)
+    if gradients and given["amplify"]:
+        raise ValueError(
+            "an amplified circuit carries no gradient: drop amplify, or set differentiable=False"
+        )
+    sampler.fitted(backend, partial(first_sample, model))

@@ -29,7 +29,8 @@ class SampleResult:
         components: ``(n,)``: the Gaussian that each sample came from, if a mixture ran as one circuit.
         labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
         label_names: The labels as a list, text or numbers, or None.
-        log_success: ``(n,)``, the natural log of the probability that every postselection succeeds.
+        log_success: ``(n,)``, the natural log of the probability that every postselection succeeds. It has
+            a gradient if the samples do, except with ``"jacobian"``.
         path: With ``keep_path``, ``(steps + 1, n, *shape)``: the start, then the state after each step.
             Of a table's states, only the last is rounded and kept to its range.
         standard_errors: With shots, ``(n, *shape)``: the error that they leave in each value.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qdiffuse.amplification.backend import AmplifiedBackend
 from qdiffuse.amplification.polynomial import Settings
-from qdiffuse.base.checks import whole_number
+from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import StrPath
 from qdiffuse.base.warnings import warn
@@ -17,6 +17,7 @@ from qdiffuse.diffusion.result import Decoding, SampleResult, choices_of
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
+from qdiffuse.execution.surrogate import SurrogateBackend
 from qdiffuse.models.model import DiffusionModel, check_model
 from qdiffuse.samplers.inputs import TYPICAL_SEED, SampleBatch, SampleInputs
 from qdiffuse.samplers.kinds import sampler_for
@@ -50,7 +51,7 @@ def sample(
     chain: Chain | None = None,
     form: str | None = None,
     amplify: bool | Settings = False,
-    differentiable: bool | None = None,
+    differentiable: bool | str | None = None,
     batch_size: int | None = None,
     workers: int = 1,
     executor: Any = None,
@@ -99,7 +100,8 @@ def sample(
         amplify: Raise the success probability by linear amplification, at the cost of far more gates. True,
             or a :class:`qdiffuse.amplification.Settings`.
         differentiable: Keep the gradients to the model's weights and to the arrays given. None does so
-            only if one of those arrays requires a gradient.
+            only if one of those arrays requires a gradient. ``"surrogate"`` works on any device, with shots
+            and noise too: the values are the device's, and the gradients those of the exact circuit.
         batch_size: Samples drawn at once. None chooses by memory, or fills a job of a plugin's device.
         workers: Local processes that share the batches.
         executor: A ``concurrent.futures`` executor or a Dask client, in place of ``workers``.
@@ -119,13 +121,10 @@ def sample(
     options = SampleOptions.of(check_model(model), steps, **circuit, **steering)
     inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, image, mask, components)
     options = inputs.completed(model, options, strength)
-    gradients = torch.is_grad_enabled() and (
-        inputs.need_gradients if differentiable is None else differentiable
-    )
+    wanted = inputs.need_gradients if differentiable is None else bool(differentiable)
+    gradients = wanted and torch.is_grad_enabled()
     batching = Batching("sample", workers, executor, stream, progress, gradients, batch_size)
-    backend = (
-        AmplifiedBackend(device, form, shots, amplify=amplify) if amplify else Backend(device, form, shots)
-    )
+    backend = backend_for(device, form, shots, amplify, differentiable)
 
     decoding = Decoding(model.space, keep_path, clip)
     if gradients and any(rule.rounds for rule in model.space.rules.values()):
@@ -156,6 +155,15 @@ def sample(
         job, task, draws, usual_size, row_bytes, identity, None if shared else backend.job_size()
     )
     return decoding.result(columns, **report, seconds=time.perf_counter() - started)
+
+
+def backend_for(
+    device: Any, form: str | None, shots: int | None, amplify: Any, differentiable: Any
+) -> Backend:
+    one_of("differentiable", differentiable, (None, False, True, "surrogate"))
+    if amplify:
+        return AmplifiedBackend(device, form, shots, amplify=amplify)
+    return (SurrogateBackend if differentiable == "surrogate" else Backend)(device, form, shots)
 
 
 def _columns(

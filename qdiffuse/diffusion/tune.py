@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
-from qdiffuse.diffusion.layer import SamplerLayer
+from qdiffuse.diffusion.sample import sample
 from qdiffuse.dilations.paper.chain import Chain, choose_chain, design_chain
 from qdiffuse.models.checkpoint import MOST_STEPS
 from qdiffuse.models.model import DiffusionModel, Tuning, check_model
@@ -119,7 +120,8 @@ class _Pairs:
 
     def __init__(self, model: DiffusionModel, steps: int, n: int, seed: int, device: Any) -> None:
         model.tuning = None
-        self.model, self.layer, self.n = model, SamplerLayer(model, device), n
+        self.model, self.n = model, n
+        self.draw = partial(sample, model, n, device=device, differentiable=True)
         self.seed = whole_number("seed", seed, least=0)
         # A mixture's steps are exact however few they are.
         exact = isinstance(model.score, MixtureScore)
@@ -133,9 +135,9 @@ class _Pairs:
         noise = draws.normal("tuning noise", index, (long, *model.space.coder.shape)).transpose(0, 1)
         with torch.no_grad():
             model.tuning = None
-            full = self.layer(n, seed, steps=long, noise=noise)
+            full = self.draw(long, seed, noise=noise).samples
         model.tuning = tuning
-        small = self.layer(n, seed, noise=torch.tensordot(self.merging, noise, 1))
+        small = self.draw(seed=seed, noise=torch.tensordot(self.merging, noise, 1)).samples
         return (model.space.standardise(small) - model.space.standardise(full)).square().mean()
 
 

@@ -50,6 +50,8 @@ class Batching:
     def __post_init__(self) -> None:
         workers, executor, gradients = self.workers, self.executor, self.gradients
         whole_number("workers", workers, most=MOST_WORKERS)
+        if self.batch_size is not None:
+            whole_number("batch_size", self.batch_size)
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise ValueError(
                 f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}"
@@ -91,7 +93,7 @@ class Batching:
                 place of ``usual_size``.
         """
         asked, total = self.batch_size, rows.stop
-        size = usual_size if asked is None else whole_number("batch_size", asked)
+        size = usual_size if asked is None else int(asked)
         if self.stream is None:
             store: InMemory | OnDisk = InMemory(total, row_bytes, self.unit)
         else:

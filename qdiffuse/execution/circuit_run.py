@@ -90,8 +90,7 @@ def _amplitudes(device: qp.devices.Device, circuit: Circuit) -> Tensor:
 
 
 def _state_reading(circuit: Circuit, amplitudes: Tensor) -> Reading:
-    log_norm = torch.linalg.vector_norm(amplitudes.detach().flatten(1), dim=-1).log()
-    return Reading(amplitudes, 2 * (log_norm - circuit.log_rescaling()), circuit.log_scale())
+    return Reading(amplitudes, circuit.log_success(amplitudes).detach(), circuit.log_scale())
 
 
 def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor, Tensor]:

@@ -97,7 +97,7 @@ class FlaggedRun(CircuitRun):
         return (values / ones).real * self.last_unit
 
     def read_amplitudes(self, amplitudes: Tensor) -> Reading:
-        return Reading(self.values_in(amplitudes.real), super().read_amplitudes(amplitudes).log_success)
+        return Reading(self.values_in(amplitudes.real), self._built.log_success(amplitudes))
 
     def read_counts(self, counts: Counts) -> Reading:
         log_scale = torch.tensor([math.log(self.scale) + self.log_shift()], dtype=torch.float64)

@@ -190,11 +190,13 @@ CompactRefresh       postselect the chain mid-circuit, on its first site"""
         before, after = (size * (self.unit or _LEAST_UNIT) for size in (before, after))
         log_rho = log_gain + (before / after).log()
         every = math.ceil(log_rho.shape[-1] / _PROBED_VALUES)
-        probes = (part[..., ::every].numpy(force=True) for part in (log_rho, kick / after))
-        angle = torch.from_numpy(_likeliest_angle(*probes)).to(log_rho.device)
+        probes = [part[..., ::every] for part in (log_rho, kick / after)]
+        angle = torch.from_numpy(_likeliest_angle(*(part.numpy(force=True) for part in probes))).to(log_rho)
+        if any(part.requires_grad for part in probes):
+            angle = _with_gradient(angle, *probes)
         # Only the quotient of the two flags' gains matters, so the larger of them is 1.
         log_quotient = log_rho - angle.cos().log()
-        log_larger = log_quotient.detach().clamp(min=0)
+        log_larger = log_quotient.clamp(min=0)
         gains = [padded(log_part.exp(), 1.0) for log_part in (log_quotient - log_larger, -log_larger)]
         return CompactAffineStep(before, after, torch.cat(gains, -1), angle)
 
@@ -212,3 +214,18 @@ def _likeliest_angle(log_rho: Array, spread: Array) -> Array:
         slope = (sine > free) * (sine / (1 - sine)) - squares / (sine + squares)
         log_sine, stride = log_sine - stride * np.sign(slope.sum(-1, keepdims=True)), stride / 2
     return np.arcsin(np.exp(log_sine / 2))
+
+
+def _with_gradient(angle: Tensor, log_rho: Tensor, spread: Tensor) -> Tensor:
+    """The likeliest φ, with the gradient of that minimum. The success depends on it, and no value does.
+
+    The minimum lies on a corner, where sin²φ = 1 − ρ_j² for some j, or else where the sum's slope is 0.
+    The bisection follows it in tiny stairs, whose own slopes would mislead.
+    """
+    sine, free, squares = angle.sin().square(), -torch.expm1(2 * log_rho), spread.square()
+    damped, corners = sine > free, (sine - free).abs() < 2e-5 * sine  # As near as the bisection comes.
+    slope = (damped * sine / (1 - sine) - squares / (sine + squares)).sum(-1, True)
+    bend = (damped / (1 - sine) ** 2 + squares / (sine + squares) ** 2).sum(-1, True).detach()
+    corner = (free * corners).sum(-1, True) / corners.sum(-1, True).clamp(min=1)
+    moved = corner.where(corners.any(-1, True), -slope / bend.clamp(min=1e-100))
+    return angle + (moved - moved.detach()) / (2 * angle).sin()

@@ -103,7 +103,7 @@ class Interaction:
 
     def log_norm(self) -> Tensor:
         """log ‖m‖ for each run."""
-        state = self.states[:, 0].detach()
+        state = self.states[:, 0]
         return (state * state.conj()).real.sum(-1).log() / 2  # vector_norm is slow when strided.
 
     def blocks(self) -> Tensor:
@@ -210,8 +210,8 @@ class PaperAffineStep(AffineStep):
     def with_kick(self, kick: Tensor) -> PaperStep:
         xi = padded(kick / (self.after * self.angle.tan()))
         # Level |01⟩ is never filled, so slack there gives every value the same norm and changes nothing else.
-        squares = xi.detach().square()
-        slack = (squares.amax(-1, keepdim=True) - squares).sqrt()
+        gaps = xi.square().amax(-1, keepdim=True) - xi.square()
+        slack = gaps.where(gaps > 0, 1).sqrt() * (gaps > 0)  # The root has no slope at 0.
         states = torch.stack([torch.ones_like(xi), slack, xi, torch.zeros_like(xi)], -1)
         return PaperStep(self.hop, [Interaction(flag_generators(self.angle), states, on_flag=True)])
 

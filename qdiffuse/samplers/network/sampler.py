@@ -200,14 +200,18 @@ class NetworkSampler(SteppedSampler[NetworkState]):
             normal = state.draws.normal("shadows", k, (self.shadows, self.size))
             shaken = normal.transpose(0, 1) * reading.errors
             after = torch.cat([after, mapped[n:] + (after - mapped[:n] + shaken).flatten(0, 1)])
-        return after if basis is None else torch.einsum("nia,na->ni", basis, after), reading
+        if basis is None:
+            return after, reading
+        # The success depends on the basis, which has no gradient where eigenvalues are equal.
+        reading = replace(reading, log_success=reading.log_success.detach())
+        return torch.einsum("nia,na->ni", basis, after), reading
 
     def _circuits(
         self, k: int, x: Tensor, kick: Tensor, log_gain: Tensor | None, draws: Draws, backend: Backend
     ) -> Reading:
         # The units suit data of unit size. Other data is scaled to them, which leaves the gains as they are.
         sizes = [
-            part.detach().square().mean(1, keepdim=True).sqrt() / size
+            part.square().mean(1, keepdim=True).clamp(min=1e-300).sqrt() / size
             for part, size in zip((x, kick), self._sizes(k), strict=True)
         ]
         scale, shared = torch.maximum(*sizes).clamp(min=1e-100), self.planned[k]
