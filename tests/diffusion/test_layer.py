@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import qdiffuse as qd
+from tests.grid.cases import random_model
 
 COMPACT = {"steps": 2, "dilation": "compact"}
 
@@ -173,6 +174,8 @@ def test_bad_settings_fail_when_it_is_built(model, settings, message):
         qd.SamplerLayer(model, **COMPACT | settings)
 
 
-def test_a_field_is_refused_when_it_is_built():
+def test_fields_and_grids_are_refused_when_it_is_built():
+    with pytest.raises(ValueError, match=r"qd\.probabilities"):
+        qd.SamplerLayer(random_model([1, 1]))
     with pytest.raises(ValueError, match=r"model\.loss"):
         qd.SamplerLayer(qd.from_spectrum((4, 4), lambda k: k**-2))
