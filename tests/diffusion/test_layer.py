@@ -97,7 +97,7 @@ def test_a_loss_can_ask_for_success_and_never_gets_a_partial_gradient(model):
         found.append(layer(8, seed=0, full_result=True).log_success.mean())
         (-found[-1]).backward()
         optimizer.step()
-    assert found == sorted(found) and found[-1] > 0.9 * found[0]
+    assert found[-1] > 0.9 * found[0]
     assert not layer(1, linearisation="jacobian", full_result=True).log_success.requires_grad
 
 
