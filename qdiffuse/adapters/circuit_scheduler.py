@@ -10,20 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qdiffuse.adapters import levels
 from qdiffuse.adapters.denoiser import TO_SAMPLE
-from qdiffuse.adapters.plans import multistep_plan
+from qdiffuse.adapters.plans import multistep_plan, noise_ratios, split
 from qdiffuse.adapters.settings import (
     DPM,
+    FLOW,
     LEARNT_VARIANCES,
+    built,
     check_settings,
     defaults,
+    flows,
+    live_config,
     own_settings,
     plain,
     scheduler_class,
     unknown_choices,
 )
 from qdiffuse.adapters.stepper import CIRCUIT_SETTINGS, DeviceName, Stepper, StepReport
-from qdiffuse.adapters.switching import switched
+from qdiffuse.adapters.switching import PASSED_ON, REPLACES, check_changes, switched, warn_of_solver
 from qdiffuse.base.checks import finite_array, import_extra, listed, whole_number
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.schedules import StepPlan
@@ -59,6 +64,11 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
     # A saved pipeline names this module, and diffusers finds it again only if it is imported already.
     __module__ = "qdiffuse"
     reports: list[StepReport]
+    run_settings: dict[str, Any]
+    timesteps: Tensor
+    sigmas: Tensor
+    num_inference_steps: int | None
+    _step_index: int | None
     _stepper: Stepper
     _denoised: Tensor | None
 
@@ -81,37 +91,52 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
         values = (quantum_device, shots, dilation, unit, tolerance, form, seed)
         for name, value in zip(CIRCUIT_SETTINGS, values, strict=True):
             setattr(self, name, value)
-        self._start_run()
+        self._settle()
 
     def __setattr__(self, name: str, value: Any) -> None:
         """``scheduler.shots = 1000`` changes the config, and so counts from the next run on."""
-        if name in CIRCUIT_SETTINGS:
+        if name in CIRCUIT_SETTINGS or (
+            name not in vars(self) and name in vars(self).get("_internal_dict", ())
+        ):
             convert = DeviceName.of if name == "quantum_device" else plain
-            self.register_to_config(**{name: convert(value)})
-        else:
-            super().__setattr__(name, value)
+            return self.register_to_config(**{name: convert(value)})
+        if name == "_internal_dict" and value.get(REPLACES) == FLOW:
+            # Flux's pipelines throw their sigmas away if they find this attribute, which Euler's config
+            # lacks. It stays an entry, for saving and for the multistep scheduler's from_config.
+            vars(value).pop("use_flow_sigmas", None)
+        return super().__setattr__(name, value)
+
+    def register_to_config(self, **entries: Any) -> None:
+        """Change settings. Unlike diffusers' own, this keeps what was assigned as ``config.key = value``."""
+        assigned = vars(self.config) if "_internal_dict" in vars(self) else {}
+        super().register_to_config(**{key: one for key, one in assigned.items() if key[0] != "_"} | entries)
 
     @classmethod
     def from_config(cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
         """Take the place of the scheduler that has this config. ``kwargs`` override its entries.
 
-        The config of a flow-matching scheduler turns flow sigmas on. The settings of another solver, such as
-        ``clip_sample``, are dropped. Noise levels that this solver cannot keep are refused.
+        A run covers that scheduler's range of noise, and one whose levels cannot be kept is refused. Its
+        solver is not kept, nor that solver's settings, such as ``clip_sample``. Where that changes the rule
+        for a step there is a warning, unless you choose an ``algorithm_type``.
         """
         if not isinstance(config, Mapping):
             raise ValueError(f"config must be a scheduler's config, got {type(config).__name__}")
-        known = {*defaults(DPM), *CIRCUIT_SETTINGS}
-        unused = {key: kwargs.pop(key) for key in kwargs.keys() - known if return_unused_kwargs}
+        known, passed_on = {*defaults(DPM), *CIRCUIT_SETTINGS}, {"shift", *PASSED_ON} & config.keys()
+        unused = {key: kwargs.pop(key) for key in kwargs.keys() - known - passed_on if return_unused_kwargs}
         if kwargs.get("clip_sample") is False:  # As many model cards ask. This solver never clips.
             del kwargs["clip_sample"]
         entries = switched(config, kwargs)
-        scheduler = cls(**{key: entries.pop(key) for key in entries.keys() & {*known, *kwargs}})
+        scheduler = cls(**{key: entries.pop(key) for key in entries.keys() & {*known, *kwargs} - passed_on})
         scheduler.register_to_config(**entries)
+        scheduler._settle()
+        if "algorithm_type" not in kwargs:
+            warn_of_solver(config, scheduler.config)
         return (scheduler, unused) if return_unused_kwargs else scheduler
 
     def save_config(self, *args: Any, **kwargs: Any) -> None:
         """Write the settings as they are at present, for ``from_pretrained``."""
-        live = {key: getattr(self.config, key) for key in CIRCUIT_SETTINGS} | own_settings(DPM, self.config)
+        self._take_changes()
+        live = live_config(self.config)
         device = DeviceName.of(live["quantum_device"])
         if isinstance(device, DeviceName):
             warn(
@@ -140,25 +165,25 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
         Args:
             num_inference_steps: The number of steps.
             device: The torch device for ``self.timesteps``.
-            mu: The log of the flow's shift, which counts under ``use_dynamic_shifting``.
-            timesteps: Whole numbers, from the noisiest down. Flow matching takes ``sigmas`` instead.
+            mu: The log of the flow's shift, which ``use_dynamic_shifting`` needs.
+            timesteps: From the noisiest down: whole numbers, or for flow matching as Euler's takes them.
             sigmas: For flow matching, each step's σ before the shift. Otherwise each step's σ/α, followed by
                 that at the end.
         """
         self._start_run()
-        if timesteps is not None and self.config.use_flow_sigmas:
-            raise ValueError("timesteps are not supported with use_flow_sigmas=True: give sigmas")
-        if mu is not None and self.config.use_dynamic_shifting:
-            self.config.flow_shift = math.exp(mu)
-        if sigmas is not None and timesteps is not None:
-            raise ValueError("give timesteps or sigmas, and not both")
         if num_inference_steps is not None:
             whole_number("num_inference_steps", num_inference_steps)
-        if sigmas is None:
-            super().set_timesteps(num_inference_steps, device, timesteps=plain(timesteps))
+        if flows(self.config) and self.config.use_dynamic_shifting:
+            if mu is None:
+                raise ValueError("mu must be given to set_timesteps, since use_dynamic_shifting=True")
+            self.run_settings = {"flow_shift": math.exp(mu)}
+        asked = built(DPM, own_settings(DPM, self.config) | self.run_settings)
+        asked.alphas_cumprod, asked.lambda_t = self.alphas_cumprod.cpu(), self.lambda_t.cpu()
+        if timesteps is None and sigmas is None:
+            times, self.sigmas = levels.spaced(asked, num_inference_steps, self.config.get(REPLACES, DPM))
         else:
-            super().set_timesteps(1, device)
-            self._set_sigmas(finite_array("sigmas", sigmas).cpu(), num_inference_steps)
+            times, self.sigmas = levels.given(asked, num_inference_steps, timesteps, sigmas)
+        self.timesteps, self.num_inference_steps = times.to(device), len(times)
         multistep_plan(self)  # This refuses levels that do not fall.
 
     def step(
@@ -203,47 +228,89 @@ class CircuitScheduler(DPMSolverMultistepScheduler):
         after = x.reshape(sample.shape).to(torch.result_type(sample, output)).to(sample.device)
         return SchedulerOutput(prev_sample=after) if return_dict else (after,)
 
+    def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor) -> Tensor:
+        """α·x₀ + σ·ε. Any timestep will do, as in training, whether or not a run is set."""
+        alpha, sigma = self._level(timesteps, original_samples)
+        return alpha * original_samples + sigma * noise
+
     def scale_noise(self, sample: Tensor, timestep: Tensor, noise: Tensor) -> Tensor:
         """``add_noise``, under the name and in the order that flow-matching pipelines use."""
         return self.add_noise(sample, noise, timestep)
 
+    def get_velocity(self, sample: Tensor, noise: Tensor, timesteps: Tensor) -> Tensor:
+        """The target in training: α·ε − σ·x₀ for ``"v_prediction"``, and ε − x₀ for a flow."""
+        alpha, sigma = self._level(timesteps, sample)
+        return noise - sample if flows(self.config) else alpha * noise - sigma * sample
+
+    def index_for_timestep(self, timestep: Any, schedule_timesteps: Tensor | None = None) -> int:
+        """The place of a timestep in the run. Karras levels can lie so close that timesteps repeat.
+
+        An element of ``self.timesteps`` itself is known by its address. A mere number counts as the first.
+        """
+        times = self.timesteps if schedule_timesteps is None else schedule_timesteps
+        places = (times.cpu() == plain(timestep)).nonzero()[:, 0].tolist()
+        if not places:
+            raise ValueError(f"timestep must be one of the scheduler's timesteps, got {plain(timestep)}")
+        address = timestep.data_ptr() if isinstance(timestep, Tensor) else None
+        return next((k for k in places if times[k].data_ptr() == address), places[0])
+
+    def _level(self, timesteps: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+        """α and σ, shaped for a batch: the run's at its own timesteps, and otherwise those of training."""
+        given = torch.as_tensor(timesteps).reshape(-1)
+        times, k = given.cpu().double(), self.begin_index if self.step_index is None else self.step_index
+        if self.begin_index is not None and k < len(self.timesteps) and (times == times[0]).all():
+            sigmas = self.sigmas[k].expand(len(times))  # A pipeline has said where its run is.
+        else:
+            levels.check_times(times, self.config)
+            table = noise_ratios(self.alphas_cumprod).cpu().numpy()
+            trained = torch.from_numpy(np.interp(times.numpy(), range(len(table)), table))
+            sigmas = times / self.config.num_train_timesteps if flows(self.config) else trained
+            if self.num_inference_steps and torch.isin(times, self.timesteps.cpu().double()).all():
+                sigmas = self.sigmas[[self.index_for_timestep(time) for time in given]]
+        alpha, sigma = self._sigma_to_alpha_sigma_t(sigmas.double().reshape(-1, *[1] * (like.ndim - 1)))
+        return alpha.to(like.dtype).to(like.device), sigma.to(like.dtype).to(like.device)
+
+    def _sigma_to_alpha_sigma_t(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        return split(sigma, self.config)
+
+    def _settle(self) -> None:
+        """Note the config as it was made, and give a training loop the replaced scheduler's tables."""
+        self._made = live_config(self.config)
+        self._start_run()
+        if flows(self.config):
+            shift = {"flow_shift": 1.0} if self.config.use_dynamic_shifting else {}
+            euler = levels.flow_scheduler(self._made | shift)
+            self.timesteps, self.sigmas = euler.timesteps, euler.sigmas
+        elif self.config.get(REPLACES, DPM) != DPM:
+            self.sigmas = self.sigmas.flip(0)
+
+    def _take_changes(self) -> None:
+        live = live_config(self.config)
+        check_changes(self._made, live)
+        if live.get("shift") != self._made.get("shift"):
+            self.config.flow_shift = self._made["shift"] = live["shift"]
+
     def _start_run(self) -> None:
         """Check the settings, which may have been changed since the last run, and forget that run."""
+        self._take_changes()
         check_settings(DPM, own_settings(DPM, self.config))
         self._stepper = Stepper.of(self.config)
-        self._denoised, self.reports = None, []
-
-    def _set_sigmas(self, sigmas: Tensor, count: int | None) -> None:
-        config, flows = self.config, self.config.use_flow_sigmas
-        if sigmas.ndim != 1 or len(sigmas) < 2 - flows or count not in (None, len(sigmas) - 1 + flows):
-            raise ValueError(
-                f"sigmas must be a flat list with an entry for each step{'' if flows else ', and one more'}; "
-                f"got shape {tuple(sigmas.shape)}"
-            )
-        if flows:
-            sigmas = config.flow_shift * sigmas / (1 + (config.flow_shift - 1) * sigmas)
-            times, sigmas = sigmas * config.num_train_timesteps, torch.cat([sigmas, self.sigmas[-1:]])
-        else:
-            table = (1 / self.alphas_cumprod.double().cpu() - 1).log() / 2
-            times = torch.from_numpy(np.interp(sigmas[:-1].log().numpy(), table.numpy(), range(len(table))))
-        self.sigmas: Tensor = sigmas.float()
-        self.timesteps: Tensor = times.float().to(self.timesteps.device)
-        self.num_inference_steps: int | None = len(times)
+        self._denoised = self._step_index = self._begin_index = self.num_inference_steps = None
+        self.reports, self.run_settings = [], {}
+        self.model_outputs, self.lower_order_nums = [None] * self.config.solver_order, 0
 
     def _step_number(self, timestep: int | Tensor) -> int:
         if self.num_inference_steps is None:
             raise ValueError("call set_timesteps before step")
-        if self.step_index is None:
-            if self.begin_index is None and not (self.timesteps.cpu() == plain(timestep)).any():
-                raise ValueError(f"timestep must be one of the scheduler's timesteps, got {plain(timestep)}")
-            self._init_step_index(timestep)
-            # Of repeated timesteps diffusers takes the second, and then runs out of steps.
-            if self.begin_index is None and self.timesteps[0] == plain(timestep):
-                self._step_index = 0
+        k, times, time = self.step_index, self.timesteps.tolist(), plain(timestep)
+        if k is None:
+            k = self.index_for_timestep(timestep) if self.begin_index is None else self.begin_index
             self._denoised = None
-        if not 0 <= self.step_index < len(self.timesteps):
-            raise ValueError(f"all {len(self.timesteps)} steps are taken: call set_timesteps for another run")
-        return self.step_index
+        elif 0 < k < len(times) and times[k - 1] == times[k] != time and time in times[k:]:
+            k = times.index(time)  # The run began at a later one of these equal timesteps.
+        if not 0 <= k < len(times):
+            raise ValueError(f"all {len(times)} steps are taken: call set_timesteps for another run")
+        return k
 
     def _prediction(self, model_output: Tensor, sample: Tensor) -> Tensor:
         """The network's output, without the channels that hold a learnt variance."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.warnings import warn
@@ -89,10 +90,10 @@ class ExternalScore(NetworkScore):
     def _watched_output(self, x: Tensor, *others: Tensor) -> Tensor:
         """The output, with a warning if it depends on more than the sample, so that no seed fixes it.
 
-        Sampling puts a module into evaluation mode, but not one that a function merely calls. So a function's
-        first batch is run twice more: as it is, and with every sample changed but the first.
+        Sampling puts a module into evaluation mode, but not one that the network merely calls. Then the first
+        batch is run twice more: as it is, and with every sample changed but the first.
         """
-        untried = not isinstance(self.net, nn.Module) and self._most_rows < min(len(x), 2)
+        untried = self._most_rows < min(len(x), 2) and _escapes_eval(self.net)
         before, self._most_rows = _random_states(), max(self._most_rows, len(x))
         trials = (x.clone(), 2 * x[:1] - x) if untried else ()
         tried = [self._output(rows, *others).detach().clone() for rows in trials]
@@ -132,6 +133,18 @@ class ExternalScore(NetworkScore):
             return torch.full((n,), self.null_label)
         skipping = classes + (classes >= self.null_label)
         return skipping.where(classes != len(self.class_weights), self.null_label)
+
+
+def _escapes_eval(net: Any) -> bool:
+    """Whether it is a function, or a module that holds a generator or a module still in training mode.
+
+    Other modules are spared the trial calls, which would disturb one that remembers its last output.
+    """
+    if not isinstance(net, nn.Module):
+        return True
+    held = tree_leaves([vars(part) for part in net.modules()])
+    generators = torch.Generator | np.random.Generator | np.random.RandomState | random.Random
+    return any(isinstance(one, generators) or (isinstance(one, nn.Module) and one.training) for one in held)
 
 
 def _random_states() -> list[object]:

@@ -1,4 +1,4 @@
-"""Opening the folder of a saved diffusers pipeline that is a U-Net and a scheduler. Pickle is never read."""
+"""Opening a diffusers pipeline of a U-Net and a scheduler, from a folder or the Hub. Pickle is never read."""
 
 import json
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qdiffuse.adapters.diffusers import from_diffusers
-from qdiffuse.adapters.settings import DDIM, unsupported
+from qdiffuse.adapters.settings import DDIM, scheduler_class
 from qdiffuse.base.checks import MOST_CONFIG_BYTES, import_extra, within_limit
 from qdiffuse.base.draws import seeded_weights
 from qdiffuse.models.model import DiffusionModel
@@ -19,8 +19,38 @@ _WEIGHTS = re.compile(r"diffusion_pytorch_model(?:\.(.+?))?(?:-\d+-of-\d+)?\.saf
 _PRECISIONS = (None, "fp32", "fp16", "bf16")  # Variants that hold the same weights, the most exact first.
 
 
+def is_hub_name(name: object) -> bool:
+    """Whether it reads "owner/model", and is not a path into a folder that is here."""
+    found = isinstance(name, str) and re.fullmatch(r"(\w[\w.-]*)/\w[\w.-]*", name, re.ASCII)
+    return bool(found and not Path(found[1]).exists())
+
+
+def download_pipeline(name: str) -> Path:
+    """Its folder in the Hub's cache. Weights come last, and only those that :func:`open_pipeline` reads."""
+
+    def fetch(*patterns: str) -> Path:
+        hub = import_extra("huggingface_hub", "diffusers")
+        return Path(hub.snapshot_download(name, allow_patterns=list(patterns)))
+
+    folder = fetch(PIPELINE_INDEX, "*config.json")
+    _index(folder)
+    unet = _home(folder, "unet")
+    stem = (unet.relative_to(folder) / "diffusion_pytorch_model").as_posix()
+    fetch(f"{stem}.safetensors*", f"{stem}-*.safetensors")
+    return folder if any(unet.glob("*.safetensors")) else fetch(f"{stem}.*safetensors*")
+
+
 def open_pipeline(folder: Path) -> DiffusionModel:
     """The model that the pipeline's ``from_pretrained`` would run."""
+    index = _index(folder)
+    config = _read_json(_home(folder, "scheduler") / "scheduler_config.json")
+    scheduler = _scheduler(str(index["scheduler"][-1]), config)
+    if own := _OWN_SCHEDULERS.get(str(index.get("_class_name"))):
+        scheduler = _scheduler(own, scheduler.config)
+    return from_diffusers(_unet(_home(folder, "unet")), scheduler)
+
+
+def _index(folder: Path) -> dict[str, Any]:
     index = _read_json(folder / PIPELINE_INDEX)
     parts = {name: entry[-1] for name, entry in index.items() if isinstance(entry, list) and any(entry)}
     if parts.keys() != {"unet", "scheduler"} or parts["unet"] != "UNet2DModel":
@@ -29,11 +59,7 @@ def open_pipeline(folder: Path) -> DiffusionModel:
             f"the pipeline in {folder} must be a UNet2DModel and a scheduler alone, but has {found}: open it "
             "with diffusers, and give it a qd.CircuitScheduler"
         )
-    config = _read_json(_home(folder, "scheduler") / "scheduler_config.json")
-    scheduler = _scheduler(str(parts["scheduler"]), config)
-    if own := _OWN_SCHEDULERS.get(str(index.get("_class_name"))):
-        scheduler = _scheduler(own, scheduler.config)
-    return from_diffusers(_unet(_home(folder, "unet")), scheduler)
+    return index
 
 
 def _home(folder: Path, part: str) -> Path:
@@ -55,11 +81,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _scheduler(name: str, config: Any) -> Any:
-    diffusers = import_extra("diffusers", "diffusers")
-    library = import_module("qdiffuse") if name == "CircuitScheduler" else diffusers
-    kind: Any = getattr(library, name, None) if name.endswith("Scheduler") else None
-    if kind is None or not issubclass(kind, diffusers.SchedulerMixin):
-        raise ValueError(unsupported(name))
+    kind = import_module("qdiffuse").CircuitScheduler if name == "CircuitScheduler" else scheduler_class(name)
     try:
         return kind.from_config(config)
     except (NotImplementedError, TypeError, RuntimeError) as error:

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from qdiffuse.adapters.settings import SPACINGS, flows, refusal
+from qdiffuse.base.warnings import warn
 from qdiffuse.models.schedules import MOST_RATIO, LevelStep, StepPlan, legs_through
 
 _ROUNDING = 1e-4  # Single precision can leave the second of two equal levels higher by less than this.
@@ -23,7 +26,7 @@ def multistep_plan(scheduler: Any, first: int = 0, stop: int | None = None) -> S
         )
     stop = count if stop is None else stop
     sigmas = scheduler.sigmas[first : stop + 1].double().cpu().nan_to_num(MOST_RATIO, MOST_RATIO)
-    alpha, sigma = (1 - sigmas, sigmas) if config.use_flow_sigmas else _split(sigmas)
+    alpha, sigma = split(sigmas, config)
     legs = _falling(legs_through(alpha, sigma, scheduler.timesteps[first:stop]), "sigmas")
     legs = [replace(leg, order=config.solver_order) for leg in legs]
     plain_end = config.euler_at_final or config.final_sigmas_type == "zero"
@@ -47,11 +50,29 @@ def first_order_plan(scheduler: Any, ancestral: bool) -> StepPlan:
         else:  # DDIM goes down by its stride, even where that is not the next of its timesteps.
             ahead = time - config.num_train_timesteps // scheduler.num_inference_steps
         ratios = torch.stack([table[time], table[ahead] if ahead >= 0 else last])
-        (leg,) = _falling(legs_through(*_split(ratios), torch.tensor([time])), "alphas_cumprod")
+        (leg,) = _falling(legs_through(*split(ratios, {}), torch.tensor([time])), "alphas_cumprod")
         large = ancestral and config.variance_type == "fixed_large" and time > 0
         spread = max(0, 1 - (leg.alpha / leg.next_alpha) ** 2) ** 0.5 if large else None
         legs.append(replace(leg, order=1, spread=spread))
     return StepPlan(legs, float(ancestral), limit=_limit(config, config.clip_sample), ddim=not ancestral)
+
+
+def strides(config: Any) -> bool:
+    """Whether the timesteps are multiples of a whole stride, counted from 0."""
+    return config.timestep_spacing == "leading" and not any(map(config.get, (*SPACINGS, "use_flow_sigmas")))
+
+
+def check_start(scheduler: Any) -> None:
+    """Refuse a stride that was rounded down to nothing, and warn of one that leaves out much of the noise."""
+    config, times = scheduler.config, scheduler.timesteps
+    if not strides(config) or len(times) == 1:
+        return
+    top = int((noise_ratios(scheduler.alphas_cumprod).log() <= -config.get("lambda_min_clipped", -inf)).sum())
+    cause = f"{len(times)} steps start at timestep {times[0]} of {top}: use 'trailing' or 'linspace'"
+    if times[0] == times[-1]:
+        raise refusal("timestep_spacing", "leading", cause)
+    if times[0] < 0.8 * top * (1 - 1 / len(times)):
+        warn(f"timestep_spacing='leading' rounds its stride down, so that {cause}")
 
 
 def noise_ratios(alphas_cumprod: Tensor) -> Tensor:
@@ -59,9 +80,10 @@ def noise_ratios(alphas_cumprod: Tensor) -> Tensor:
     return (1 / alphas_cumprod.double() - 1).sqrt().nan_to_num(MOST_RATIO, MOST_RATIO)
 
 
-def _split(ratios: Tensor) -> tuple[Tensor, Tensor]:
-    alpha = (1 + ratios**2).rsqrt()
-    return alpha, alpha * ratios
+def split(sigmas: Tensor, config: Any) -> tuple[Tensor, Tensor]:
+    """α and σ from a scheduler's sigmas, which are σ for a flow and otherwise σ/α."""
+    alpha = (1 + sigmas**2).rsqrt()
+    return (1 - sigmas, sigmas) if flows(config) else (alpha, alpha * sigmas)
 
 
 def _falling(legs: list[LevelStep], table: str) -> list[LevelStep]:

@@ -1,5 +1,6 @@
 """A diffusers scheduler as a schedule: a record of the object, from which an equal one can be built."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,19 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qdiffuse.adapters.plans import first_order_plan, multistep_plan, noise_ratios
+from qdiffuse.adapters.plans import check_start, first_order_plan, multistep_plan, noise_ratios
 from qdiffuse.adapters.settings import (
     DDIM,
     DDPM,
     DPM,
-    SIGMA_LIMITS,
+    FLOW,
+    built,
     check_settings,
     defaults,
+    flows,
     own_settings,
     plain,
     refusal,
     scheduler_class,
-    unknown_choices,
     unsupported,
 )
 from qdiffuse.base.checks import finite_array
@@ -55,10 +57,11 @@ class DiffusersSchedule(DiscreteSchedule):
         """Record the scheduler as it is at present, with all that was assigned to it since it was made."""
         name = supported_name(scheduler)
         _check_state(scheduler, name)
-        schedule = cls(name=name, settings=own_settings(name, scheduler.config))
+        ours, settings = hasattr(scheduler, "run_settings"), own_settings(name, scheduler.config)
+        schedule = cls(name=name, settings=settings | (scheduler.run_settings if ours else {}))
         unused = schedule._scheduler()
         schedule = replace(schedule, edits=_differences(scheduler, unused, _TABLES))
-        if scheduler.num_inference_steps or _differences(scheduler, unused, ["timesteps"]):
+        if scheduler.num_inference_steps or (not ours and _differences(scheduler, unused, ["timesteps"])):
             return schedule._with_run_of(scheduler)
         return schedule
 
@@ -70,13 +73,16 @@ class DiffusersSchedule(DiscreteSchedule):
             raise ValueError("the scheduler's timesteps were assigned before its set_timesteps was called")
         legs = self._plan_of(scheduler).legs
         for schedule in (self, replace(self, timesteps=timesteps)):
-            with suppress(ValueError, TypeError):  # Not every scheduler takes custom timesteps.
+            # Not every scheduler takes custom timesteps, and a form that is only tried is not warned of.
+            with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
                 if schedule.plan(len(timesteps)).legs == legs:
                     return schedule
         run = {key: plain(getattr(scheduler, key)) for key in _RUN if hasattr(scheduler, key)}
         return replace(self, timesteps=timesteps, edits=self.edits | run)
 
     def __post_init__(self) -> None:
+        if self.name not in (DPM, DDPM, DDIM):
+            raise ValueError(unsupported(self.name))
         check_settings(self.name, self.settings)
         scheduler = self._scheduler()
         betas = scheduler.betas
@@ -116,14 +122,12 @@ class DiffusersSchedule(DiscreteSchedule):
 
     def _scheduler(self, steps: int | None = None) -> Any:
         """A scheduler of our own, so that the user's is never changed."""
-        arguments = {key: value for key, value in self.settings.items() if key not in SIGMA_LIMITS}
-        with unknown_choices(arguments):
-            scheduler = scheduler_class(self.name)(**arguments)
-        scheduler.register_to_config(**self.settings)
+        scheduler = built(self.name, self.settings)
         _assign(scheduler, self.edits, _TABLES)
         if self.timesteps is None or steps != len(self.timesteps):
             if steps is not None:
                 scheduler.set_timesteps(steps)
+                check_start(scheduler)
         elif self.edits.keys() & _RUN:
             scheduler.timesteps = torch.tensor(self.timesteps)
             _assign(scheduler, self.edits, _RUN)
@@ -154,7 +158,7 @@ def _replacement(scheduler: Any) -> str:
     """How to get a supported scheduler with the same noise levels. The advice is tried before it is given."""
     if not hasattr(scheduler, "config"):
         return "This is no diffusers scheduler"
-    if type(scheduler).__name__ == "FlowMatchEulerDiscreteScheduler":
+    if type(scheduler).__name__ == FLOW:
         return "For a flow model, give qd.CircuitScheduler.from_config(scheduler.config)"
     with suppress(ValueError, NotImplementedError, AttributeError, RuntimeError):
         known = {*defaults(DPM), "_use_default_values"} & scheduler.config.keys()  # It logs any other.
@@ -176,6 +180,9 @@ def _check_state(scheduler: Any, name: str) -> None:
     if getattr(scheduler, "begin_index", None):
         cause = "call its set_timesteps to clear it. To start in mid-schedule, sample with image and strength"
         raise refusal("begin_index", scheduler.begin_index, cause)
+    shifts = name == DPM and flows(scheduler.config) and scheduler.config.use_dynamic_shifting
+    if shifts and not scheduler.num_inference_steps:
+        raise refusal("use_dynamic_shifting", True, "call its set_timesteps with mu first")
     if name == DDPM:  # Its step reads both of these. Only between the plain kinds does the config decide.
         own, configured = scheduler.variance_type, scheduler.config.variance_type
         if own != configured and {own, configured} != _PLAIN_VARIANCES:

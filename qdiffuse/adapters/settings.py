@@ -12,16 +12,17 @@ import torch
 from qdiffuse.base.checks import import_extra
 
 DPM, DDPM, DDIM = "DPMSolverMultistepScheduler", "DDPMScheduler", "DDIMScheduler"
+FLOW = "FlowMatchEulerDiscreteScheduler"
 LEARNT_VARIANCES = ("learned", "learned_range")
 SIGMA_LIMITS = ("sigma_min", "sigma_max")
 """No arguments of the multistep scheduler, yet it reads them if another scheduler left them in its config."""
 
 BETAS = ("num_train_timesteps", "beta_start", "beta_end", "beta_schedule", "trained_betas")
-_SPACINGS = ("use_karras_sigmas", "use_exponential_sigmas", "use_beta_sigmas", "use_lu_lambdas")
+SPACINGS = ("use_karras_sigmas", "use_exponential_sigmas", "use_beta_sigmas", "use_lu_lambdas")
 # Settings that are honoured at any value. Any other must be in _CHOICES, or keep its default.
 _HONOURED = {
     *BETAS,
-    *_SPACINGS,
+    *SPACINGS,
     *SIGMA_LIMITS,
     *("rescale_betas_zero_snr", "timestep_spacing", "steps_offset", "lambda_min_clipped"),
     *("final_sigmas_type", "set_alpha_to_one", "lower_order_final", "euler_at_final"),
@@ -37,10 +38,25 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 }
 
 
+@cache
+def scheduler_names() -> list[str]:
+    schedulers = import_extra("diffusers.schedulers", "diffusers")
+    return [name for name in dir(schedulers) if name.endswith("Scheduler")]
+
+
 def scheduler_class(name: str) -> Any:
-    if name not in (DPM, DDPM, DDIM):
+    if name not in scheduler_names():
         raise ValueError(unsupported(name))
-    return getattr(import_extra("diffusers", "diffusers"), name)
+    return getattr(import_extra("diffusers.schedulers", "diffusers"), name)
+
+
+def built(name: str, settings: Mapping[str, Any]) -> Any:
+    """A scheduler of that class. Settings that are not its constructor's only go into its config."""
+    arguments = {key: value for key, value in settings.items() if key in defaults(name)}
+    with unknown_choices(arguments):
+        scheduler = scheduler_class(name)(**arguments)
+    scheduler.register_to_config(**{key: settings[key] for key in settings.keys() - arguments.keys()})
+    return scheduler
 
 
 def unsupported(name: str) -> str:
@@ -51,7 +67,7 @@ def unsupported(name: str) -> str:
 def defaults(name: str) -> dict[str, Any]:
     """The arguments of a scheduler's constructor."""
     parameters = inspect.signature(scheduler_class(name)).parameters
-    return {key: parameter.default for key, parameter in parameters.items()}
+    return {key: one.default for key, one in parameters.items() if key not in ("args", "kwargs")}
 
 
 def live_config(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,6 +78,11 @@ def live_config(config: Mapping[str, Any]) -> dict[str, Any]:
     """
     attributes = {key: value for key, value in getattr(config, "__dict__", {}).items() if key[0] != "_"}
     return {key: plain(value) for key, value in {**config, **attributes}.items()}
+
+
+def flows(config: Any) -> bool:
+    """``use_flow_sigmas``, which a ``CircuitScheduler``'s config may have as an entry alone."""
+    return getattr(config, "use_flow_sigmas", config.get("use_flow_sigmas", False))
 
 
 def plain(value: Any) -> Any:
@@ -93,7 +114,7 @@ def check_settings(name: str, settings: Mapping[str, Any]) -> None:
         return
     if prediction not in ("flow_prediction", "sample"):
         raise refusal("use_flow_sigmas", True, "it needs prediction_type='flow_prediction' or 'sample'")
-    for key in _SPACINGS:
+    for key in SPACINGS:
         if settings.get(key):
             raise refusal(key, True, "it does not apply to flow sigmas, which flow_shift spaces")
 

@@ -1,20 +1,35 @@
-"""Switching from any diffusers scheduler to the multistep solver, without changing the model's noise levels.
+"""Taking the place of another diffusers scheduler: finding out which it is, and what is kept of its config.
 
-diffusers' own ``from_config`` keeps the entries that both schedulers know, and drops the rest. That is right
-for the settings of the old solver, such as ``clip_sample``. It is wrong for entries that say how the network
-was trained, so those are translated or refused.
+diffusers' own ``from_config`` keeps the entries that both schedulers know, and drops the rest in silence.
+Here, entries that say how the network was trained are kept or refused, and another solver is warned of.
 """
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from qdiffuse.adapters.settings import BETAS, DPM, defaults, live_config, plain, refusal
+from qdiffuse.adapters.settings import (
+    BETAS,
+    DDIM,
+    DPM,
+    FLOW,
+    SIGMA_LIMITS,
+    defaults,
+    flows,
+    live_config,
+    refusal,
+    scheduler_names,
+)
 from qdiffuse.adapters.stepper import CIRCUIT_SETTINGS
-from qdiffuse.base.checks import import_extra, listed
+from qdiffuse.base.checks import listed
 from qdiffuse.base.warnings import warn
 
-_TRAINING = (*BETAS, "prediction_type", "rescale_betas_zero_snr")
+REPLACES = "_replaces"
+"""The entry of our config that names the class which was replaced. It is saved with the others."""
+PASSED_ON = {"base_shift", "max_shift", "base_image_seq_len", "max_image_seq_len", "skip_prk_steps"}
+"""Entries that pipelines read or set, and that no step does."""
+
+_TABLES = (*BETAS, "rescale_betas_zero_snr")
+_TRAINING = (*_TABLES, "prediction_type")
 # Other schedulers' entries that move the noise levels or the network's time, and the values that do not.
 _NEUTRAL: dict[str, tuple[Any, ...]] = {
     "timestep_type": ("discrete",),
@@ -24,33 +39,87 @@ _NEUTRAL: dict[str, tuple[Any, ...]] = {
     "shift_terminal": (None, 0),
     "stochastic_sampling": (False,),
 }
+_FIRST_ORDER = {DDIM, "DDIMParallelScheduler", "EulerDiscreteScheduler", FLOW}
+_OTHER_JOBS = {
+    "its network is distilled for jumps of its own": {"LCM", "TCD", "FlowMapEulerDiscrete"},
+    "its steps add noise": {"DDIMInverse", "DPMSolverMultistepInverse", "RePaint"},
+}
 
 
 def switched(config: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """The config for the multistep solver. Entries that it does not know stay, since pipelines read some."""
     live = {key: value for key, value in live_config(config).items() if key[0] != "_"}
-    kept = {key: value for key, value in live.items() if not _left_to_solver(config, key, value)}
-    if "shift" in live and "beta_schedule" not in live:
-        _check_plain_flow(live)
-        kept |= _flow_settings(live["shift"], overrides)
-    elif "beta_schedule" not in live and _is_whole(config):
+    names = _owners(config)
+    title, theirs = " or ".join(names), defaults(names[0]) if names[0] in scheduler_names() else {}
+    for cause, kinds in _OTHER_JOBS.items():
+        if kinds.issuperset(name.removesuffix("Scheduler") for name in names):
+            raise ValueError(f"CircuitScheduler cannot take the place of {title}: {cause}")
+    kept = {key: theirs[key] for key in _TRAINING if key in theirs} | live
+    if names == [DPM]:  # What release a8c884e saved does not say which class it replaced.
+        was_euler = config.get("_class_name") == "CircuitScheduler" and "shift" in live and flows(config)
+        kept[REPLACES] = config.get(REPLACES, FLOW if was_euler else DPM)
+    else:  # What is only another solver's default gives way to the multistep solver's own.
+        for key in (defaults(DPM).keys() - _TRAINING) & {*config.get("_use_default_values", ())}:
+            if key in live and live[key] == theirs.get(key, config[key]):
+                del kept[key]
+        kept[REPLACES] = names[0] if theirs else DPM
+    if "shift" in theirs or ("shift" in live and "beta_schedule" not in live):
+        kept |= _flow_settings(title, {**theirs, **live}, overrides)
+    elif "beta_schedule" not in (theirs if names != [DPM] and theirs else live) and _is_whole(config):
         foreign = sorted(live.keys() - defaults(DPM).keys()) or sorted(live)
         raise ValueError(
-            "this config's noise levels are not supported: they must come from a beta_schedule or from flow "
+            f"{title}'s noise levels are not supported: they must come from a beta_schedule or from flow "
             f"matching, but it has {listed(foreign)}"
         )
+    if "shift" in overrides:
+        if not kept.get("use_flow_sigmas"):
+            raise refusal("shift", overrides["shift"], "the config is not that of a flow-matching model")
+        kept["flow_shift"] = overrides["shift"]
     kept |= overrides
-    for key, allowed in _NEUTRAL.items():
-        if key in kept and kept[key] not in allowed:
-            raise refusal(key, kept[key], f"it must be {allowed[0]!r}")
+    check_changes(kept, kept)
     return kept
 
 
-def _left_to_solver(config: Mapping[str, Any], key: str, value: Any) -> bool:
-    """Whether an entry is only another solver's default, which gives way to the multistep solver's own."""
-    another_solver = not config.keys() >= defaults(DPM).keys()
-    untouched = key in config.get("_use_default_values", ()) and value == plain(config[key])
-    return another_solver and untouched and key in defaults(DPM) and key not in _TRAINING
+def warn_of_solver(config: Mapping[str, Any], ours: Any) -> None:
+    """Say so if the steps of ``ours``, a config, follow another rule than those of ``config``'s scheduler."""
+    names, clips = _owners(config), live_config(config).get("clip_sample")
+    first_order = (ours.algorithm_type, ours.solver_order) == ("dpmsolver++", 1)
+    if names != [DPM] and not (first_order and not clips and _FIRST_ORDER.issuperset(names)):
+        warn(
+            f"CircuitScheduler does not take the steps of {' or '.join(names)}, but those of "
+            f"{ours.algorithm_type} of order {ours.solver_order}{', without clip_sample' if clips else ''}. "
+            "To choose that, pass algorithm_type='dpmsolver++' (the ODE) or 'sde-dpmsolver++' (fresh noise)"
+        )
+
+
+def check_changes(made: Mapping[str, Any], live: Mapping[str, Any]) -> None:
+    """Refuse entries of a config that would not act: at all, or since it was ``made``."""
+    replaced = made.get(REPLACES, DPM)
+    for key, allowed in _NEUTRAL.items():
+        if live.get(key, allowed[0]) not in allowed:
+            raise refusal(key, live[key], f"in the place of {replaced}, it must be {allowed[0]!r}")
+    dropped = {"clip_sample", *defaults(replaced)} - {*defaults(DPM), *PASSED_ON, *SIGMA_LIMITS, "shift"}
+    dropped |= set() if live.get("use_flow_sigmas") else {"shift"}
+    for key, value in live.items():
+        if value != made.get(key) and key in _TABLES:
+            raise refusal(key, value, "the noise levels are made already, so pass it to from_config")
+        if value != made.get(key) and key in dropped and (key, value) != ("clip_sample", False):
+            raise refusal(key, value, f"{DPM}, whose steps the circuits take, does not have it")
+
+
+def _owners(config: Mapping[str, Any]) -> list[str]:
+    """The classes that a config may be of. Ours, and a few settings written by hand, count as multistep.
+
+    Only a config that was loaded names its class. Any other begins with its constructor's arguments.
+    """
+    named, keys = config.get("_class_name"), [key for key in config if key[0] != "_"]
+    if named in scheduler_names():
+        return [named]
+    if named == "CircuitScheduler" or not _is_whole(config) or keys[: len(defaults(DPM))] == [*defaults(DPM)]:
+        return [DPM]
+    fits = [name for name in scheduler_names() if defaults(name).keys() == {*keys[: len(defaults(name))]}]
+    most = max([1, *(len(defaults(name)) for name in fits)])
+    return [name for name in fits if len(defaults(name)) == most] or [str(named or "this scheduler")]
 
 
 def _is_whole(config: Mapping[str, Any]) -> bool:
@@ -60,21 +129,16 @@ def _is_whole(config: Mapping[str, Any]) -> bool:
     )
 
 
-def _check_plain_flow(live: Mapping[str, Any]) -> None:
-    """Schedulers with further entries come with networks whose time or output means something else."""
-    euler = import_extra("diffusers", "diffusers").FlowMatchEulerDiscreteScheduler
-    known = {*inspect.signature(euler).parameters, *defaults(DPM), *CIRCUIT_SETTINGS}
-    if foreign := sorted(live.keys() - known):
-        raise ValueError(
-            f"this config's kind of flow is not supported: it has {listed(foreign)}, which {euler.__name__} "
-            "does not know"
-        )
-
-
-def _flow_settings(shift: float, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def _flow_settings(title: str, live: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """What stands for a flow-matching scheduler. A caller who asks for flow sigmas also sets their shift."""
+    # Schedulers with further entries come with networks whose time or output means something else.
+    if foreign := sorted(live.keys() - {*defaults(FLOW), *defaults(DPM), *CIRCUIT_SETTINGS}):
+        raise ValueError(
+            f"{title}'s kind of flow is not supported: it has {listed(foreign)}, which {FLOW} does not know"
+        )
+    shift, settings = live["shift"], {"prediction_type": "flow_prediction"}
     if "use_flow_sigmas" not in overrides:
-        return {"use_flow_sigmas": True, "prediction_type": "flow_prediction", "flow_shift": shift}
+        return settings | {"use_flow_sigmas": True, "flow_shift": shift, REPLACES: FLOW}
     if not overrides["use_flow_sigmas"]:
         raise refusal("use_flow_sigmas", False, "the config is that of a flow-matching model")
     if shift != 1 and "flow_shift" not in overrides:
@@ -82,4 +146,4 @@ def _flow_settings(shift: float, overrides: Mapping[str, Any]) -> dict[str, Any]
             f"with use_flow_sigmas given, the config's shift={shift:g} is not used, as in {DPM}: pass "
             f"flow_shift={shift:g} to keep it"
         )
-    return {"prediction_type": "flow_prediction"}
+    return settings | {REPLACES: DPM}

@@ -10,7 +10,7 @@ import torch
 
 from qdiffuse.adapters.denoiser import ExternalScore
 from qdiffuse.adapters.diffusers import DiffusersScore
-from qdiffuse.adapters.folders import PIPELINE_INDEX, open_pipeline
+from qdiffuse.adapters.folders import PIPELINE_INDEX, download_pipeline, is_hub_name, open_pipeline
 from qdiffuse.adapters.scheduler import DiffusersSchedule
 from qdiffuse.base.checks import import_extra, one_of, whole_number
 from qdiffuse.base.draws import seeded_weights
@@ -38,6 +38,7 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
 
     Args:
         model: The name or the folder. A bundled name wins, so write ``"./digits"`` for a folder of that name.
+            ``"owner/model"`` comes from the Hugging Face Hub, unless there is a folder ``owner`` here.
         net: For a model from :func:`from_denoiser`, a new instance of its network, which takes the saved
             weights. A checkpoint holds no code, so it cannot rebuild that network itself.
 
@@ -49,9 +50,13 @@ def load(model: StrPath, net: Any = None) -> DiffusionModel:
     if (Path(model) / CONFIG).is_file() and not Path(model).samefile(folder):
         warn(f"{model!r} is the bundled model: write './{model}' for the folder here")
     if not folder.is_dir():
-        raise FileNotFoundError(
-            f"{str(model)!r} is neither a folder nor a bundled model ({', '.join(bundled)})"
-        )
+        missing = f"{str(model)!r} is neither a folder nor a bundled model ({', '.join(bundled)})"
+        if net is not None or not is_hub_name(model):
+            raise FileNotFoundError(missing)
+        try:
+            folder = download_pipeline(str(model))
+        except (OSError, ImportError) as error:
+            raise FileNotFoundError(f"{missing}, and the Hub gave no diffusers pipeline: {error}") from error
     if (folder / PIPELINE_INDEX).is_file() and not (folder / WEIGHTS).exists():
         if net is not None:
             raise ValueError(f"net is for models made by from_denoiser, but {folder} brings its own U-Net")

@@ -67,6 +67,16 @@ def stable_diffusion_3_from_an_image():
     return pipeline, call | {"image": torch.rand(2, 3, 8, 8), "strength": 0.6}
 
 
+def flux(**levels):
+    heads = {"num_layers": 1, "num_single_layers": 1, "attention_head_dim": 6, "num_attention_heads": 1}
+    texts = {"joint_attention_dim": 8, "pooled_projection_dim": 8, "axes_dims_rope": (2, 2, 2)}
+    transformer = diffusers.FluxTransformer2DModel(1, 16, **heads, **texts).eval()
+    scheduler = diffusers.FlowMatchEulerDiscreteScheduler(shift=3.0, **levels)
+    pipeline = diffusers.FluxPipeline(scheduler, vae(shift_factor=0.1), *[None] * 4, transformer)
+    call = {"prompt_embeds": torch.randn(1, 3, 8), "pooled_prompt_embeds": torch.randn(1, 8)}
+    return pipeline, call | {"height": 4, "width": 4}
+
+
 def built(make):
     with torch.random.fork_rng():
         torch.manual_seed(0)

@@ -67,6 +67,17 @@ class Holder:
         return self.layer(x)
 
 
+class Hiding(nn.Module):
+    """Uses something that is not one of its parts."""
+
+    def __init__(self, thing, use):
+        super().__init__()
+        self.hidden, self.use = [thing], use
+
+    def forward(self, x, t):
+        return self.use(*self.hidden)(x, t)
+
+
 def calling(layer):
     return lambda x, t: layer(x)
 
@@ -83,6 +94,9 @@ def shaking(generator):
         (shaking(random), "draws random numbers"),
         (shaking(np.random.default_rng(0)), "draws random numbers"),
         (calling(nn.Sequential(nn.BatchNorm1d(3))), "batch normalisation"),
+        (Hiding(np.random.default_rng(0), shaking), "draws random numbers"),
+        (Hiding(torch.Generator(), lambda own: lambda x, t: x + torch.rand(3, generator=own)), "random"),
+        (Hiding(nn.BatchNorm1d(3), calling), "batch normalisation"),
         (Holder(nn.BatchNorm1d(3)).predict, "batch normalisation"),
         (partial(lambda layer, x, t: layer(x), nn.BatchNorm1d(3)), "batch normalisation"),
     ],

@@ -1,8 +1,11 @@
 """Against the schedulers of diffusers themselves, on the same latents and noise."""
 
 import re
+import shutil
+from pathlib import Path
 
 import diffusers
+import huggingface_hub
 import numpy as np
 import pytest
 import torch
@@ -338,3 +341,66 @@ def test_a_folder_that_cannot_be_opened_whole_is_refused(folder):
     weights.with_suffix(".non_ema.safetensors").touch()
     with pytest.raises(ValueError, match=r"several variants \(ema, non_ema\)"):
         qd.load(folder)
+
+
+@pytest.fixture
+def hub(folder, tmp_path_factory, monkeypatch):
+    """Stands in for the Hub, where ``folder`` is "owner/model". Gives the names that it is asked for."""
+    cache, asked = tmp_path_factory.mktemp("cache"), []
+
+    def download(name, allow_patterns):
+        asked.append(name)
+        if name != "owner/model":
+            raise OSError("404 Client Error")
+        files = [file.relative_to(folder).as_posix() for file in folder.rglob("*.*")]
+        for file in huggingface_hub.utils.filter_repo_objects(files, allow_patterns=allow_patterns):
+            (cache / file).parent.mkdir(exist_ok=True)
+            shutil.copy(folder / file, cache / file)
+        return str(cache)
+
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", download)
+    monkeypatch.chdir(cache)
+    return asked
+
+
+def test_a_pipeline_comes_from_the_hub_without_the_weights_that_are_not_read(folder, hub):
+    make_unet().save_pretrained(folder / "unet", variant="fp16")
+    (folder / "unet/diffusion_pytorch_model.bin").touch()
+    assert torch.equal(drawn(qd.load("owner/model")), drawn(qd.load(folder)))
+    (weights,) = Path().rglob("diffusion_pytorch_model*")
+    for home in (folder, Path()):
+        (home / weights).unlink()
+    assert torch.equal(drawn(qd.load("owner/model")), drawn(qd.load(folder)))
+
+
+def test_a_pipeline_of_other_parts_is_refused_before_its_weights_are_downloaded(folder, hub):
+    index = folder / "model_index.json"
+    index.write_text(index.read_text().replace("UNet2DModel", "UNet2DConditionModel"))
+    with pytest.raises(ValueError, match="UNet2DModel and a scheduler alone"):
+        qd.load("owner/model")
+    assert not list(Path().rglob("*.safetensors"))
+
+
+def test_only_a_name_that_is_no_local_path_is_asked_of_the_hub(hub):
+    Path("runs").mkdir()
+    for name in (
+        "digitz",
+        "runs/typo",
+        "./owner/model",
+        "../model",
+        "a/b/c",
+        Path("owner/model"),
+        "owner/typo",
+    ):
+        with pytest.raises(FileNotFoundError, match="neither a folder nor a bundled model") as refusal:
+            qd.load(name)
+    assert hub == ["owner/typo"]
+    assert "404" in str(refusal.value)
+
+
+def test_a_model_does_not_lose_its_range_of_noise_to_a_rounded_stride_in_silence():
+    schedule = qd.from_diffusers(make_unet(), sde(timestep_spacing="leading")).schedule
+    with pytest.warns(UserWarning, match="500 steps start at timestep 500 of 1000"):
+        schedule.plan(500)
+    with pytest.raises(ValueError, match="timestep_spacing='leading'"):
+        schedule.plan(1000)
