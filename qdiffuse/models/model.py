@@ -103,7 +103,7 @@ class DiffusionModel(nn.Module):
 
         Each item x gets normal noise ε, and the schedule's α and σ at a random time. For a network, the item
         is weighted by 1 + (σ/α)², and one label in ten is hidden, so that it also learns the unlabelled score
-        that classifier-free guidance needs.
+        that classifier-free guidance needs. A grid model's loss is instead the mean negative log density.
 
         Args:
             data: ``(n, *shape)``, in the data's own units.
@@ -116,6 +116,8 @@ class DiffusionModel(nn.Module):
 
     def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
         """:meth:`loss` for encoded data and class indices."""
+        if self.score.by_likelihood:
+            return -self.score.log_density(x, None if classes is None else classes.to(x.device)).mean()
         # A network learns most at middling noise, so its time is the mean of two uniform draws.
         network = isinstance(self.score, NetworkScore)
         t = torch.rand(len(x), 1 + network, generator=generator, dtype=torch.float64).mean(1).to(x.device)

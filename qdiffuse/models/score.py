@@ -19,12 +19,14 @@ class Score(FixedPrecision, ABC):
         kind: The name under which checkpoints store the class.
         stationary: Whether it is for stationary data; see :class:`DataSpace`.
         inpaints_exactly: Whether its sampler can draw from the posterior given the values that a mask keeps.
+        by_likelihood: Whether its loss is the negative of :meth:`log_density`, and not score matching.
         class_weights: How often each class occurs. A score without labels has one class.
     """
 
     kind: ClassVar[str]
     stationary: ClassVar[bool] = False
     inpaints_exactly: ClassVar[bool] = False
+    by_likelihood: ClassVar[bool] = False
     class_weights: Tensor
 
     def __init__(self, classes: int) -> None:

@@ -21,6 +21,7 @@ from qdiffuse.models.training.trainer import REVISION, EncodedRows, Trainer, Tra
 from qdiffuse.models.training.warps import warn_of_outliers
 
 AUTOENCODER_RECIPE = TrainingSettings(iterations=3000, batch_size=64, learning_rate=3e-3, ema=0.99)
+_MOST_PLAIN_ROWS = 100_000  # Cells cannot learn more rows by heart, so copies are not looked for.
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,13 @@ class Fitting:
             return replace(usual, **self.adam)
         return replace(usual, iterations=min(self.adam.get("iterations", usual.iterations), usual.iterations))
 
-    def rows(self, kind: str, shared: bool = False) -> Rows:
+    def rows(self, kind: str, shared: bool = False, plain: bool = False) -> Rows:
         """Standardise the data, and hold some out. With ``latent``, train the autoencoder and take its codes.
 
         Args:
             kind: The score's, which names its folder beside the autoencoder's.
             shared: Give all values one shift and one scale, as a convolution needs.
+            plain: Keep the data's units, with no shift, scale or warp, for a score that counts rows in cells.
         """
         items, labels, folder, n = self.items, self.dataset.labels, self.folder, len(self.items)
         revision = REVISION
@@ -82,16 +84,17 @@ class Fitting:
             # Unfinished work goes on with the rows that it began with.
             revision = read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
         shared = shared or ("latent" in self.sizes and picture_shape(items.shape[1:]) is not None)
-        space = _space_of(self.dataset, items, shared, self.kinds, self.ranges, revision)
+        space = _space_of(self.dataset, items, shared, self.kinds, self.ranges, revision, plain)
         classes = (
             torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
         )
-        discrete = sum(rule.rounds for rule in space.rules.values()) >= (space.scale > 0).sum()
+        discrete = plain or sum(rule.rounds for rule in space.rules.values()) >= (space.scale > 0).sum()
+        many = plain and n > _MOST_PLAIN_ROWS
         training, held = hold_out(
             EncodedRows(space.standardise(items), classes),
             share_below_one("validation", self.validation),
             self.seed,
-            partial(originals, discrete=bool(discrete)) if revision > 1 else None,
+            partial(originals, discrete=bool(discrete)) if revision > 1 and not many else None,
         )
         if "latent" in self.sizes:
             sizes = given(latent=self.sizes["latent"], width=self.sizes.get("width"))
@@ -116,12 +119,12 @@ def given(**settings: Any) -> dict[str, Any]:
 
 
 def _space_of(
-    dataset: Dataset, items: torch.Tensor, shared: bool, kinds: Any, ranges: Any, revision: int
+    dataset: Dataset, items: torch.Tensor, shared: bool, kinds: Any, ranges: Any, revision: int, plain: bool
 ) -> DataSpace:
     classes = None if dataset.labels is None else find_classes(dataset.labels)
     within_limit("data", len(classes or ()), MOST_LABELS, "distinct labels", "leave the labels out")
     shape, rules = items.shape[1:], {}
-    if shared or not is_table(shape):
+    if shared or not is_table((shape.numel(),) if plain else shape):
         if ranges or kinds not in (None, "raw"):
             raise ValueError(
                 f"kinds and ranges are for tables of up to {MOST_COLUMNS:,} columns, and not for items of "
@@ -131,6 +134,11 @@ def _space_of(
     elif revision > 1:
         names = DataSpace(shape, columns=dataset.columns).header[0]
         rules = find_rules(items, names, kinds, ranges, dataset.categories)
-    return DataSpace.of(
+    if plain:
+        rules = {place: replace(rule, knots=(), warped=()) for place, rule in rules.items()}
+    space = DataSpace.of(
         items, classes, shared, columns=dataset.columns, label_column=dataset.label_column, rules=rules
     )
+    if plain:
+        space.shift[:], space.scale[:] = 0, 1
+    return space

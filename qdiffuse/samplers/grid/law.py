@@ -4,7 +4,7 @@ No sample is drawn from here.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -25,6 +25,10 @@ def angle_table(series: Series, controls: Sequence[int]) -> Tensor:
     return ((high * coefficients) @ low.T).flatten()
 
 
+def angle_tables(grid: Grid, terms: Sequence[Series]) -> Iterator[Tensor]:
+    return (angle_table(series, grid.controls(turn)) for turn, series in zip(grid.turns, terms, strict=True))
+
+
 @lru_cache(maxsize=256)
 def _signs(sets: tuple[int, ...], places: tuple[int, ...]) -> Tensor:
     """Z_S for each basis state of these places and each set, ``(2**places, sets)``."""
@@ -37,9 +41,15 @@ def states(grid: Grid, terms: Sequence[Series]) -> Iterator[Tensor]:
 
     Between a walk step's two turns, the walking axis is the ring.
     """
-    state = terms[0][1].new_ones([1] * len(grid.bits))
-    for turn, series in zip(grid.turns, terms, strict=True):
-        half, axis = angle_table(series, grid.controls(turn)).reshape(state.shape) / 2, turn.axis
+    return turned(grid, angle_tables(grid, terms))
+
+
+def turned(grid: Grid, tables: Iterable[Tensor]) -> Iterator[Tensor]:
+    """The :func:`states`, from each turn's :func:`angle_table`."""
+    state = torch.ones([1] * len(grid.bits))
+    for turn, table in zip(grid.turns, tables, strict=True):
+        half, axis = table.reshape(state.shape) / 2, turn.axis
+        state = state.to(half)
         zero, one = state * half.cos(), state * half.sin()
         if turn.kind == "split":
             state = torch.stack([zero, one], axis + 1).flatten(axis, axis + 1)

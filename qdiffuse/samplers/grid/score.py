@@ -30,6 +30,7 @@ class GridScore(Score):
     """
 
     kind = "grid"
+    by_likelihood = True
     sets: Tensor
 
     def __init__(
