@@ -24,8 +24,12 @@ def condition(
     ``matrix`` without noise leaves no freedom, a standard deviation of 1e-6 of the model's scale remains, and
     rows that depend on each other to within 1e-6 count as repeats.
 
+    A grid model's posterior runs the same circuits, and keeps the shots that fall in the observed cells.
+    ``log_success``, ``spent_shots`` and :func:`resources` include that cost. Its labels' probabilities are
+    worked out classically, and it takes no ``matrix`` or ``noise``.
+
     Args:
-        model: A mixture that is not a latent model.
+        model: A mixture or a grid model, but not a latent one.
         observed: One item in the data's units, with a ``mask`` or with NaN in its gaps. Or a dict from a
             column's name or index to its number or text. With a ``matrix``, a value for each of its rows.
         mask: Shaped like an item: 1 where values are drawn, and 0 where they are known.
@@ -35,7 +39,7 @@ def condition(
     Raises:
         ValueError: For a model without an exact posterior, a matrix or noise on a warped column, or an
             impossible measurement: a value that its column cannot have, rows that contradict each other, or
-            one that lies 1,000 standard deviations from every Gaussian.
+            one that lies 1,000 standard deviations from every Gaussian, or in cells without probability.
 
     >>> import qdiffuse as qd
     >>> pair = qd.from_moments([1.0], [[0.0, 0.0]], [[[1.0, 0.9], [0.9, 1.0]]])
@@ -45,8 +49,8 @@ def condition(
     posterior = kind_of(check_model(model)).condition
     if posterior is None:
         raise ValueError(
-            f"a model with a {model.score.kind!r} score has no exact posterior here: fit a mixture. A "
-            "network inpaints approximately, by sample(image=, mask=)"
+            f"a model with a {model.score.kind!r} score has no exact posterior here: fit a mixture or "
+            "a grid model. A network inpaints approximately, by sample(image=, mask=)"
         )
     if not model.space.coder.keeps_values:
         raise ValueError(

@@ -9,6 +9,7 @@ from qdiffuse.models.training.fitting import Fitting
 from qdiffuse.samplers.field.sampler import FieldSampler
 from qdiffuse.samplers.field.score import FieldScore
 from qdiffuse.samplers.field.training import fit_field
+from qdiffuse.samplers.grid.posterior import condition_grid
 from qdiffuse.samplers.grid.sampler import GridSampler
 from qdiffuse.samplers.grid.score import GridScore
 from qdiffuse.samplers.grid.training import fit_grid
@@ -54,7 +55,12 @@ KINDS = {
     "unet": Kind(UNetScore, fit_unet, NetworkSampler.of, ("width", "depth")),
     "field": Kind(FieldScore, fit_field, FieldSampler.of, tunable=False),
     "grid": Kind(
-        GridScore, fit_grid, GridSampler.of, ("bits", "gates", "walks", "spacing", "latent"), tunable=False
+        GridScore,
+        fit_grid,
+        GridSampler.of,
+        ("bits", "gates", "walks", "spacing", "latent"),
+        tunable=False,
+        condition=condition_grid,
     ),
 }
 

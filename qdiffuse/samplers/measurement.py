@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from qdiffuse.base.checks import as_double, finite_array, listed, require_memory, whole_number
+from qdiffuse.models.columns import ColumnRule
 from qdiffuse.models.space import DataSpace
 from qdiffuse.samplers.inputs import checked_mask, warn_of_other_units
+
+ROUNDING = 1e-6  # What single precision may leave in a measurement, as a share of its size.
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,37 @@ class Measurement:
         if known.any():
             warn_of_other_units("observed", values[known], None if noise else space.bounds)
         if not (noise and known.any()):
-            return cls(values)
+            return cls(_settled(space, values))
         require_memory("a noisy measurement", 8.0 * space.size * int(known.sum()), "observe fewer values")
         return cls(
             values[known], torch.nn.functional.one_hot(known.nonzero()[:, 0], space.size).to(values), noise
         )
+
+
+def rules_given(space: DataSpace, observed: Tensor) -> dict[int, ColumnRule]:
+    """The rules of a posterior. A fixed column loses its warp and its spikes, which would move its value."""
+    return {
+        place: rule
+        if observed[place].isnan()
+        else replace(rule, knots=(), warped=(), spikes=(), catchments=())
+        for place, rule in space.rules.items()
+    }
+
+
+def _settled(space: DataSpace, observed: Tensor) -> Tensor:
+    """The values that can occur in their columns, if the observed ones are those up to rounding."""
+    known, values = ~observed.isnan(), observed.clone()
+    for place, rule in rules_given(space, observed).items():
+        if known[place]:
+            values[place] = rule.settle(observed[place])
+    impossible = known & (space.off_constants(observed) | ~values.isclose(observed, rtol=ROUNDING, atol=0))
+    if impossible.any():
+        names = [name for name, bad in zip(space.header[0], impossible.tolist(), strict=True) if bad]
+        raise ValueError(
+            f"the model finds {listed(observed[impossible].tolist())} impossible in {listed(names)}, which "
+            "it keeps to a constant, a range, round numbers or the values it has seen: leave that to be drawn"
+        )
+    return values
 
 
 def _linear(space: DataSpace, observed: Any, matrix: Any) -> tuple[Tensor, Tensor]:

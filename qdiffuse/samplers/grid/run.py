@@ -16,7 +16,7 @@ from qdiffuse.execution.gate_by_gate import multiplied_gates, projected_amplitud
 from qdiffuse.execution.run import Run, wires_on
 from qdiffuse.readout.budget import ShotBudget
 from qdiffuse.readout.reading import Counts, Reading
-from qdiffuse.samplers.grid.law import Series, states
+from qdiffuse.samplers.grid.law import Series, amplitudes, states
 from qdiffuse.samplers.grid.layout import Grid, renumbered
 from qdiffuse.samplers.grid.operations import Split, WalkHop, WalkRefresh, WalkWeakStep
 from qdiffuse.samplers.grid.score import GridScore
@@ -104,7 +104,7 @@ class GridRun(Run):
         )
 
     def read_amplitudes(self, amplitudes: Tensor) -> Reading:
-        return _law(amplitudes.real.square() + amplitudes.imag.square())
+        return self._law(amplitudes.real.square() + amplitudes.imag.square())
 
     @qp.QueuingManager.stop_recording()
     def gates(self, device: qp.devices.Device) -> list[Operator]:
@@ -115,27 +115,40 @@ class GridRun(Run):
 
     def read_counts(self, counts: Counts) -> Reading:
         if counts.shots is None:
-            reading = _law(counts.shares)
-            hidden = (
-                torch.tensor([self._log_successes().sum()], dtype=torch.float64) if counts.renormalised else 0
-            )
+            reading = self._law(counts.shares)
+            hidden = self._log_successes(fixed=False).sum() if counts.renormalised else 0
             return replace(reading, log_success=reading.log_success + hidden)
         spent = int(np.sum(counts.shots))
         if counts.outcomes is None:
             cells = _interleaved(torch.repeat_interleave((counts.shares[0] * spent).round().long()))
         else:
             cells = torch.from_numpy(counts.outcomes @ 2 ** np.arange(self.score.grid.size)[::-1])
+        if self.score.allowed is not None:
+            cells = cells[self.score.kept(self.classes[0]).flatten().cpu()[cells]]
         return shot_reading(
             torch.stack([torch.full_like(cells, self.classes[0]), cells], 1), len(cells), spent
         )
 
+    def _law(self, shares: Tensor) -> Reading:
+        if self.score.allowed is not None:
+            shares = shares * torch.stack([self.score.kept(label).flatten() for label in self.classes]).to(
+                shares
+            )
+        success = shares.sum(1)
+        if not (success > 0).all():
+            raise ValueError("no outcome passes every postselection: the device gives that the probability 0")
+        return Reading(shares / success[:, None], success.log())
+
     @torch.no_grad()
-    def _log_successes(self) -> Tensor:
-        """The forecast for each walk step. A split always succeeds."""
+    def _log_successes(self, fixed: bool = True) -> Tensor:
+        """The forecast for each walk step, and then for any ``fixed`` cells. A split always succeeds."""
         grid, passed = self.score.grid, [1.0]
         if grid.walk_steps:
             after = zip(grid.turns, states(grid, self.score.terms(self.classes[0])), strict=True)
             passed += [float(state.square().sum()) for turn, state in after if turn.kind == "move"]
+        if fixed and self.score.allowed is not None:
+            state = amplitudes(grid, self.score.terms(self.classes[0]))
+            passed.append(float(state[self.score.kept(self.classes[0])].square().sum()))
         return torch.tensor(passed, dtype=torch.float64).log().diff()
 
     @staticmethod
@@ -153,13 +166,6 @@ class GridRun(Run):
             grid.walks
         )
         return names, self.operations(names, grid.levels), _SPLIT_LEGEND + _WALK_LEGEND * any(grid.walks)
-
-
-def _law(shares: Tensor) -> Reading:
-    success = shares.sum(1)
-    if not (success > 0).all():
-        raise ValueError("no outcome passes every postselection: the device gives that the probability 0")
-    return Reading(shares / success[:, None], success.log())
 
 
 def shot_reading(values: Tensor, passed: int, spent: int) -> Reading:

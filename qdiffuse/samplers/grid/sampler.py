@@ -22,6 +22,7 @@ from qdiffuse.samplers.sampler import Sampler
 
 _EXACT_ROWS, _SHOT_VALUES = 2**16, 2**21  # A batch with shots is larger, since it runs its circuits anew.
 _MOST_TRIES = 10**5  # For one sample. A device that passes none of so many shots will not be waited for.
+_MOST_AT_ONCE = 2**21  # The shots of one circuit in one round, which are all held in memory.
 _FEWER_QUBITS = "fit a model with fewer bits, or with walks=0"
 
 
@@ -74,7 +75,12 @@ class GridSampler(Sampler):
             raise ValueError(
                 f"{name} does not apply to a grid model, whose noise is the device's: leave it out"
             )
+        self._check_labels(batch)
         return [GridRun(self.score, (int(batch.classes[0]),))]
+
+    def _check_labels(self, batch: SampleBatch) -> None:
+        if self.score.allowed is not None and not self.score.class_weights[batch.classes].all():
+            raise ValueError("labels holds one for which the fixed values are impossible: leave it out")
 
     def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
         runs = self.trace(typical())
@@ -93,6 +99,7 @@ class GridSampler(Sampler):
 
     def run(self, batch: SampleBatch, backend: Backend, path: bool = False) -> list[Reading]:
         """A path is each sample's own cell, as far as it is known at each level."""
+        self._check_labels(batch)
         classes, counts = batch.classes.unique(return_counts=True)
         wanted, order = dict(zip(classes.tolist(), counts.tolist(), strict=True)), None
         if len(wanted) > 1:
@@ -139,11 +146,12 @@ class GridSampler(Sampler):
             if any(spent[label] > _MOST_TRIES * (len(found[label]) + 1) for label in short):
                 raise ValueError(
                     f"fewer than one in {_MOST_TRIES:,} shots pass every postselection on this device: use "
-                    "one with less noise, or a model with walks=0"
+                    "one with less noise, or a model with walks=0 and fewer fixed values"
                 )
             passed = [len(found[label]) for label in short]
             tries = [
-                (wanted[k] - got) * (spent[k] + 1) // (got + 1) for k, got in zip(short, passed, strict=True)
+                min((wanted[k] - got) * (spent[k] + 1) // (got + 1), _MOST_AT_ONCE)
+                for k, got in zip(short, passed, strict=True)
             ]
             seeds = Draws(draws.seed, draws.start, draws.start + len(short))
             shots = backend.run(GridRun(self.score, short, tuple(tries)), seeds, rounds).values

@@ -23,18 +23,27 @@ class GridScore(Score):
         terms: The number of terms, over all turns of all classes.
         classes: The number of classes.
         own_cells: Whether each class has cells of its own.
+        fixed: Whether it is a posterior, which keeps only the shots in some cells.
 
     Attributes:
         angles: The coefficients c_S, which are all that is trained: class by class, and turn by turn.
         sets: The mask of each term's S. A turn's terms begin with the empty set, and have it only there.
+        allowed: For a posterior, which cells of each axis those are, laid out like :class:`Cells`. Else None.
     """
 
     kind = "grid"
     by_likelihood = True
     sets: Tensor
+    allowed: Tensor | None
 
     def __init__(
-        self, bits: Sequence[int], walks: Sequence[int], terms: int, classes: int = 1, own_cells: bool = False
+        self,
+        bits: Sequence[int],
+        walks: Sequence[int],
+        terms: int,
+        classes: int = 1,
+        own_cells: bool = False,
+        fixed: bool = False,
     ) -> None:
         super().__init__(whole_number("classes", classes))
         bits = [whole_number("bits", one, least=0) for one in bits]
@@ -44,6 +53,7 @@ class GridScore(Score):
         self.cells = Cells(self.grid.shape, classes if own_cells else 1)
         self.angles = nn.Parameter(torch.zeros(whole_number("terms", terms), dtype=torch.float64))
         self.register_buffer("sets", torch.zeros(terms, dtype=torch.long))
+        self.register_buffer("allowed", torch.ones_like(self.cells.lows, dtype=torch.bool) if fixed else None)
 
     @classmethod
     def of(cls, grid: Grid, cells: Cells, circuits: Sequence[Sequence[Series]]) -> Self:
@@ -56,7 +66,8 @@ class GridScore(Score):
 
     def config(self) -> dict[str, Any]:
         sizes = {"bits": list(self.grid.bits), "walks": list(self.grid.walks), "terms": len(self.sets)}
-        return sizes | {"classes": len(self.class_weights), "own_cells": len(self.cells.values) > 1}
+        sizes |= {"classes": len(self.class_weights), "own_cells": len(self.cells.values) > 1}
+        return sizes if self.allowed is None else sizes | {"fixed": True}
 
     def terms(self, label: int = 0) -> list[Series]:
         """The terms of each turn of the class with this index. Gradients reach :attr:`angles`."""
@@ -72,8 +83,16 @@ class GridScore(Score):
 
     def law(self, label: int = 0) -> Tensor:
         """The probability of each cell among the accepted shots, worked out in torch."""
-        squares = amplitudes(self.grid, self.terms(label)).square()
-        return squares / squares.sum()
+        squares = amplitudes(self.grid, self.terms(label)).square() * self.kept(label)
+        return squares / squares.sum().clamp(min=1e-300)
+
+    def kept(self, label: int = 0) -> Tensor:
+        """Whether a shot in each cell is kept, with an axis for each value. Only a posterior drops any."""
+        kept = self.sets.new_ones((), dtype=torch.bool)
+        if self.allowed is not None:
+            for own in self.allowed[label % len(self.allowed)].split(self.grid.shape):
+                kept = kept[..., None] & own
+        return kept.expand(self.grid.shape)
 
     def log_density(self, x: Tensor, classes: Tensor | None = None) -> Tensor:
         """A cell's probability is spread evenly over it. Along an axis of points it is not a density."""

@@ -46,6 +46,11 @@ class GridState(qp.operation.Operation):
             raise ValueError(
                 f"model must be a grid model, from fit(score='grid'); got one with a {score.kind!r} score"
             )
+        if score.allowed is not None:
+            raise ValueError(
+                "a posterior's cells are fixed by postselection, which is no unitary: give the model that it "
+                "was made from, and measure or amplify the cells yourself"
+            )
         if label is None and len(score.class_weights) > 1:
             raise ValueError("label must be given, since this model has a circuit for each of its labels")
         grid, wires, work = score.grid, Wires(wires), Wires([] if work_wires is None else work_wires)

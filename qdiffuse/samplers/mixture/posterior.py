@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -12,11 +12,9 @@ from qdiffuse.base.checks import listed, require_memory
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.space import DataSpace
-from qdiffuse.samplers.measurement import Measurement
+from qdiffuse.samplers.measurement import ROUNDING, Measurement, rules_given
 from qdiffuse.samplers.mixture.known import MOST_DEVIATIONS, Gaussians
 from qdiffuse.samplers.mixture.score import LEAST_VARIANCE, MixtureScore
-
-_ROUNDING = 1e-6  # What single precision may leave in a measurement, as a share of its size.
 
 
 @dataclass(frozen=True)
@@ -82,21 +80,10 @@ def condition_mixture(model: DiffusionModel, measurement: Measurement) -> Diffus
 
 def _fix(space: DataSpace, observed: Tensor) -> Tensor:
     """Make each known value a constant of ``space``. Return them as the prior encodes them, among NaNs."""
-    known, values = ~observed.isnan(), observed.clone()
-    impossible = known & space.off_constants(observed)
+    known = ~observed.isnan()
     x = space.standardise(observed.nan_to_num()[None])[0].where(known & (space.scale > 0), torch.nan)
-    for place, rule in space.rules.items():
-        if known[place]:
-            space.rules[place] = replace(rule, knots=(), warped=(), spikes=(), catchments=())
-            values[place] = space.rules[place].settle(observed[place])
-            impossible[place] |= not values[place].isclose(observed[place], rtol=_ROUNDING, atol=0)
-    if impossible.any():
-        names = [name for name, bad in zip(space.header[0], impossible.tolist(), strict=True) if bad]
-        raise ValueError(
-            f"the model finds {listed(observed[impossible].tolist())} impossible in {listed(names)}, which "
-            "it keeps to a constant, a range, round numbers or the values it has seen: leave that to be drawn"
-        )
-    space.shift[known], space.scale[known] = values[known], 0
+    space.rules = rules_given(space, observed)
+    space.shift[known], space.scale[known] = observed[known], 0
     return x
 
 
@@ -119,11 +106,11 @@ def _independent(space: DataSpace, matrix: Tensor, observed: Tensor, noise: floa
     units = rows.norm(dim=1) if noise == 0 else torch.full_like(offsets, noise)
     units = units.where(units > 0, 1)
     left, sizes, directions = torch.linalg.svd(rows / units[:, None], full_matrices=False)
-    kept = sizes > sizes[0] * (_ROUNDING if noise == 0 else _ROUNDING**2)
+    kept = sizes > sizes[0] * (ROUNDING if noise == 0 else ROUNDING**2)
     along = left[:, kept].T @ (offsets / units)
     unexplained = (offsets / units - left[:, kept] @ along).norm()
     size = ((observed.abs() + matrix.abs() @ (constants.abs() + space.scale)) / units).norm()
-    if unexplained > 10 * _ROUNDING * size + (MOST_DEVIATIONS if noise else 0):
+    if unexplained > 10 * ROUNDING * size + (MOST_DEVIATIONS if noise else 0):
         raise ValueError(
             "the model finds this measurement impossible: its values contradict each other, or the values "
             "that the model holds constant. Check matrix and observed, or give more noise"
