@@ -62,10 +62,9 @@ def pictures() -> Rows:
         started = time.process_time()
         posterior = qd.condition(model, **measurement)
         seconds, size = time.process_time() - started, sum(part.nbytes for part in posterior.parameters())
-        error = (qd.sample(posterior, 16, **FAST).samples.flatten(1).mean(0).numpy() - x).std()
         yield (
-            f"A four {name}: CPU time, weights, error of the mean",
-            f"{seconds:.2f} s, {size / 1e6:.0f} MB, {error:.3f}",
+            f"A four {name}: CPU time and weights",
+            f"{seconds:.2f} s, {size / 1e6:.0f} MB",
         )
 
 

@@ -136,7 +136,8 @@ class DiffusionModel(nn.Module):
 
         It is exact, and classical. For a mixture it is the density of the values before a column's rule
         rounds them or keeps them to a range. Values that the model holds constant add no dimension, and an
-        item that differs in one of them gets −inf.
+        item that differs in one of them gets −inf. A Gaussian that is flat in another direction has a
+        standard deviation of 1e-6 of the model's scale there.
 
         Args:
             data: ``(n, *shape)``.
