@@ -135,9 +135,8 @@ class SampleInputs:
         """With labels that are drawn given the values that the mask keeps, unless the caller chose them."""
         if self.classes is not None or self.image is None or self.mask is None or model.classes is None:
             return self
-        weights = model.score.class_weights_given(
-            known_values(*_distinct(self.image, self.mask), model.space.scale)
-        )
+        image, mask = _distinct(self.image, self.mask)
+        weights = model.score.class_weights_given(known_values(image, mask, model.space.scale))
         if weights is None:
             warn("a network's labels are drawn without regard to the image, and may not fit it: give labels")
             return self

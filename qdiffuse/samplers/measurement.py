@@ -41,7 +41,7 @@ class Measurement:
                 "observed names its columns, and all others are drawn: leave mask and matrix out"
             )
         if matrix is not None:
-            return cls(*(part.to(space.shift) for part in _linear(space, observed, matrix)), noise)
+            return cls(*_linear(space, observed, matrix), noise)
         values = (_by_name(space, dict(observed)) if named else _masked(space, observed, mask)).to(
             space.shift
         )
@@ -97,7 +97,7 @@ def _linear(space: DataSpace, observed: Any, matrix: Any) -> tuple[Tensor, Tenso
         raise ValueError(
             f"observed must have one value for each row of matrix, {len(matrix)}; got {tuple(observed.shape)}"
         )
-    return observed.flatten(), matrix
+    return observed.flatten().to(space.shift), matrix.to(space.shift)
 
 
 def _masked(space: DataSpace, observed: Any, mask: Any) -> Tensor:
@@ -132,13 +132,13 @@ def _by_name(space: DataSpace, observed: Mapping[Any, Any]) -> Tensor:
 
 
 def _number(name: str, value: Any, texts: tuple[str, ...]) -> float:
-    """A text is its index, as in the samples. None is a gap, like NaN."""
+    """A text is its index, as in the samples. None and pandas' NA are gaps, like NaN."""
     if texts and isinstance(value, str):
         if value not in texts:
             raise ValueError(f"{value!r} is impossible in the column {name!r}, which has {listed(texts)}")
         return texts.index(value)
     try:
-        number = math.nan if value is None else float(value)
+        number = math.nan if value is None or repr(value) == "<NA>" else float(value)
     except (TypeError, ValueError):
         number = math.inf
     if math.isinf(number):

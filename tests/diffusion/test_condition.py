@@ -126,6 +126,12 @@ def test_inpainting_has_a_path_gradients_and_no_dependence_on_the_batch():
     )
 
 
+def test_a_layer_trains_on_inpainted_samples_of_any_device():
+    layer = qd.SamplerLayer(qd.condition(PAIR, {}), "lightning.qubit", steps=2, dilation="compact")
+    layer(4, image=[2, 0], mask=[0, 1], **EXACT)[:, 1].mean().backward()
+    np.testing.assert_allclose(layer.model.score.means.grad, [[-0.9, 1]], atol=1e-9)
+
+
 def test_the_errors_of_inpainting_with_shots_are_as_stated(small_model):
     settings = {"image": [2, 0, 0], "mask": [0, 1, 1], "steps": 1, "dilation": "compact", **EXACT}
     exact, found = (
@@ -188,7 +194,10 @@ def fares():
 
 
 def test_a_tables_gaps_are_filled(fares):
-    for observed in ({"line": "red", "stops": 3, "Fare": None}, pd.Series({"far": 1e4, "stops": 3})):
+    for observed in (
+        {"line": "red", "stops": 3, "Fare": None, "far": pd.NA},
+        pd.Series({"far": 1e4, "stops": 3}),
+    ):
         fare, line, stops, far = qd.sample(qd.condition(fares, observed), 200, **FAST).samples.T
         assert (line == 1).all() and (stops == 3).all() and (far > 9000).all()
         assert fare.mean() == pytest.approx(15, abs=0.4)
@@ -198,7 +207,7 @@ def test_a_tables_gaps_are_filled(fares):
 def test_the_command_line_fixes_columns(fares, cli):
     fares.save("model")
     command = ["sample", "model", "-n", 30, "--dilation", "compact", "--out", "x.csv", "--fix", "line=blue"]
-    assert cli(*command, "--fix", "3=1")[0] == 0
+    assert cli(*command, "--fix", "3=1", "--plot", "x.png")[0] == 0
     table = pd.read_csv("x.csv")
     assert set(table.line) == {"blue"} and set(table.stops) == {1} and table.Fare.mean() < 11
     for fix, message in [

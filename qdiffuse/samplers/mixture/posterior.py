@@ -44,11 +44,9 @@ def condition_mixture(model: DiffusionModel, measurement: Measurement) -> Diffus
         x = _fix(space, measurement.observed)
         update = partial(_given_values, gaussians, x, torch.cat(gaussians.fit(x[None])))
     else:
-        directions, *found = _independent(space, measurement.matrix, measurement.observed, measurement.noise)
-        update, rank = (
-            partial(_given_directions, gaussians, directions, *found),
-            min(size, rank + len(directions)),
-        )
+        directions, values, noise = _independent(space, measurement)
+        update = partial(_given_directions, gaussians, directions, values, noise)
+        rank = min(size, rank + len(directions))
     require_memory("this posterior", 8.0 * (count + 8) * size * rank, "measure fewer values")
 
     score = MixtureScore(size, count, rank, len(prior.class_weights)).to(prior.means.device)
@@ -97,8 +95,10 @@ def _given_values(gaussians: Gaussians, x: Tensor, fits: Tensor, k: int) -> _Upd
     return _Updated(mean + move[:, 0], span, covariance, *fits[:, k])
 
 
-def _independent(space: DataSpace, matrix: Tensor, observed: Tensor, noise: float) -> tuple[Tensor, ...]:
+def _independent(space: DataSpace, measurement: Measurement) -> tuple[Tensor, Tensor, Tensor]:
     """The same measurement of the encoded values: orthonormal rows, the value of each, and its variance."""
+    matrix, observed, noise = measurement.matrix, measurement.observed, measurement.noise
+    assert matrix is not None
     _review_rules(space, matrix.any(0) & (space.scale > 0))
     constants = space.restore(torch.zeros_like(space.shift)).flatten()
     rows, offsets = matrix * space.scale, observed - matrix @ constants
