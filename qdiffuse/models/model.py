@@ -1,5 +1,6 @@
 """The model class, which bundles a score, its noise schedule, the data's units and optional tuning."""
 
+import secrets
 from dataclasses import asdict
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.checks import finite_array, one_of, whole_number
-from qdiffuse.base.draws import fresh_seed, torch_generator
+from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import StrPath
 from qdiffuse.dilations.choice import DILATIONS
 from qdiffuse.dilations.paper.chain import Chain
@@ -108,11 +109,11 @@ class DiffusionModel(nn.Module):
         Args:
             data: ``(n, *shape)``, in the data's own units.
             labels: One label, one for each item, or None for the score of all classes together.
-            seed: Fixes the times and the noise. None draws fresh ones from torch's generator.
+            seed: Fixes the times and the noise. None draws fresh ones at each call.
         """
         x = self.space.encode(self.space.items("data", data))
         classes = None if labels is None else label_indices(labels, self.classes, len(x))
-        return self.encoded_loss(x, classes, torch_generator(fresh_seed() if seed is None else seed))
+        return self.encoded_loss(x, classes, torch_generator(secrets.randbits(63) if seed is None else seed))
 
     def encoded_loss(self, x: Tensor, classes: Tensor | None, generator: torch.Generator) -> Tensor:
         """:meth:`loss` for encoded data and class indices."""

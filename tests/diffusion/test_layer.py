@@ -101,12 +101,12 @@ def test_a_loss_can_ask_for_success_and_never_gets_a_partial_gradient(model):
     assert not layer(1, linearisation="jacobian", full_result=True).log_success.requires_grad
 
 
-def test_manual_seed_repeats_the_draws_and_the_loss(model):
+def test_manual_seed_repeats_the_draws(model):
     layer, found = qd.SamplerLayer(model, **COMPACT), []
     for _ in range(2):
         torch.manual_seed(5)
-        found.append(torch.cat([layer(2).flatten(), layer(2).flatten(), model.loss([[0.0, 1.0]])[None]]))
-    assert torch.equal(*found) and len(found[0].unique()) == 9
+        found.append(torch.cat([layer(2).flatten(), layer(2).flatten()]))
+    assert torch.equal(*found) and len(found[0].unique()) == 8
 
 
 def test_a_calls_seed_wins_over_the_layers(model):
