@@ -281,3 +281,16 @@ def test_training_says_which_direction_the_model_will_miss(shape, shifts, messag
 def test_a_field_state_cannot_be_conditioned(small):
     with pytest.raises(ValueError, match="conditioned"):
         qp.cond(qp.measure("c"), qd.FieldState)(small, range(4))
+
+
+def test_a_spectrum_that_is_scaled_by_its_own_mean_is_right_or_refused():
+    def scaled(by):
+        return lambda k: (power := (1 + k) ** -2) / by(power)
+
+    for shape, by in [((64, 64), np.mean), ((512, 512), np.max)]:
+        k = np.hypot(*np.meshgrid(*(np.fft.fftfreq(side, 1 / side) for side in shape)))
+        variance = qd.from_spectrum(shape, scaled(by)).space.scale.item() ** 2
+        assert variance == pytest.approx(scaled(by)(k).mean(), rel=0.01)
+    for by in (np.mean, np.sum, np.std, len):
+        with pytest.raises(ValueError, match=r"depends on that \|k\| alone"):
+            qd.from_spectrum((512, 512), scaled(by))

@@ -34,7 +34,8 @@ def from_spectrum(
         power: Maps a NumPy array of |k|, in cycles across the grid, to the mean of
             ``abs(np.fft.fftn(sample, norm="ortho"))**2`` there. If it is infinite or NaN at k = 0, as a power
             law is, that mode gets no power, so every sample's mean is 0. Unequal sides count as equally
-            long, so features span more pixels along the longer side.
+            long, so features span more pixels along the longer side. A large grid is only probed, so each
+            value must depend on its own |k| alone, and not on the array's mean or sum.
         schedule: ``"ve"``, whose noise is fitted to the spectrum, ``"linear"``, ``"cosine"`` or an instance.
             All give the same spectrum.
 
@@ -44,6 +45,8 @@ def from_spectrum(
     bands = Bands.of(shape)
     k, band, modes = map(np.concatenate, zip(*bands.probes(), strict=True))
     asked = _powers(power, k)
+    if modes.max() > 1:
+        _check_pointwise(power, k, asked)
     variance = asked @ modes / modes.sum()
     if not MOST_MAGNITUDE**-2 < variance < MOST_MAGNITUDE**2:
         cause = "use other units" if variance else f"it is 0 at every |k| from 0 to {k.max():g}"
@@ -93,6 +96,17 @@ def _powers(power: Any, k: Array) -> Array:
         what = "NaN" if np.isnan(found[first]) else f"{found[first]:g}"
         raise ValueError(f"power must be finite and not negative, but is {what} at |k| = {k[first]:g}")
     return found
+
+
+def _check_pointwise(power: Any, k: Array, asked: Array) -> None:
+    """A large grid is only probed, so the power at a |k| must not depend on how often others come."""
+    again = _powers(power, np.concatenate([k, k[k > np.median(k)]]))[: len(k)]
+    if not np.allclose(again, asked, rtol=1e-5, atol=1e-12 * asked.max()):
+        raise ValueError(
+            "power must give each |k| a value that depends on that |k| alone, since on a large grid it is "
+            "called on a selection of them: divide by a number that you work out beforehand, and not by the "
+            "array's mean or sum"
+        )
 
 
 def _warn_of_a_poor_fit(k: Array, asked: Array, given: Array) -> None:
