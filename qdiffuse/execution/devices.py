@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import pennylane as qp
 import scipy.sparse
+import torch
 from pennylane.devices import ExecutionConfig, MCMConfig
 from pennylane.tape import QuantumScript
 
@@ -21,12 +23,18 @@ from qdiffuse.base.warnings import warn
 
 _applies_projectors: dict[tuple[type, str], bool] = {}
 _PLAIN_PACKAGES = ("pennylane", "pennylane_lightning", "qdiffuse")
+_TORCH_NAME = re.compile(r"(cpu|cuda|gpu|mps|xpu|xla|hpu|meta)(:\d+)?", re.IGNORECASE)
 
 
 def open_device(device: Any, qubits: int = 1) -> qp.devices.Device:
     """Return the instance that was passed, or the named device, with ``qubits`` wires if it needs some."""
     if isinstance(device, qp.devices.Device):
         return _with_readout_error(device)
+    if isinstance(device, torch.device) or (isinstance(device, str) and _TORCH_NAME.fullmatch(device)):
+        raise ValueError(
+            "device is the PennyLane device that runs the circuits, such as 'lightning.qubit', and "
+            f"{str(device)!r} is one of torch's: to move the model there, use model.to"
+        )
     if not isinstance(device, str):
         raise ValueError(f"device must be a PennyLane device or the name of one, got {device!r}")
     points = _installed()

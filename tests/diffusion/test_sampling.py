@@ -153,6 +153,8 @@ def test_thousands_of_steps_do_not_underflow(small_model):
         ({"latents": np.zeros((2, 64))}, r"latents must have shape \(2, 8, 8\)"),
         ({"noise": np.full((16, 2, 8, 8), np.nan)}, "noise must be finite"),
         ({"n": 10**12}, "GiB of memory"),
+        ({"device": "cpu"}, "PennyLane device.*torch.s.*model.to"),
+        ({"device": torch.device("cuda:0")}, "PennyLane device.*torch.s.*model.to"),
         ({"device": qp.device("default.qubit", wires=45)}, "45 qubits.*GiB of memory"),
         ({"tolerance": 1e-3, "chain": qd.Chain(8, 0.3, 1)}, "not both"),
     ],
