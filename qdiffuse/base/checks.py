@@ -54,6 +54,14 @@ def listed(values: Sequence[Any]) -> str:
     return ", ".join(map(repr, values[:20])) + (", …" if len(values) > 20 else "")
 
 
+def in_bytes(size: float) -> str:
+    """Format a size in the largest unit that it fills, up to GiB."""
+    for unit, factor in (("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
+        if size >= factor:
+            return f"{size / factor:,.1f} {unit}"
+    return f"{size:,.0f} B"
+
+
 def as_double(name: str, value: Any) -> Tensor:
     """Convert an array, tensor or nested list to float64 or complex128. Gradients pass through."""
     if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
@@ -106,8 +114,7 @@ def require_memory(what: str, size: float, advice: str) -> None:
         free, where = limit[0], f" under {limit[1]}"
     if size > free:
         raise ValueError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB is "
-            f"free{where}: {advice}"
+            f"{what} needs about {in_bytes(size)} of memory and {in_bytes(free)} is free{where}: {advice}"
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import print_samples
+from qdiffuse.cli.report import claim, print_samples
 
 
 @click.command()
@@ -49,6 +49,7 @@ def collect(
     targets = [check_output(job.model, path).resolve() for path in (out, errors) if path is not None]
     if len(set(targets)) < len(targets):
         raise ValueError(f"--errors must not be the file that the samples go to, {out}")
+    claim(out, errors, plot)
     result = job.read(read_json(expanded(counts)), **settings)
     if out is not None:
         qd.write_samples(job.model, result, out)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import print_rows
+from qdiffuse.cli.report import claim, print_rows
 
 
 @click.command()
@@ -43,7 +43,7 @@ def export(model: str, n: int, out: str, labels: tuple[str, ...], quiet: bool, *
     import qdiffuse as qd
     from qdiffuse.hardware.manifest import check_job_folder
 
-    check_job_folder(out)
+    claim(check_job_folder(out))
     job = qd.export(qd.load(model), n, labels=options.in_turn(labels, n), progress=not quiet, **settings)
     job.save(out)
     print_rows(

@@ -1,4 +1,4 @@
-"""What the commands print: results, and how to go on after an interruption."""
+"""What the commands print: results, and how to go on after an interruption. And their hold on outputs."""
 
 import math
 import shutil
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
+    from qdiffuse.base.files import StrPath
     from qdiffuse.diffusion.result import SampleResult
 
 CIRCUITS = {
@@ -72,3 +73,14 @@ def keeping(folder: Path) -> Iterator[Path]:
             raise
         raise click.Abort(f"{folder} holds the work so far: repeat the command to go on") from None
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def claim(*paths: "StrPath | None", inside: bool = False) -> None:
+    """Lock these outputs until the command ends, so that a second run is refused before it does any work."""
+    from qdiffuse.base.files import expanded, locked
+
+    targets = [expanded(path) for path in paths if path is not None]
+    for target in (one.resolve() if one.is_dir() else one for one in targets):
+        # A plot may lie in a folder of pictures, which must be empty until it is written.
+        if not any(other.resolve() in target.resolve().parents for other in targets):
+            click.get_current_context().with_resource(locked(target, inside))

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import CIRCUITS, keeping, print_samples
+from qdiffuse.cli.report import CIRCUITS, claim, keeping, print_samples
 
 
 def _fixed(given: tuple[str, ...], names: tuple[str, ...]) -> dict[str, str]:
@@ -99,6 +99,7 @@ def sample(
     check_apart(out, plot, plot_path)
     loaded = qd.load(model)
     target = None if out is None else check_output(loaded, out)
+    claim(out, plot, plot_path)
     if fix:
         loaded = qd.condition(loaded, _fixed(fix, loaded.space.header[0]))
     settings["labels"], settings["components"] = options.in_turn(labels, n), options.in_turn(components, n)

@@ -7,7 +7,7 @@ import click
 
 from qdiffuse.cli import columns, options
 from qdiffuse.cli.data import DataCommand
-from qdiffuse.cli.report import keeping, print_rows
+from qdiffuse.cli.report import claim, keeping, print_rows
 
 
 @click.command(cls=DataCommand)
@@ -69,7 +69,7 @@ def train(
     from qdiffuse.io.problems import counted
     from qdiffuse.models.checkpoint import check_destination
 
-    folder = check_destination(out, overwrite)
+    claim(folder := check_destination(out, overwrite), inside=True)
     dataset = qd.read_data(data, **reading)
     if no_labels:
         dataset = replace(dataset, labels=None, label_column=None)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import print_rows
+from qdiffuse.cli.report import claim, print_rows
 
 
 @click.command()
@@ -28,7 +28,7 @@ def tune(model: str, out: str, overwrite: bool, quiet: bool, **settings: Any) ->
     import qdiffuse as qd
     from qdiffuse.models.checkpoint import check_destination
 
-    folder = check_destination(out, overwrite)
+    claim(folder := check_destination(out, overwrite), inside=True)
     tuned = qd.tune(qd.load(model), progress=not quiet, **settings)
     tuned.save(folder, overwrite)
     assert tuned.tuning is not None and tuned.tuning.losses is not None

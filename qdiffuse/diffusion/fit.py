@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from qdiffuse.base.checks import MOST_ITEM_VALUES, one_of, require_memory, within_limit
-from qdiffuse.base.files import StrPath, check_writable
+from qdiffuse.base.files import StrPath, check_writable, locked
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.space import data_array
@@ -98,4 +99,5 @@ def fit(
     fitting = Fitting(
         dataset, items, seed, schedule, kinds, ranges, sizes, adam, validation, folder, progress
     )
-    return KINDS[score].fit(fitting).eval()
+    with nullcontext() if folder is None else locked(folder, inside=True):
+        return KINDS[score].fit(fitting).eval()

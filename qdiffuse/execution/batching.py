@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
@@ -16,9 +15,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import require_memory, whole_number
+from qdiffuse.base.checks import in_bytes, require_memory, whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.base.files import StrPath, check_writable, fingerprint, replacing
+from qdiffuse.base.files import (
+    StrPath,
+    check_writable,
+    fingerprint,
+    free_bytes,
+    locked,
+    naming_full_disk,
+    replacing,
+)
 from qdiffuse.execution.workers import Task, map_batches
 
 Columns = Mapping[str, Tensor]
@@ -94,12 +101,23 @@ class Batching:
         """
         asked, total = self.batch_size, rows.stop
         size = usual_size if asked is None else int(asked)
+        batch = job_size if job_size and asked is None and self.is_local else size
         if self.stream is None:
-            store: InMemory | OnDisk = InMemory(total, row_bytes, self.unit)
-        else:
-            store = OnDisk(total, row_bytes, self.stream, fingerprint(self.unit, rows, size, *settings()))
-        if job_size and asked is None and self.is_local:
-            size = job_size
+            return self._filled(InMemory(total, row_bytes, self.unit), job, task, rows, batch)
+        folder = check_writable(self.stream, folder=True)
+        with locked(folder, inside=True):
+            store = OnDisk(total, row_bytes, folder, fingerprint(self.unit, rows, size, *settings()))
+            return self._filled(store, job, task, rows, batch)
+
+    def _filled(
+        self,
+        store: "InMemory | OnDisk",
+        job: Callable[[Task], Columns],
+        task: Callable[[Draws], Task],
+        rows: Draws,
+        size: int,
+    ) -> dict[str, Tensor]:
+        total = rows.stop
         starts = range(store.done, total, size)
         tasks = (task(Draws(rows.seed, start, min(start + size, total))) for start in starts)
         local = (job(one) for one in tasks)
@@ -151,17 +169,15 @@ class OnDisk:
         work: A fingerprint of all that decides the rows. A folder with another is refused.
     """
 
-    def __init__(self, total: int, row_bytes: int, folder: StrPath, work: str) -> None:
-        self.total, self.folder, self.work = total, check_writable(folder, folder=True), work
+    def __init__(self, total: int, row_bytes: int, folder: Path, work: str) -> None:
+        self.total, self.folder, self.work = total, folder, work
         self.done, self.names = self._recorded()
         self._saved = time.monotonic()
-        free = shutil.disk_usage(
-            next(place for place in (self.folder, *self.folder.absolute().parents) if place.exists())
-        ).free
-        if (total - self.done) * row_bytes > free:
+        left, free = total - self.done, free_bytes(folder)
+        if left * row_bytes > free:
             raise ValueError(
-                f"{total:,} rows need about {total * row_bytes / 2**30:,.1f} GiB in {self.folder}, "
-                f"and {free / 2**30:,.1f} GiB is free"
+                f"{left:,} rows need about {in_bytes(left * row_bytes)} in {folder}, and "
+                f"{in_bytes(free)} is free"
             )
 
     def add(self, batch: Columns) -> None:
@@ -171,7 +187,7 @@ class OnDisk:
             rows = batch[name]
             # Plain writes keep the pages out of this process's memory, which a mapped file would not.
             values = np.ascontiguousarray(rows.cpu().numpy())
-            with self._path(name).open("r+b") as file:
+            with naming_full_disk(self._path(name)), self._path(name).open("r+b") as file:
                 file.seek(-(self.total - self.done) * values[0].nbytes, os.SEEK_END)
                 file.write(values.data)
         self.done += len(rows)
@@ -183,7 +199,7 @@ class OnDisk:
         if not self.names:
             return
         for name in self.names:
-            with self._path(name).open("r+b") as file:
+            with naming_full_disk(self._path(name)), self._path(name).open("r+b") as file:
                 os.fsync(file.fileno())
         self._record()
 
@@ -197,9 +213,10 @@ class OnDisk:
     def _start(self, batch: Columns) -> None:
         self._record()  # Claims the folder, so that a run killed here can start in it again.
         for name, rows in batch.items():
-            np.lib.format.open_memmap(
-                self._path(name), "w+", rows[:0].cpu().numpy().dtype, (self.total, *rows.shape[1:])
-            )
+            with naming_full_disk(path := self._path(name)):
+                np.lib.format.open_memmap(
+                    path, "w+", rows[:0].cpu().numpy().dtype, (self.total, *rows.shape[1:])
+                )
         self.names = list(batch)
 
     def _record(self) -> None:

@@ -14,7 +14,7 @@ import safetensors.torch
 from torch import Tensor
 
 from qdiffuse.base.checks import MOST_CONFIG_BYTES, MOST_FILE_BYTES, whole_number, within_limit
-from qdiffuse.base.files import StrPath, check_writable, replacing
+from qdiffuse.base.files import StrPath, check_writable, locked, replacing
 
 FORMAT_VERSION = 2
 CONFIG, PENDING, WEIGHTS = "config.json", "config.pending.json", "model.safetensors"
@@ -76,15 +76,17 @@ def write_checkpoint(
     text = json.dumps({**head, **config}, indent=2)
     within_limit("the model", len(weights), MOST_FILE_BYTES, "bytes", "use a smaller one")
     within_limit("the model's config", len(text), MOST_CONFIG_BYTES, "bytes", "use fewer labels or names")
-    # If the last save was killed just after the weights, only PENDING matches them: finish that save first.
-    both = (target / PENDING).exists() and (target / WEIGHTS).exists()
-    if both and _pending_matches(target, _read(target / WEIGHTS, MOST_FILE_BYTES)):
+    with locked(target, inside=True):
+        check_destination(target, overwrite)  # Another run may have saved meanwhile.
+        # If the last save was killed just after the weights, only PENDING matches them: finish it first.
+        both = (target / PENDING).exists() and (target / WEIGHTS).exists()
+        if both and _pending_matches(target, _read(target / WEIGHTS, MOST_FILE_BYTES)):
+            (target / PENDING).replace(target / CONFIG)
+        with replacing(target / PENDING) as scratch:
+            scratch.write_text(text + "\n", encoding="utf-8")
+        with replacing(target / WEIGHTS) as scratch:
+            scratch.write_bytes(weights)
         (target / PENDING).replace(target / CONFIG)
-    with replacing(target / PENDING) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8")
-    with replacing(target / WEIGHTS) as scratch:
-        scratch.write_bytes(weights)
-    (target / PENDING).replace(target / CONFIG)
 
 
 def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
