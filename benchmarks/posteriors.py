@@ -13,7 +13,6 @@ from benchmarks._measure import Rows
 from qdiffuse.io.datasets import mnist
 
 FAST = {"dilation": "compact", "device": "qdiffuse.torch"}
-EXACT = {"linearisation": "coherent"}
 PAIR, FOURS = torch.tensor([[1.0, 0.9], [0.9, 1.0]], dtype=torch.float64), 50
 
 
@@ -33,7 +32,7 @@ def pair() -> Rows:
     model, known = qd.from_moments([1.0], [[0.0, 0.0]], PAIR[None]), {"image": [2, 0], "mask": [0, 1]}
     results = {
         "condition": qd.sample(qd.condition(model, {0: 2}), 20_000, **FAST),
-        "image and mask": qd.sample(model, 20_000, **known, **FAST, **EXACT),
+        "image and mask": qd.sample(model, 20_000, **known, **FAST),
         **{
             f"a perfect network, {k} steps": qd.sample(perfect_network(), 20_000, k, **known, **FAST)
             for k in (20, 200)
@@ -47,7 +46,7 @@ def pair() -> Rows:
 def pictures() -> Rows:
     model, (_, held) = qd.load("mnist-mixture"), mnist()
     fours, mask = held.data[held.labels == 4][:FOURS], np.arange(784).reshape(28, 28) >= 392
-    for name, settings in {"exact": EXACT, "frozen": {"linearisation": "frozen"}}.items():
+    for name, settings in {"exact": {}, "frozen": {"linearisation": "frozen"}}.items():
         result = qd.sample(model, FOURS, image=fours, mask=mask, **FAST, **settings)
         yield f"Top halves of {FOURS} held-out fours, {name}: labelled 4", str(result.label_names.count(4))
 

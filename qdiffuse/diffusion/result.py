@@ -151,8 +151,13 @@ class Decoding:
     def _items(self, codes: Tensor, batch: SampleBatch) -> Tensor:
         """The decoded items. A value that the mask keeps stays as given, even if its column never had it."""
         items = self.space.decode(codes)
-        if batch.image is None or batch.mask is None or not self.space.rules:
+        if batch.image is None or batch.mask is None:
             return items
-        given = self.space.restore(batch.image)
-        possible = self.space.standardise(self.space.settle(given)).isclose(batch.image, rtol=0, atol=1e-11)
-        return torch.where(((batch.mask == 0) & ~possible).reshape(items.shape), given, items)
+        if self.space.rules:
+            given = self.space.restore(batch.image)
+            possible = self.space.standardise(self.space.settle(given)).isclose(
+                batch.image, rtol=0, atol=1e-11
+            )
+            items = torch.where(((batch.mask == 0) & ~possible).reshape(items.shape), given, items)
+        # A constant column is encoded as its distance from the constant, which decoding drops.
+        return items + (batch.image * (batch.mask == 0) * (self.space.scale == 0)).reshape(items.shape)

@@ -1,6 +1,7 @@
 """Drawing samples from a model on a PennyLane device."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -85,7 +86,7 @@ def sample(
         keep_path: Keep the state after every step, as ``result.path``.
         clip: Clip an image model's samples to the range of its data.
         linearisation: ``"coherent"``, ``"frozen"`` or ``"jacobian"``. None is coherent for a mixture without
-            guidance, ``eta`` or ``image``, and frozen otherwise.
+            guidance, ``eta``, a run from a noised ``image`` or a mask between 0 and 1, and frozen otherwise.
         dilation: The kind of circuit. ``"compact"`` is small, exact and usually succeeds, and ``"paper"`` is
             the paper's own. None takes ``model.dilation``.
         unit: For the compact dilation, U: each value is held in units of U times its typical size. A larger
@@ -124,6 +125,11 @@ def sample(
     wanted = inputs.need_gradients if differentiable is None else bool(differentiable)
     gradients = wanted and torch.is_grad_enabled()
     batching = Batching("sample", workers, executor, stream, progress, gradients, batch_size)
+    # A mixture that is asked to inpaint approximately does so as it always has, with labels drawn blind.
+    blind = options.masked and linearisation is not None and model.score.inpaints_exactly
+    if options.exact_mask and "components" not in (batching.columns_begun() or ["components"]):
+        warn(f"{stream} was begun with approximate inpainting, and is finished so: a new one would be exact")
+        options, blind = replace(options, masked=True, exact_mask=False), True
     backend = backend_for(device, form, shots, amplify, differentiable)
 
     decoding = Decoding(model.space, keep_path, clip)
@@ -148,7 +154,6 @@ def sample(
 
     # Run the batches, and collect their rows.
     job = partial(_columns, sampler, backend, decoding, gradients)
-    blind = options.masked and model.score.inpaints_exactly
     task = partial((inputs if blind else inputs.labelled(model, draws)).batch, model)
     row_bytes = decoding.row_bytes(sampler.steps.stop, backend.states_errors)
     columns = batching.run(

@@ -4,7 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -20,6 +20,7 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.base.files import (
     StrPath,
     check_writable,
+    expanded,
     fingerprint,
     free_bytes,
     locked,
@@ -77,6 +78,13 @@ class Batching:
     @property
     def is_local(self) -> bool:
         return self.executor is None and self.workers == 1
+
+    def columns_begun(self) -> list[str]:
+        """The columns that the stream's folder holds already, if it can tell."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            if self.stream is not None:
+                return list(json.loads((expanded(self.stream) / PROGRESS).read_bytes())["columns"])
+        return []
 
     def run(
         self,

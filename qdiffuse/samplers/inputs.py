@@ -118,12 +118,11 @@ class SampleInputs:
         if self.mask is not None:
             soft = self.mask.requires_grad or bool((_distinct(self.mask)[0] % 1).any())
             exact = model.score.inpaints_exactly and options.allow_coherent and not soft
-            exact = exact and options.linearisation == "coherent"
             options = replace(options, masked=not exact, exact_mask=exact)
             if model.score.inpaints_exactly and not exact and options.linearisation in (None, "coherent"):
                 warn(
                     "this inpainting is approximate, and biased: the exact one takes a mask of only 0 and "
-                    "1, linearisation='coherent', and no guidance, eta or strength"
+                    "1, and no guidance, eta or strength"
                 )
         if self.components is not None and not options.allow_coherent:
             obstacle = options.obstacle or "another linearisation"

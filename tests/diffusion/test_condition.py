@@ -9,7 +9,6 @@ import qdiffuse as qd
 from reference.gaussian import mixture_posterior
 
 FAST = {"steps": 1, "dilation": "compact", "device": "qdiffuse.torch"}
-EXACT = {"linearisation": "coherent"}
 PAIR = qd.from_moments([1.0], [[0.0, 0.0]], [[[1.0, 0.9], [0.9, 1.0]]])
 TWINS = qd.from_moments([1.0], [[0.0, 0.0, 1.0, 5.0]], [np.pad([[1, 1, 1], [1, 1, 1], [1, 1, 2]], (0, 1))])
 
@@ -44,7 +43,7 @@ def assert_same_moments(model, expected, atol=1e-8):
 def test_a_correlated_pair_has_the_textbook_posterior():
     both = [
         qd.sample(qd.condition(PAIR, [2, 0], mask=[0, 1]), 3000, 4),
-        qd.sample(PAIR, 3000, 4, image=[2, 0], mask=[0, 1], **EXACT),
+        qd.sample(PAIR, 3000, 4, image=[2, 0], mask=[0, 1]),
     ]
     for result in both:
         first, second = result.samples.T
@@ -91,7 +90,7 @@ def test_singular_covariances_and_repeated_rows_are_conditioned():
 def test_a_weight_of_0_stays_0():
     model = qd.from_moments([1, 0], [[0.0, 0.0], [60.0, 60.0]], [np.eye(2)] * 2)
     assert not qd.sample(qd.condition(model, {0: 60}), 9, **FAST).components.any()
-    assert not qd.sample(model, 9, image=[60, 0], mask=[0, 1], **FAST, **EXACT).components.any()
+    assert not qd.sample(model, 9, image=[60, 0], mask=[0, 1], **FAST).components.any()
 
 
 def test_each_sample_is_inpainted_from_its_own_posterior():
@@ -99,9 +98,7 @@ def test_each_sample_is_inpainted_from_its_own_posterior():
     model = random_mixture(rng)
     prior, masks = moments(model), np.array([[0, 0, 1, 1, 1, 1], [1, 1, 0, 1, 0, 0]], bool)
     images = np.where(masks, np.nan, prior[1][:2])
-    result = qd.sample(
-        model, 2 * n, image=np.tile(images, (n, 1)), mask=np.tile(masks, (n, 1)), **FAST, **EXACT
-    )
+    result = qd.sample(model, 2 * n, image=np.tile(images, (n, 1)), mask=np.tile(masks, (n, 1)), **FAST)
     for row, (image, mask) in enumerate(zip(images, masks, strict=True)):
         x, components = result.samples[row::2].numpy(), result.components[row::2].numpy()
         weights, means, covariances = mixture_posterior(*prior, np.eye(6)[~mask], image[~mask], 0)
@@ -115,7 +112,7 @@ def test_each_sample_is_inpainted_from_its_own_posterior():
 
 def test_inpainting_has_a_path_gradients_and_no_dependence_on_the_batch():
     image = torch.tensor([2.0, 0.0], dtype=torch.float64, requires_grad=True)
-    settings = {"image": image, "mask": [0, 1], "steps": 4, "device": "qdiffuse.torch", **EXACT}
+    settings = {"image": image, "mask": [0, 1], "steps": 4, "device": "qdiffuse.torch"}
     result = qd.sample(PAIR, 1000, keep_path=True, dilation="compact", **settings)
     (slopes,) = torch.autograd.grad(result.samples[:, 1].mean(), image)
     np.testing.assert_allclose(slopes, [0.9, 0], atol=1e-9)
@@ -128,12 +125,12 @@ def test_inpainting_has_a_path_gradients_and_no_dependence_on_the_batch():
 
 def test_a_layer_trains_on_inpainted_samples_of_any_device():
     layer = qd.SamplerLayer(qd.condition(PAIR, {}), "lightning.qubit", steps=2, dilation="compact")
-    layer(4, image=[2, 0], mask=[0, 1], **EXACT)[:, 1].mean().backward()
+    layer(4, image=[2, 0], mask=[0, 1])[:, 1].mean().backward()
     np.testing.assert_allclose(layer.model.score.means.grad, [[-0.9, 1]], atol=1e-9)
 
 
 def test_the_errors_of_inpainting_with_shots_are_as_stated(small_model):
-    settings = {"image": [2, 0, 0], "mask": [0, 1, 1], "steps": 1, "dilation": "compact", **EXACT}
+    settings = {"image": [2, 0, 0], "mask": [0, 1, 1], "steps": 1, "dilation": "compact"}
     exact, found = (
         qd.sample(small_model, 40, shots=shots, form="deferred", **settings) for shots in (None, 4000)
     )
@@ -150,11 +147,19 @@ def test_the_label_follows_the_known_values(digits):
     np.testing.assert_allclose(posterior.score.class_weights, weights.reshape(10, 6).sum(1), atol=1e-8)
     for result in (
         qd.sample(posterior, 40, **FAST),
-        qd.sample(digits, 40, image=four, mask=mask, **FAST, **EXACT),
+        qd.sample(digits, 40, image=four, mask=mask, **FAST),
     ):
         assert (result.labels == 4).sum() >= 35
         assert result.labels.equal(digits.score.component_classes[result.components])
+    assert qd.sample(digits, 40, image=four, mask=mask, eta=0.5, **FAST | {"steps": 2}).labels.equal(
+        result.labels
+    )
     assert (qd.sample(posterior, 3, labels=7, **FAST).labels == 7).all()
+
+
+def test_a_kept_value_comes_back_even_where_the_model_is_constant():
+    samples = qd.sample(TWINS, 2, image=[1, 1, 0, 7], mask=[0, 0, 1, 0], **FAST).samples
+    np.testing.assert_allclose(samples[:, [0, 1, 3]], [[1, 1, 7]] * 2)
 
 
 def test_approximate_inpainting_says_so():
@@ -163,7 +168,7 @@ def test_approximate_inpainting_says_so():
     with pytest.warns(qd.QdiffuseWarning, match="without regard to the image"):
         qd.sample(qd.load("moons"), 1, 2, image=[0.5, 0], mask=[0, 1])
     with pytest.warns(qd.QdiffuseWarning, match="impossible"):
-        qd.sample(TWINS, 1, image=[1, 2, 0, 5], mask=[0, 0, 1, 0], **FAST, **EXACT)
+        qd.sample(TWINS, 1, image=[1, 2, 0, 5], mask=[0, 0, 1, 0], **FAST)
 
 
 def test_a_large_picture_is_enlarged_and_the_posterior_is_saved(tmp_path):

@@ -119,7 +119,8 @@ DOUBLE_CASES = {
     "digits-labels": lambda: sample("digits", labels=[7, 2]),
     "digits-guidance": lambda: sample("digits", 1, labels=4, guidance=1.5),
     "digits-image": lambda: sample("digits", 1, 4, image=IMAGE, strength=0.5),
-    "digits-mask": lambda: sample("digits", 1, image=IMAGE, mask=MASK, clip=True),
+    # The release took the frozen sampler here unasked, which is biased. Its values are kept under that name.
+    "digits-mask": lambda: sample("digits", 1, image=IMAGE, mask=MASK, clip=True, linearisation="frozen"),
     "digits-torch": lambda: sample("digits", device="qdiffuse.torch"),
     "pair-path": lambda: sample("pair", keep_path=True),
     "pair-ode": lambda: sample("pair", eta=0.0),
