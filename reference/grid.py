@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.special import ndtr
 
 NOISE = {0: 1 / 3, 1: 1 / 6}  # The forward probability of each direction, without a move and with one.
 
@@ -58,3 +59,13 @@ def grid_amplitudes(model, label=0, classical=False):
                 np.add.at(after, with_axis(cells, axis, origin), state * factor * passed)
             state = after
     return state
+
+
+def moons_law(edges, noise):
+    """The probability that a point of scikit-learn's ``make_moons`` is in each cell between these edges."""
+    t = (np.arange(2000) + 0.5) / 2000 * np.pi
+    centres = np.r_[np.cos(t), 1 - np.cos(t)], np.r_[np.sin(t), 0.5 - np.sin(t)]
+    x, y = (
+        np.diff(ndtr((own[:, None] - at) / noise), axis=0) for own, at in zip(edges, centres, strict=True)
+    )
+    return x @ y.T / (2 * len(t))

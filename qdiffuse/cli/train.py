@@ -1,5 +1,7 @@
 """``qdiffuse train``."""
 
+import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +12,24 @@ from qdiffuse.cli.data import DataCommand
 from qdiffuse.cli.report import claim, keeping, print_rows
 
 
+def _bits(text: str) -> int | list[int]:
+    if not re.fullmatch(r"\d+(, *\d+)*", text):
+        raise click.BadParameter(f"write one whole number, or a list as in 4,4,2, not {text!r}")
+    return [int(part) for part in text.split(",")] if "," in text else int(text)
+
+
+def _gates(text: str) -> float:
+    if not re.fullmatch(r"\d+|inf", text):
+        raise click.BadParameter(f"write a whole number, or inf for no limit, not {text!r}")
+    return math.inf if text == "inf" else int(text)
+
+
 @click.command(cls=DataCommand)
 @click.argument("data")
 @click.option("--out", required=True, help="The folder for the model.")
 @click.option(
     "--score",
-    type=click.Choice(["mixture", "mlp", "unet", "field"]),
+    type=click.Choice(["mixture", "mlp", "unet", "field", "grid"]),
     default="mixture",
     help="The kind of score.",
 )
@@ -28,15 +42,35 @@ from qdiffuse.cli.report import claim, keeping, print_rows
 @click.option(
     "--latent",
     type=int,
-    help="Fit the mixture to an autoencoder's code of this many values. --width, --iterations, --batch-size, "
-    "--learning-rate and --ema are then the autoencoder's.",
+    help="Fit the mixture or grid to an autoencoder's code of this many values. --width, --iterations, "
+    "--batch-size, --learning-rate and --ema are then the autoencoder's.",
 )
 @click.option("--components", type=int, help="Gaussians for each class.  [default: chosen by validation]")
 @click.option("--rank", type=int, help="Principal axes of each Gaussian.  [default: 16 or all]")
 @click.option("--width", type=int, help="A network's hidden units or channels.  [default: 128 or 16]")
 @click.option("--depth", type=int, help="A network's residual blocks.  [default: 4 or 3]")
 @click.option(
-    "--iterations", type=int, help="Optimiser steps.  [default: 1000 mixture, 3000 mlp, 2000 unet, 100 field]"
+    "--bits",
+    type=_bits,
+    metavar="B[,B…]",
+    help="A grid has 2^B cells for each value: one number, or one for each.  [default: by the data]",
+)
+@click.option(
+    "--gates",
+    type=_gates,
+    metavar="INTEGER|inf",
+    help="The most CNOTs in a grid's circuit.  [default: about 1000, or inf for up to 10 bits]",
+)
+@click.option("--walks", type=int, help="A grid's finest levels with walk steps.  [default: 1 if fine, or 0]")
+@click.option(
+    "--spacing",
+    type=click.Choice(["even", "quantile"]),
+    help="Grid cells of one width, or of equally many rows.  [default: by the column]",
+)
+@click.option(
+    "--iterations",
+    type=int,
+    help="Optimiser steps or rounds.  [default: 1000 mixture, 3000 mlp, 2000 unet, 100 field, 8 grid]",
 )
 @click.option("--batch-size", type=int, help="Items in each step.  [default: 256, or 64 for unet]")
 @click.option("--learning-rate", type=float, help="Adam's largest step size.  [default: 0.003 or 0.002]")
@@ -98,7 +132,8 @@ def train(
 
 def _losses(history: list[dict[str, float]]) -> str:
     best = min(history, key=lambda record: record["validation_loss"])
+    cnots = f", with {best['cnots']:,} CNOTs" if "cnots" in best else ""
     return (
         f"{history[0]['validation_loss']:.4f} at the start, "
-        f"{best['validation_loss']:.4f} at iteration {best['iteration']}, which was kept"
+        f"{best['validation_loss']:.4f} at iteration {best['iteration']}, which was kept{cnots}"
     )

@@ -34,6 +34,9 @@ def fit(
     width: int | None = None,
     depth: int | None = None,
     bits: int | Sequence[int] | None = None,
+    gates: float | None = None,
+    walks: int | None = None,
+    spacing: str | None = None,
     iterations: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
@@ -48,8 +51,9 @@ def fit(
         data: ``(n, *shape)``, in any units: an array, a DataFrame, whose column names are kept, a torch
             ``Dataset`` of items or of (item, label) pairs, or what :func:`read_data` returns.
         labels: A whole number or a text for each item, the name of a DataFrame's column, or None.
-        score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, a ``"unet"`` for images, or
-            a stationary Gaussian ``"field"``, whose sides are powers of two.
+        score: The kind of model: a Gaussian ``"mixture"``, an ``"mlp"`` network, a ``"unet"`` for images, a
+            stationary Gaussian ``"field"``, whose sides are powers of two, or a ``"grid"`` of cells over a
+            few values, whose circuit gives a sample with each shot.
         seed: Fixes the initial weights, the validation split and all noise.
         schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
         kinds: The kind of a table's columns: one for all, or a dict by name or by place from 0. ``"whole"``
@@ -60,15 +64,28 @@ def fit(
         ranges: The columns whose samples stay within the range of their data: True for all, or a list. A
             dict gives each a range of your own, ``(low, high)``, where None leaves that end open.
         latent: Makes a latent model: an autoencoder squeezes each item into a code of this many values, and
-            the mixture is fitted to the codes. ``width`` and the four settings of Adam below are then the
+            the mixture or grid is fitted to the codes. ``width`` and Adam's four settings below are then the
             autoencoder's: 16, and 3,000 steps of 64 items at 0.003 with an ``ema`` of 0.99.
         components: A mixture's number of Gaussians for each class. None tries several counts, and takes the
             one whose k-means initialisation has the lowest validation loss.
         rank: The number of principal axes of each Gaussian. None takes 16, or all if there are fewer.
         width: An MLP's hidden units (128), or a U-Net's channels at full resolution (16).
         depth: An MLP's residual blocks (4), or a U-Net's at its lowest resolution (3).
+        bits: A grid has 2**bits cells for each value: one number for all, or a list, and 24 at most in all.
+            Counts and categories get a cell for each value where these allow, and no more bits than that
+            takes. None chooses by the number of rows, and up to 20 in all.
+        gates: The most CNOTs in one label's grid circuit. Terms are added up to that, or until the
+            validation loss stops falling. ``math.inf`` sets no limit, and with ``validation=0`` loads the
+            rows' histogram exactly. None is no limit for up to 10 bits in all, and else 1,000 beside the
+            walk steps' own.
+        walks: How many of a grid's finest levels have walk steps, which smooth its law, but take more qubits
+            and may reject a shot. 0 is splits alone. None takes 1 on axes of 6 bits or more, if the grid has
+            up to 16 bits and they take at most a quarter of ``gates``.
+        spacing: A grid's cells have one width if ``"even"``, and hold equally many rows if ``"quantile"``.
+            None takes quantiles for a latent code, and for a column that would leave most even cells empty.
         iterations: Adam steps: 1,000 for a mixture, 3,000 for an MLP, 2,000 for a U-Net and 100 for a
-            field. 0 returns the initial model, ready for a training loop of your own on ``model.loss``.
+            field. 0 returns the initial model, ready for a training loop of your own on ``model.loss``. For
+            a grid, the most rounds of training through the circuit (8), which follow those of denoising.
         batch_size: Items in each step: 256, or 64 for a U-Net.
         learning_rate: Adam's largest step size: 0.003, 0.002 for a network, or 0.001 for a field. It
             decays to zero.
@@ -82,7 +99,8 @@ def fit(
         The model at its best validation loss. ``model.history`` holds the losses.
     """
     one_of("score", score, KINDS)
-    sizes = given(components=components, rank=rank, latent=latent, width=width, depth=depth, bits=bits)
+    sizes = given(components=components, rank=rank, latent=latent, width=width, depth=depth)
+    sizes |= given(bits=bits, gates=gates, walks=walks, spacing=spacing)
     allowed = (*KINDS[score].options, *["width"] * (latent is not None))  # The autoencoder has a width.
     for name in (name for name in sizes if name not in allowed):
         raise ValueError(f"{name} does not apply to score={score!r}")

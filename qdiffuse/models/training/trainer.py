@@ -25,7 +25,7 @@ _MOST_DRAWS, _LEAST_DRAWS = 4096, 512
 _VALUES = 2**19  # Large items average over many values each, and need fewer draws.
 _VALIDATIONS = 20
 _WARM_UP = 0.02
-_SECONDS_BETWEEN_SAVES = 30.0
+SECONDS_BETWEEN_SAVES = 30.0
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Trainer:
                         if self.done % math.ceil(total / _VALIDATIONS) == 0 or self.done == total:
                             bar.set_postfix(validation=f"{self._validate():.4f}")
                     bar.update()
-                    if folder is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                    if folder is not None and time.monotonic() - saved > SECONDS_BETWEEN_SAVES:
                         self.save(folder)
                         saved = time.monotonic()
             except KeyboardInterrupt:
@@ -189,13 +189,7 @@ class Trainer:
             write_checkpoint(folder, {"training": state}, tensors, overwrite=True)
 
     def _restore(self, folder: Path) -> None:
-        config, tensors = read_checkpoint(folder)
-        state = config.get("training", {})
-        if state.get("work") != self.work:
-            raise ValueError(
-                f"{folder} holds no training with these data and settings: "
-                "give the settings that it had, or remove that folder to start again"
-            )
+        state, tensors = saved_training(folder, self.work)
         moments: dict[int, dict[str, Tensor]] = {}
         for key in [key for key in tensors if key.startswith("adam.")]:
             _, place, name = key.split(".")
@@ -203,3 +197,14 @@ class Trainer:
         self._copies().load_state_dict(tensors)
         self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": moments})
         self.done, self.recent, self.model.history = state["done"], state["recent"], state["history"]
+
+
+def saved_training(folder: Path, work: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The state and the tensors in the folder, if they are those of the work with this fingerprint."""
+    config, tensors = read_checkpoint(folder)
+    if (state := config.get("training", {})).get("work") != work:
+        raise ValueError(
+            f"{folder} holds no training with these data and settings: "
+            "give the settings that it had, or remove that folder to start again"
+        )
+    return state, tensors
