@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.warnings import warn
@@ -142,7 +141,9 @@ def _escapes_eval(net: Any) -> bool:
     """
     if not isinstance(net, nn.Module):
         return True
-    held = tree_leaves([vars(part) for part in net.modules()])
+    held = [one for part in net.modules() for one in vars(part).values()]
+    held += [one for box in held if isinstance(box, list | tuple) for one in box]
+    held += [one for box in held if isinstance(box, dict) for one in box.values()]
     generators = torch.Generator | np.random.Generator | np.random.RandomState | random.Random
     return any(isinstance(one, generators) or (isinstance(one, nn.Module) and one.training) for one in held)
 

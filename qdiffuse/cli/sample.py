@@ -81,9 +81,9 @@ def sample(
 ) -> None:
     """Draw samples through the circuit.
 
-    MODEL is a bundled name (digits by default), a model's folder or a diffusers pipeline's. With no output
-    named, the results go to samples.npy and samples.png. An interrupted run with --out goes on when you
-    repeat the command.
+    MODEL is a bundled name (digits by default), a model's folder, or a diffusers pipeline's folder or Hub
+    name. With no output named, the results go to samples.npy and samples.png. An interrupted run with --out
+    goes on when you repeat the command.
     """
     import qdiffuse as qd
     from qdiffuse.execution.workers import dask_client
