@@ -1,10 +1,12 @@
-# Each target makes the virtual environment that it needs. constraints.txt pins what goes into it.
+# Each target makes the virtual environment that it needs. A constraints file pins what goes into it.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+VENDORS ?= .venv-vendors
+INSTALL_VENDORS := $(VENDORS)/bin/python -m pip install --quiet --constraint constraints-vendors.txt
 
-.PHONY: demo test lint docs
+.PHONY: demo test vendors lint docs
 
 demo: $(VENV)/.product
 	$(BIN)/qdiffuse draw mnist-latent --dilation paper
@@ -13,6 +15,10 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Braket, Cirq, pytket and Catalyst, on their local simulators. No service is contacted.
+vendors: $(VENDORS)/.installed
+	$(VENDORS)/bin/python -m pytest tests/vendors/test_*.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,4 +37,10 @@ $(VENV)/.product: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.product
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+$(VENDORS)/.installed: pyproject.toml constraints-vendors.txt
+	$(PYTHON) -m venv $(VENDORS)
+	$(INSTALL_VENDORS) torch==2.13.0
+	$(INSTALL_VENDORS) --editable ".[vendors]"
 	touch $@

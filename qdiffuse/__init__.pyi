@@ -28,6 +28,7 @@ from .execution.projector import projector_form as projector_form
 from .hardware.job import ExportedJob as ExportedJob
 from .hardware.job import export as export
 from .hardware.job import load_job as load_job
+from .hardware.tapes import tapes as tapes
 from .io.plots import plot_path as plot_path
 from .io.plots import plot_samples as plot_samples
 from .io.reading import read_data as read_data

@@ -127,11 +127,16 @@ def queue_gates(op: Any) -> None:
     tracked = torch.is_grad_enabled() and any(torch.is_tensor(one) and one.requires_grad for one in op.data)
     if tracked and not getattr(op, "gates_carry_gradients", False):
         warn(_NO_GRADIENT.format(op.name))
+    if any(map(qp.math.is_abstract, op.data)) and qp.compiler.active():
+        raise ValueError(
+            f"under Catalyst's qjit, the parameters of {op.name} must be known as the circuit is compiled, "
+            "since its gates are worked out from them: use NumPy arrays, and no arguments of the function"
+        )
     recipe, labels = op.recipe(**op.resource_params), op.wires.labels
     for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
         wires = Wires([labels[place] for place in slot.places])
-        if slot.measures:
-            qp.measure(wires, postselect=0 if slot.gate == POSTSELECT else None, reset=True)
+        if slot.measures:  # Given a Wires object, Catalyst measures another wire.
+            qp.measure(wires.tolist(), postselect=0 if slot.gate == POSTSELECT else None, reset=True)
         elif slot.gate == "CNOT":
             qp.CNOT(wires)
         elif slot.is_multiplexed:

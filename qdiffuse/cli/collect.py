@@ -13,9 +13,11 @@ from qdiffuse.cli.report import claim, print_samples
 @click.argument("counts")
 @click.option("--reverse-bits", is_flag=True, help="The bit strings begin with c[0]. Qiskit's end with it.")
 @click.option("--check/--no-check", default=True, help="Refuse counts that look like another job's.")
+@click.option("--partial", is_flag=True, help="Read the samples that can be read, and name the rest.")
 @options.clip_option
 @options.output_options
 @click.option("--errors", metavar="FILE.npy", help="Where to write the samples' standard errors.")
+@click.option("--indices", metavar="FILE.npy", help="Where to write which of the job's samples each is.")
 def collect(
     folder: str,
     counts: str,
@@ -23,19 +25,20 @@ def collect(
     plot: str | None,
     per_row: int | None,
     errors: str | None,
+    indices: str | None,
     **settings: Any,
 ) -> None:
     """Turn the counts of an exported job into samples.
 
     FOLDER is what qdiffuse export wrote. COUNTS is a JSON file with a dict of counts for each program: a list
-    in the order of their names, or an object by name. With no output named, the results go to samples.npy and
-    samples.png.
+    in the order of their names, or an object by name. Or it is a folder of such objects, a .json file for
+    each job. With no output named, the results go to samples.npy and samples.png.
     """
     import numpy as np
 
     import qdiffuse as qd
     from qdiffuse.base.files import expanded, replacing
-    from qdiffuse.io.content import read_json
+    from qdiffuse.hardware.results import read_counts
     from qdiffuse.io.plots import check_picture
     from qdiffuse.io.writing import check_output
 
@@ -43,19 +46,25 @@ def collect(
         out, plot = "samples.npy", "samples.png"
     if plot is not None:
         check_picture(plot)
-    if errors is not None and not errors.lower().endswith(".npy"):
-        raise ValueError(f"--errors must name an .npy file, got {errors}")
+    arrays = {flag: path for flag, path in (("--errors", errors), ("--indices", indices)) if path is not None}
     job = qd.load_job(folder)
-    targets = [check_output(job.model, path).resolve() for path in (out, errors) if path is not None]
-    if len(set(targets)) < len(targets):
-        raise ValueError(f"--errors must not be the file that the samples go to, {out}")
-    claim(out, errors, plot)
-    result = job.read(read_json(expanded(counts)), **settings)
+    taken = [] if out is None else [check_output(job.model, out).resolve()]
+    for flag, path in arrays.items():
+        if not path.lower().endswith(".npy"):
+            raise ValueError(f"{flag} must name an .npy file, got {path}")
+        if (target := check_output(job.model, path).resolve()) in taken:
+            raise ValueError(f"{flag} must not be the file that the samples or their errors go to, {path}")
+        taken.append(target)
+    claim(out, errors, indices, plot)
+    result = job.read(read_counts(expanded(counts)), **settings)
+    if errors is not None and result.standard_errors is None:
+        raise ValueError("--errors does not apply to a model whose every sample is one shot: leave it out")
     if out is not None:
         qd.write_samples(job.model, result, out)
-    if errors is not None and result.standard_errors is not None:
-        with replacing(expanded(errors)) as scratch, scratch.open("wb") as file:
-            np.save(file, result.standard_errors.numpy())
+    for path, array in ((errors, result.standard_errors), (indices, result.indices)):
+        if path is not None and array is not None:
+            with replacing(expanded(path)) as scratch, scratch.open("wb") as file:
+                np.save(file, array.numpy())
     if plot is not None:
         qd.plot_samples(job.model, result, plot, per_row)
-    print_samples(result, job.model.tuning is not None, out, errors, plot)
+    print_samples(result, job.model.tuning is not None, out, errors, indices, plot)

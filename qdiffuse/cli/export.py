@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import claim, print_rows
+from qdiffuse.cli.report import claim, counted, duration, print_rows
 
 
 @click.command()
@@ -31,12 +31,22 @@ from qdiffuse.cli.report import claim, print_rows
     type=click.Choice(["heavy-hex", "plain"]),
     help="Gates between neighbours on IBM's lattice, or any qubits.  [default: heavy-hex if possible]",
 )
+@click.option(
+    "--dialect",
+    type=click.Choice(["qasm3", "qasm2", "braket", "pennylane"]),
+    default="qasm3",
+    help="qasm3 for Qiskit, qasm2 for Cirq and pytket, or Braket's or PennyLane's OpenQASM 3.",
+)
+@click.option("--shots", type=int, help="The shots of each program.  [default: enough for --error]")
+@click.option("--error", type=float, help="The shot error, as a share of the model's scale.  [default: 0.1]")
+@options.repetition_option
+@options.job_limit_option
 @options.quiet_option
 def export(model: str, n: int, out: str, labels: tuple[str, ...], quiet: bool, **settings: Any) -> None:
-    """Write samples' circuits as OpenQASM 3 programs, to run elsewhere.
+    """Write samples' circuits as OpenQASM programs, to run elsewhere.
 
-    MODEL is a bundled name or a model's folder. Run the files in FOLDER/programs in the order of their names,
-    and give their counts to qdiffuse collect.
+    MODEL is a bundled name or a model's folder. Run the files in FOLDER/programs, with the shots and in the
+    jobs that FOLDER/batches.json lists, and give their counts to qdiffuse collect.
     """
     import statistics
 
@@ -46,12 +56,16 @@ def export(model: str, n: int, out: str, labels: tuple[str, ...], quiet: bool, *
     claim(check_job_folder(out))
     job = qd.export(qd.load(model), n, labels=options.in_turn(labels, n), progress=not quiet, **settings)
     job.save(out)
+    usage, least, most = job.usage, counted(min(job.shots)), counted(max(job.shots))
     print_rows(
         {
-            "programs": f"{len(job.names):,}, to submit as one job",
+            "programs": f"{len(job.names):,}, in the dialect {job.dialect}",
             "qubits": job.qubits,
             "two-qubit gates": f"{job.two_qubit_gates:,}, in the {job.layout} layout",
             "success probability": f"{statistics.median(job.success):.2g} (median, without noise)",
+            "shots": f"{counted(usage.shots)} in all; {least}{f' to {most}' * (least != most)} a program",
+            "jobs": f"{counted(usage.jobs)}, of up to {counted(settings['job_limit'])} shots",
+            "machine time": f"{duration(usage.seconds)}, at {1e6 * settings['repetition_time']:g} µs a shot",
             "wrote": out,
         }
     )

@@ -26,6 +26,10 @@ labels_option = click.option(
     "--label", "labels", multiple=True, help="A label to draw. Repeat it for several, which take turns."
 )
 clip_option = click.option("--clip", is_flag=True, help="Clip images to the range of the training data.")
+repetition_option = click.option(
+    "--repetition-time", type=float, default=3e-4, help="Seconds from one shot's start to the next one's."
+)
+job_limit_option = click.option("--job-limit", type=int, default=10**7, help="The most shots in one job.")
 
 _OUTPUT_OPTIONS = (
     click.option("--out", help="Where to write the samples: .npy, .npz, .csv, or a new folder for PNGs."),

@@ -33,6 +33,19 @@ def from_log(log_value: float) -> str:
     return f"{mantissa}e{exponent + int(carry):+03d}"
 
 
+def counted(number: float | None) -> str:
+    if number is None or number == math.inf:
+        return "over 1e304"
+    return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{counted(seconds / size)} {unit}"
+    return f"{seconds:.3g} s"
+
+
 def print_samples(result: "SampleResult", tuned: bool, *written: str | None) -> None:
     n, *shape = result.samples.shape
     error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"

@@ -1,12 +1,11 @@
 """``qdiffuse resources``."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from qdiffuse.cli import options
-from qdiffuse.cli.report import from_log, print_rows
+from qdiffuse.cli.report import counted, duration, from_log, print_rows
 
 if TYPE_CHECKING:
     from qdiffuse.costs.resources import Costs
@@ -20,6 +19,9 @@ if TYPE_CHECKING:
 @options.dilation_option
 @options.unit_option
 @options.tolerance_option
+@click.option("-n", type=int, default=1, help="The samples to estimate a machine's jobs and time for.")
+@options.repetition_option
+@options.job_limit_option
 def resources(model: str, **settings: Any) -> None:
     """Count what one sample would cost on a quantum computer.
 
@@ -30,7 +32,7 @@ def resources(model: str, **settings: Any) -> None:
 
     costs = qd.resources(qd.load(model), **settings)
     forms = {"postselected": costs, "stepwise": costs.stepwise, "amplified": costs.amplified}
-    columns = [_column(name, form, settings["error"]) for name, form in forms.items() if form is not None]
+    columns = [_column(name, form, settings) for name, form in forms.items() if form is not None]
     rows = {name: "".join(f"{column[name]:>15}" for column in columns)[2:] for name in columns[0]}
     print_rows(rows)
     click.echo()
@@ -54,23 +56,20 @@ def resources(model: str, **settings: Any) -> None:
         click.echo("\nWith a score network, the shots vary widely from sample to sample: try another --seed.")
 
 
-def _column(name: str, costs: "Costs", error: float) -> dict[str, str]:
+def _column(name: str, costs: "Costs", settings: dict[str, Any]) -> dict[str, str]:
+    assert costs.usage is not None
+    error, samples = settings["error"], f"for {settings['n']:,} sample{'s' * (settings['n'] > 1)}"
     return {
         "": name,
-        "circuits": _count(costs.circuits),
-        "jobs, for a batch of samples": _count(costs.jobs),
-        "qubits": _count(costs.qubits),
-        "gates": _count(costs.gates),
-        "two-qubit gates": _count(costs.two_qubit_gates),
-        "depth": _count(costs.depth),
-        "measurements": _count(costs.measurements),
+        "circuits": counted(costs.circuits),
+        "qubits": counted(costs.qubits),
+        "gates": counted(costs.gates),
+        "two-qubit gates": counted(costs.two_qubit_gates),
+        "depth": counted(costs.depth),
+        "measurements": counted(costs.measurements),
         "success probability": from_log(costs.log_success),
-        f"shots a circuit for error {error:g}": _count(costs.shots),
-        "shots in all": _count(costs.total_shots),
+        f"shots a circuit for error {error:g}": counted(costs.shots),
+        f"shots in all, {samples}": counted(costs.usage.shots),
+        f"jobs of up to {counted(settings['job_limit'])} shots": counted(costs.usage.jobs),
+        f"machine time, at {1e6 * settings['repetition_time']:g} µs a shot": duration(costs.usage.seconds),
     }
-
-
-def _count(number: float | None) -> str:
-    if number is None or number == math.inf:
-        return "over 1e304"
-    return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"

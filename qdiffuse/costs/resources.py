@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pennylane as qp
@@ -14,14 +14,17 @@ from qdiffuse.amplification.polynomial import Settings, checked_settings
 from qdiffuse.amplification.qsvt import plan_run
 from qdiffuse.base.checks import positive_number, whole_number
 from qdiffuse.costs import counting
+from qdiffuse.costs.machine import REPETITION_TIME, Machine, Usage
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilations.paper.chain import Chain
+from qdiffuse.execution.devices import JOB_LIMIT
 from qdiffuse.execution.flagged import AffineRun, StateRun
 from qdiffuse.execution.run import Run
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.samplers.inputs import TYPICAL_SEED, first_sample
 from qdiffuse.samplers.kinds import sampler_for
 from qdiffuse.samplers.options import SampleOptions
+from qdiffuse.samplers.sampler import Sampler
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.moments import second_moment
@@ -43,6 +46,7 @@ class Costs:
         log_success: The natural log of the probability that all of those succeed.
         shots: The ``shots=`` that is forecast to meet the error, or None for an SDE. It may be ``math.inf``.
         bases: The settings in which each circuit is read: 2, or 3 for a field.
+        usage: What the ``n`` samples take of a machine: ``shots``, ``jobs`` and ``seconds``. None for an SDE.
     """
 
     circuits: int
@@ -54,6 +58,7 @@ class Costs:
     log_success: float
     shots: float | None
     bases: int = field(default=2, kw_only=True, repr=False)
+    usage: Usage | None = field(default=None, kw_only=True)
 
     @property
     def success_probability(self) -> float:
@@ -62,7 +67,7 @@ class Costs:
 
     @property
     def jobs(self) -> int:
-        """The batches that wait in a device's queue in turn. One holds a circuit's bases for many samples."""
+        """The jobs that must wait in a queue in turn. ``usage.jobs`` also counts those split for size."""
         return self.circuits
 
     @property
@@ -126,6 +131,9 @@ def resources(
     tolerance: float | None = None,
     chain: Chain | None = None,
     seed: int = 0,
+    n: int = 1,
+    repetition_time: float = REPETITION_TIME,
+    job_limit: int = JOB_LIMIT,
     progress: bool = False,
 ) -> Resources:
     """What the first sample of :func:`sample`, or the first path of :func:`solve`, costs as real gates.
@@ -152,6 +160,9 @@ def resources(
         tolerance: Sets the chain, as it does for :func:`sample` and :func:`solve`.
         chain: A chain of your own, in place of a tolerance.
         seed: Fixes the noise, on which the success probability depends.
+        n: For a model, the samples that ``usage`` is for. Each is taken to cost as much as the first.
+        repetition_time: The seconds from one shot's start to the next one's, for ``usage``.
+        job_limit: The most shots in one job, over all its circuits.
         progress: Show a progress bar.
 
     >>> import qdiffuse as qd
@@ -160,9 +171,13 @@ def resources(
     (8, 1, True)
     """
     whole_number("seed", seed, least=0)
+    n, machine = whole_number("n", n), Machine(repetition_time, job_limit)
     for_paths = {"x0": x0, "ts": ts, "dt": dt, "order": order, "law": law}
     if isinstance(model, LinearSDE):
         _refuse("an SDE", {"steps": steps, "error": error, "amplify": amplify, "unit": unit})
+        _refuse(
+            "an SDE", {"n": None if n == 1 else n, "a machine": None if machine == Machine() else machine}
+        )
         if x0 is None or ts is None:
             raise ValueError("x0 and ts must be given with an SDE, as for solve")
         given = {name: value for name, value in for_paths.items() if value is not None}
@@ -177,7 +192,16 @@ def resources(
     error = DEFAULT_ERROR if error is None else positive_number("error", error)
     settings = checked_settings("amplify", None if amplify is True else amplify)
     options = SampleOptions.of(model, steps, chain, tolerance, dilation, unit)
-    return _sample_resources(model, options, error, settings, seed, progress)
+    sampler = sampler_for(model, options)
+    costs = _sample_resources(model, sampler, error, settings, seed, progress)
+
+    def used(form: Any) -> Any:
+        """Where a shot is a sample, ``shots`` counts only the accepted ones."""
+        tries = 1 / form.success_probability if sampler.shares_circuits else form.bases * form.shots
+        return replace(form, usage=machine.usage(n, tries, form.circuits))
+
+    stepwise, amplified = (form and used(form) for form in (costs.stepwise, costs.amplified))
+    return replace(used(costs), stepwise=stepwise, amplified=amplified)
 
 
 def _refuse(kind: str, arguments: dict[str, Any]) -> None:
@@ -187,12 +211,11 @@ def _refuse(kind: str, arguments: dict[str, Any]) -> None:
 
 
 def _sample_resources(
-    model: DiffusionModel, options: SampleOptions, error: float, settings: Settings, seed: int, progress: bool
+    model: DiffusionModel, sampler: Sampler, error: float, settings: Settings, seed: int, progress: bool
 ) -> Resources:
-    sampler, batch = sampler_for(model, options), first_sample(model, seed)
-    if not (runs := sampler.trace(batch)):
+    if not (runs := sampler.trace(batch := first_sample(model, seed))):
         raise ValueError(
-            f"with steps={options.steps} the network alone gives the sample, and no circuit runs"
+            f"with steps={sampler.steps.stop} the network alone gives the sample, and no circuit runs"
         )
     # By the typical runs sample() refuses too few shots, so the forecast is never below what they need.
     typical = runs if seed == TYPICAL_SEED else sampler.trace(first_sample(model))

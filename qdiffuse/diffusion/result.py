@@ -28,6 +28,8 @@ class SampleResult:
         cells: For a grid model, ``(n, values)``: the cell that was measured on each axis, counted from 0.
         components: ``(n,)``: the Gaussian that each sample came from, if a mixture ran as one circuit.
         labels: ``(n,)``, or None for a model without labels. Text labels are indices into ``model.classes``.
+        indices: From counts that were read back, ``(n,)``: which of the job's samples each is, or for a grid
+            model which program it came from.
         label_names: The labels as a list, text or numbers, or None.
         log_success: ``(n,)``, the natural log of the probability that every postselection succeeds. It has
             a gradient if the samples do, except with ``"jacobian"``.
@@ -59,6 +61,7 @@ class SampleResult:
     cells: Tensor | None = None
     components: Tensor | None = None
     labels: Tensor | None
+    indices: Tensor | None = None
     label_names: list[Label] | None
     log_success: Tensor
     path: Tensor | None = None

@@ -33,7 +33,7 @@ from qdiffuse.readout.reading import Reading, joined
 _MOST_SHOTS = 10**10
 _JOB_ROWS = 150  # Their 300 circuits are as many as providers commonly take in a job.
 # The widest deferred circuit that a simulator is given unasked. Each further qubit doubles the work, or more.
-_DEFERRED_QUBITS, _DEFERRED_MIXED_QUBITS = 20, 8
+DEFERRED_QUBITS, _DEFERRED_MIXED_QUBITS = 20, 8
 
 # The ways to postselect, which docs/devices.md describes. The last is "stepwise" with exact probabilities.
 FORMS = ("projector", "measure", "deferred", "stepwise", "stepwise-exact")
@@ -201,7 +201,7 @@ class Backend:
         wires = None if self.named else self.device.wires
         if wires and takes_batches(self.device) and not is_local(self.device):
             return len(wires)
-        most = _DEFERRED_MIXED_QUBITS if self.device.name == "default.mixed" else _DEFERRED_QUBITS
+        most = _DEFERRED_MIXED_QUBITS if self.device.name == "default.mixed" else DEFERRED_QUBITS
         return min(most, len(wires)) if wires else most
 
     def _deferring(self, qubits: int, fresh: int) -> Self:

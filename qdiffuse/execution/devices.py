@@ -21,6 +21,7 @@ from pennylane.tape import QuantumScript
 from qdiffuse.base.pennylane_private import LAST_RUN, shot_generator
 from qdiffuse.base.warnings import warn
 
+JOB_LIMIT = 10**7  # The shots that IBM takes in one job, over all its circuits.
 _applies_projectors: dict[tuple[type, str], bool] = {}
 _PLAIN_PACKAGES = ("pennylane", "pennylane_lightning", "qdiffuse")
 _TORCH_NAME = re.compile(r"(cpu|cuda|gpu|mps|xpu|xla|hpu|meta)(:\d+)?", re.IGNORECASE)
@@ -102,6 +103,11 @@ def takes_batches(device: qp.devices.Device) -> bool:
     core = untransformed(device)
     usual = is_local(core) and type(core).execute.__module__.partition(".")[0] in _PLAIN_PACKAGES
     return not (usual or core.name == "qiskit.aer")
+
+
+def only_counts(device: qp.devices.Device) -> bool:
+    """Whether it needs ``qp.counts``. Braket's devices accept ``qp.sample`` of wires, then fail to run it."""
+    return any(kind.__module__.startswith("braket.") for kind in type(untransformed(device)).__mro__)
 
 
 def gets_matrices(device: qp.devices.Device, gradients: bool) -> bool:

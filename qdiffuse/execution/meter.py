@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 
 from qdiffuse.circuits.deferred import deferred
 from qdiffuse.circuits.recipes import is_recorded
-from qdiffuse.execution.devices import execute_batch, seeded, takes_batches
+from qdiffuse.execution.devices import JOB_LIMIT, execute_batch, only_counts, seeded, takes_batches
 from qdiffuse.execution.run import Run, wires_on
 from qdiffuse.readout.reading import Counts
 
@@ -77,19 +77,22 @@ class _Readout:
         elif self.recorded:
             mid_circuit = [qp.sample(qp.ops.MeasurementValue([gate])) for gate in self.recorded]
         shots, width = meter.shots, len(mid_circuit) + len(wires)
-        chunk = _CHUNK_BITS // width
+        chunk, read = _CHUNK_BITS // width, qp.counts if only_counts(meter.device) else qp.sample
         for row, basis in enumerate(self.run.bases):
             turned = [*gates, *(gate(self.system[:1]) for gate in FLAG_GATES[basis])]
             for part in (min(chunk, shots - done) for done in range(0, shots, chunk)) if shots else [None]:
-                measurements = [*mid_circuit, qp.sample(wires=wires) if shots else qp.probs(wires)]
+                measurements = [*mid_circuit, read(wires=wires) if shots else qp.probs(wires)]
                 tape = QuantumScript(turned, measurements, shots=part, trainable_params=[])
-                load = max(width * (part or 0) / _JOB_BITS, len(tape) / _JOB_GATES)
+                load = max((part or 0) * max(width / _JOB_BITS, 1 / JOB_LIMIT), len(tape) / _JOB_GATES)
                 yield _Execution(meter, tape, int(meter.seeds.integers(2**62)), load, partial(self.add, row))
 
     def add(self, row: int, tape: QuantumScript, result: Any) -> None:
         if not tape.shots:  # The accepted outcomes are the lowest.
             self.table[row] = np.asarray(result)[: 2**self.bits]
             return
+        if isinstance(result, dict):  # Counts have no order, so the shots are given a random one.
+            rows = np.array([list(map(int, key)) for key in result]).repeat(list(result.values()), 0)
+            result = self.meter.seeds.permutation(rows)
         *mid_circuit, last = map(np.asarray, result if isinstance(result, tuple | list) else [result])
         if not last.ndim:
             return

@@ -193,6 +193,11 @@ def fused_gates(operations: Sequence[qp.operation.Operator]) -> list[Gate]:
     Single-block gates that follow each other on the same wires are multiplied. So the change of basis that
     closes a hop, the refresh and the change that opens the next hop become one gate.
     """
+    if qp.compiler.active():
+        raise ValueError(
+            "the projector form does not run under Catalyst's qjit, which takes only unitary gates: call "
+            "this outside qjit, or compile the operations as they are, with their real measurements"
+        )
     built: dict[object, list[BlockGate]] = {}
     gates: list[Gate] = []
     last_on: dict[object, int] = {}

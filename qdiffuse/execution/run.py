@@ -131,6 +131,10 @@ class Run(ABC):
     def budget(runs: Sequence[Any], stepwise: bool) -> ShotBudget:
         """Forecast the shots for the runs of one sample, which are all of this kind."""
 
+    def log_success(self) -> float:
+        """The log probability that a noiseless device accepts one of its shots."""
+        return self.budget([self], stepwise=False).log_success
+
     @abstractmethod
     def log_growth(self, advance: Callable[[], object]) -> tuple[Tensor, float]:
         """The log of each segment's growth factor, and the log success. It calls ``advance`` for each."""

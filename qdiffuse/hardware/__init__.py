@@ -1,1 +1,1 @@
-"""Whole runs as OpenQASM 3 programs that run elsewhere, and their counts read back later."""
+"""Whole runs as programs or tapes that run elsewhere, and their counts read back later."""

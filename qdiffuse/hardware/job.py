@@ -1,10 +1,8 @@
 """Exporting whole runs as programs, and turning their counts into samples."""
 
 import copy
-import math
-import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +10,25 @@ import pennylane as qp
 import torch
 from tqdm.auto import tqdm
 
-from qdiffuse.base.checks import listed, one_of, require_memory, whole_number
-from qdiffuse.base.draws import Draws
+from qdiffuse.base.checks import listed, one_of, positive_number, require_memory, whole_number
 from qdiffuse.base.files import StrPath, expanded
 from qdiffuse.base.warnings import warn
-from qdiffuse.diffusion.result import Decoding, SampleResult, choices_of
-from qdiffuse.execution.batching import InMemory
-from qdiffuse.execution.run import Run
-from qdiffuse.hardware.counts import UNCHECKED, Tally, in_order, review_acceptance
+from qdiffuse.costs.machine import REPETITION_TIME, Machine, Usage
+from qdiffuse.costs.resources import DEFAULT_ERROR
+from qdiffuse.diffusion.result import SampleResult
+from qdiffuse.execution.devices import JOB_LIMIT
+from qdiffuse.hardware.compiling import WholeRuns
+from qdiffuse.hardware.counts import Tally
+from qdiffuse.hardware.dialects import DIALECTS
 from qdiffuse.hardware.manifest import Manifest, SampleRecord, model_digest, program_path, read_job, write_job
-from qdiffuse.hardware.programs import LAYOUTS, PROGRAM_FORMS, Program
-from qdiffuse.models.model import DiffusionModel, check_model
-from qdiffuse.readout.reading import Counts, Reading
+from qdiffuse.hardware.programs import LAYOUTS, PROGRAM_FORMS
+from qdiffuse.hardware.reading import PARTIAL, read_samples
+from qdiffuse.hardware.results import by_program
+from qdiffuse.models.model import DiffusionModel
 from qdiffuse.samplers.inputs import SampleInputs
-from qdiffuse.samplers.kinds import sampler_for
-from qdiffuse.samplers.options import SampleOptions
 
 _HOPELESS = 1e-6  # Below this success probability, no device's shots are enough.
+_MOST_JOBS = 10**4  # More are counted, but not listed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,30 @@ class ExportedJob:
     def __repr__(self) -> str:
         return f"<ExportedJob {self._manifest.job}: {len(self.names):,} programs on {self.qubits} qubits>"
 
+    @cached_property
+    def _runs(self) -> WholeRuns:
+        manifest = self._manifest
+        inputs = SampleInputs(**{name: _tensor(name, rows) for name, rows in manifest.inputs.items()})
+        return WholeRuns(self.model, manifest.seed, manifest.options, inputs, [1] * len(manifest.samples))
+
+    @cached_property
+    @torch.no_grad()
+    @qp.QueuingManager.stop_recording()
+    def _records(self) -> list[SampleRecord]:
+        """Those of format 1 get their forecast here."""
+        runs = self._runs
+        return [
+            one if one.shots else replace(one, **runs.forecast(row, runs.row(row)[1], DEFAULT_ERROR))
+            for row, one in enumerate(self._manifest.samples)
+        ]
+
     @property
     def qasm(self) -> list[str]:
-        """The OpenQASM 3 programs. A sample has one for each basis in which it is read: Z, then X and Y."""
+        """The programs, in the job's dialect.
+
+        A sample has one for each basis in which it is read: Z, then X and Y. A grid model has one for each
+        label that is drawn.
+        """
         if isinstance(self._programs, Path):
             return [program_path(self._programs, name).read_text("utf-8") for name in self.names]
         return self._programs
@@ -59,6 +80,11 @@ class ExportedJob:
     def names(self) -> list[str]:
         """A name for each program, which says the job, the sample and the basis."""
         return self._manifest.all_names
+
+    @property
+    def dialect(self) -> str:
+        """The vendor's spelling that :attr:`qasm` is in; see :func:`export`."""
+        return self._manifest.dialect
 
     @property
     def layout(self) -> str:
@@ -77,70 +103,89 @@ class ExportedJob:
 
     @property
     def success(self) -> list[float]:
-        """For each sample, the share of the shots that a noiseless device is forecast to accept."""
-        return [record.success for record in self._manifest.samples]
+        """For each sample, or a grid model's label, the share of the shots that a noiseless device accepts.
+
+        For a field of over 65,536 pixels, which is not simulated, it is the mean over all samples.
+        """
+        return [record.success for record in self._records]
+
+    @property
+    def shots(self) -> list[Any]:
+        """The shots to ask for, one number for each program. A noisy device accepts fewer than forecast."""
+        return [record.shots for record in self._records for _ in record.bases]
+
+    @property
+    def batches(self) -> list[dict[str, int]]:
+        """The jobs to submit: for each, the shots of its programs by name. None exceeds ``job_limit``.
+
+        A sample's programs share a job. One that fits none is spread over several, and :meth:`read` adds
+        its counts up.
+        """
+        manifest = self._manifest
+        if not self._can_be_split:
+            raise ValueError(f"this run takes over {_MOST_JOBS:,} jobs: set shots, or raise job_limit")
+        samples = (
+            dict.fromkeys(manifest.names(k), int(one.shots or 0)) for k, one in enumerate(self._records)
+        )
+        return manifest.machine.split(samples)
+
+    @property
+    def _can_be_split(self) -> bool:
+        return sum(self.shots) <= _MOST_JOBS * self._manifest.machine.job_limit
+
+    @property
+    def usage(self) -> Usage:
+        """The ``shots`` of all programs, the ``jobs`` that hold them, and the machine's ``seconds``."""
+        usage = self._manifest.machine.usage(1, sum(self.shots))
+        return replace(usage, jobs=len(self.batches)) if self._can_be_split else usage
 
     def save(self, folder: StrPath) -> None:
-        """Write the programs, the manifest and the model to a new or empty folder."""
-        write_job(folder, self._manifest, self.model, self.qasm)
+        """Write the programs, their batches, the manifest and the model to a new or empty folder."""
+        model = self._programs if isinstance(self._programs, Path) else self.model
+        write_job(folder, self._manifest, model, self.qasm, self.batches if self._can_be_split else None)
 
-    @torch.no_grad()
     def read(
-        self, counts: Any, *, reverse_bits: bool = False, check: bool = True, clip: bool = False
+        self,
+        counts: Any,
+        *,
+        reverse_bits: bool = False,
+        check: bool = True,
+        clip: bool = False,
+        partial: bool = False,
     ) -> SampleResult:
         """Turn the programs' counts into samples, with their standard errors and their coherence.
 
+        A grid model gives a sample for each accepted shot, label by label.
+
         Args:
-            counts: For each program a dict from bit strings to numbers of shots, as Qiskit's ``get_counts()``
-                gives. Either a list of them in the order of :attr:`qasm`, or a dict by :attr:`names`.
-            reverse_bits: Whether the strings begin with ``c[0]``. Qiskit's end with it.
+            counts: A result for each program: a list in the order of :attr:`qasm`, a dict by :attr:`names`,
+                or a list of such dicts, one for each job, in which a program's counts are added up. A result
+                is what Qiskit, Braket, Cirq or pytket returns, or the counts or measurements inside that.
+            reverse_bits: Whether bit strings begin with ``c[0]``. Qiskit's end with it. In the dialects
+                ``"braket"`` and ``"pennylane"`` they always begin with it, as do rows and tuples of bits.
             check: Refuse counts that look like another job's, or like bits in the other order. This compares
                 them with a classical forecast, and never changes a value.
             clip: Clip an image model's samples to the range of its data.
+            partial: Leave out the samples whose counts are missing or cannot be read, and name them in a
+                warning. ``result.indices`` says which the others are.
         """
-        started, manifest, model = time.perf_counter(), self._manifest, self.model
-        by_name = dict(zip(self.names, in_order(counts, self.names), strict=True))
-        tallies = []
-        for row, record in enumerate(manifest.samples):
-            layout = (record.bits, record.system_bits, reverse_bits)
-            tallies.append([Tally.of(name, by_name[name], *layout) for name in manifest.names(row)])
-            for tally in tallies[-1]:
-                tally.check(record.success, order=check)
-        review_acceptance(tallies, self.success)
-        sampler = sampler_for(model, SampleOptions.of(model, **manifest.options))
-        decoding = Decoding(model.space, keep_path=False, clip=clip)
-        inputs = SampleInputs(**{name: _tensor(name, rows) for name, rows in manifest.inputs.items()})
-        store = InMemory(len(tallies), decoding.row_bytes(0, with_errors=True), "sample")
-        for row, own in enumerate(tallies):
-            (run,) = sampler.trace(batch := inputs.batch(model, Draws(manifest.seed, row, row + 1)))
-            store.add(decoding(batch, [sampler.finished(batch, _reading(run.measured(), own, check))]))
-        report = choices_of(sampler, model) | {
-            "qubits": self.qubits,
-            "device": "an exported job",
-            "form": manifest.form,
-        }
-        return decoding.result(dict(store.columns()), **report, seconds=time.perf_counter() - started)
+        manifest, given = self._manifest, by_program(counts, self.names)
+        if not partial and (missing := [name for name, results in given.items() if not results]):
+            raise ValueError(
+                f"the counts of {len(missing):,} of the programs are missing: {listed(missing)}. {PARTIAL}"
+            )
+        lowest_first = reverse_bits or DIALECTS[self.dialect].lowest_first
+
+        def tallies_of(row: int) -> list[Tally]:
+            record = manifest.samples[row]
+            return [Tally.of(name, given[name], record, lowest_first, check) for name in manifest.names(row)]
+
+        report = {"device": "an exported job", "form": manifest.form}
+        return read_samples(self._runs, manifest.samples, tallies_of, check, clip, partial, **report)
 
 
 def _tensor(name: str, rows: list[Any]) -> torch.Tensor:
     return torch.tensor(rows, dtype=torch.long if name == "classes" else torch.float64)
-
-
-def _reading(run: Run, tallies: Sequence[Tally], check: bool) -> Reading:
-    """What a run makes of the counts of its programs."""
-    counts = Counts(
-        torch.stack([one.accepted / one.shots for one in tallies]), [one.shots for one in tallies]
-    )
-    names = [tally.name for tally in tallies]
-    if check and run.is_foreign(counts):
-        raise ValueError(
-            f"the counts of programs {listed(names)} are for another job, or they or their bits are out of "
-            f"order: they are coherent, but far from what these circuits give. {UNCHECKED}"
-        )
-    try:
-        return run.read_counts(counts)
-    except ValueError as error:
-        raise ValueError(f"programs {' and '.join(names)}: {error}") from error
 
 
 @torch.no_grad()
@@ -159,22 +204,35 @@ def export(
     tolerance: float | None = None,
     form: str = "measure",
     layout: str | None = None,
+    dialect: str = "qasm3",
+    shots: int | None = None,
+    error: float | None = None,
+    repetition_time: float = REPETITION_TIME,
+    job_limit: int = JOB_LIMIT,
     progress: bool = False,
 ) -> ExportedJob:
-    """Write the circuits of :func:`sample` as OpenQASM 3 programs, to run as one batch on any device.
+    """Write the circuits of :func:`sample` as OpenQASM programs, to run on any vendor's device.
 
     Each program is a whole run from noise to data. The arguments that :func:`sample` has too mean the same,
     so the counts read back to its samples.
 
     Args:
-        model: A model whose sample is one circuit, such as a mixture, a latent model or a field.
+        model: A model whose sample is one circuit, such as a mixture, a latent model, a field or a grid.
         n: The number of samples.
         dilation: None is ``"compact"``, which a device can pass, unless the model is tuned to a chain.
         form: ``"measure"`` measures in mid-circuit, and needs no reset. ``"deferred"`` takes a fresh qubit
             for each postselection, and measures only at the end.
         layout: ``"heavy-hex"`` has gates only between neighbours on IBM's lattice. ``"plain"`` has the gates
             that :func:`resources` counts, between any qubits. None is heavy-hex wherever that applies: for a
-            mixture in the compact dilation and the measure form.
+            mixture in the compact dilation, the measure form and the dialect ``"qasm3"``.
+        dialect: ``"qasm3"`` for Qiskit, ``"qasm2"`` for Cirq, pytket and most others, ``"braket"`` for Amazon
+            Braket, or ``"pennylane"`` for ``qp.from_qasm3``.
+        shots: The shots of each program, for ``job.shots``. None takes enough for ``error``. A grid model's
+            are accepted shots, shared out in proportion to the labels, and always enough for n samples.
+        error: The error that the shots may leave on a noiseless device, as for :func:`resources`; 0.1 by
+            default.
+        repetition_time: The seconds from one shot's start to the next one's, for ``job.usage``.
+        job_limit: The most shots in one of ``job.batches``, over all its programs.
         progress: Show a progress bar.
 
     >>> import qdiffuse as qd
@@ -182,45 +240,36 @@ def export(
     >>> len(job.qasm), job.qubits, job.qasm[0].splitlines()[0]
     (6, 4, 'OPENQASM 3.0;')
     """
-    n, seed = whole_number("n", n), whole_number("seed", seed, least=0)
     one_of("form", form, PROGRAM_FORMS)
     one_of("layout", layout, (None, *LAYOUTS))
-    if dilation is None and check_model(model).tuning is None:
-        dilation = "compact"
-    options = SampleOptions.of(check_model(model), steps, None, tolerance, dilation, unit)
-    if (sampler := sampler_for(model, options)).name != "coherent":
-        raise ValueError(
-            "this model has no coherent run to export, since its score network runs classically between the "
-            "steps. Use qd.sample(model, n, device=..., shots=...), which runs a circuit for each step, or "
-            "fit a latent model to its samples and export that: qd.fit(samples, latent=8), or "
-            "`qdiffuse train samples.npy --latent 8`"
-        )
-    inputs = SampleInputs.checked(model, n, options.steps, labels, latents, noise, None, None)
+    one_of("dialect", dialect, DIALECTS)
+    if shots is not None and error is not None:
+        raise ValueError("give shots or error, not both: the error only serves to choose the shots")
+    shots = None if shots is None else whole_number("shots", shots)
+    error = DEFAULT_ERROR if error is None else positive_number("error", error)
+    machine, layout = Machine(repetition_time, job_limit), layout or (None if dialect == "qasm3" else "plain")
+    circuit = {"steps": steps, "dilation": dilation, "unit": unit, "tolerance": tolerance}
+    runs = WholeRuns.of(model, n, seed, labels, latents, noise, **circuit)
 
     qasm: list[str] = []
-    records = []
-    for row in tqdm(range(n), desc="exporting", unit="sample", disable=not progress):
-        (run,) = sampler.trace(inputs.batch(model, Draws(seed, row, row + 1)))
-        program, record = _compiled(run.measured(), form, layout)
-        qasm += map(program.qasm, record.bases)
+    records, rows = [], len(runs.wanted)
+    compiled = runs.compiled(form, layout, error, shots)
+    for program, record in tqdm(compiled, "exporting", rows, unit="circuit", disable=not progress):
+        qasm += (program.qasm(basis, dialect) for basis in record.bases)
+        if not records:
+            require_memory(f"a job of {n:,} samples", rows * sum(map(len, qasm)), "export fewer at a time")
         records.append(record)
-        if row == 0:
-            require_memory(f"a job of {n:,} samples", n * sum(map(len, qasm)), "export fewer at a time")
     if (least := min(record.success for record in records)) < _HOPELESS:
-        advice = "fewer steps or a larger unit" if options.dilation.passes_often else "the compact dilation"
+        advice = (
+            "fewer steps or a larger unit" if runs.sampler.dilation.passes_often else "the compact dilation"
+        )
         warn(f"even without noise, a program passes only a share of {least:.1e} of its shots: use {advice}")
-    chosen = {"steps": options.steps, "dilation": sampler.dilation.name, "unit": sampler.dilation.unit}
-    chosen["tolerance"] = None if tolerance is None else float(tolerance)
-    given = {name: array.tolist() for name, array in vars(inputs).items() if array is not None}
-    manifest = Manifest(model_digest(model), seed, chosen, given, form, program.layout, records)
+    given = {name: array.tolist() for name, array in vars(runs.inputs).items() if array is not None}
+    digest = model_digest(model.config(), model.state_dict())
+    manifest = Manifest(
+        digest, runs.seed, runs.options, given, form, program.layout, records, dialect, machine
+    )
     return ExportedJob(copy.deepcopy(model).cpu(), manifest, qasm)
-
-
-def _compiled(run: Run, form: str, layout: str | None) -> tuple[Program, SampleRecord]:
-    wires, success = range(run.qubits), math.exp(run.budget([run], stepwise=False).log_success)
-    program = Program.of(run.operations(wires), run.system(wires), form, layout)
-    sizes = (program.qubits, program.bits, program.kept_bits, program.two_qubit_gates)
-    return program, SampleRecord(run.bases, *sizes, float(f"{success:.4g}"))
 
 
 def load_job(folder: StrPath) -> ExportedJob:

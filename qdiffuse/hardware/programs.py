@@ -1,10 +1,11 @@
-"""From a circuit's PennyLane operations to OpenQASM 3 programs, one for each basis of the flag."""
+"""From a circuit's PennyLane operations to OpenQASM programs or tapes, one for each basis of the flag."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import pennylane as qp
 from pennylane.operation import Operator
 from pennylane.wires import Wires
@@ -12,15 +13,11 @@ from pennylane.wires import Wires
 from qdiffuse.circuits.deferred import deferred
 from qdiffuse.circuits.recipes import MEASURE, is_recorded
 from qdiffuse.execution.meter import FLAG_GATES
+from qdiffuse.hardware.dialects import DIALECTS, GATES
 from qdiffuse.hardware.heavy_hex import fits_heavy_hex, on_heavy_hex
 
 PROGRAM_FORMS = ("measure", "deferred")
 LAYOUTS = ("heavy-hex", "plain")
-# The gates of OpenQASM's standard library that programs use. Any other operation is decomposed into them.
-_QASM_NAMES = {
-    **{"RX": "rx", "RY": "ry", "RZ": "rz", "PhaseShift": "p", "CNOT": "cx", "CZ": "cz"},
-    **{"Hadamard": "h", "PauliX": "x", "PauliY": "y", "PauliZ": "z", "S": "s", "T": "t"},
-}
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,8 @@ class Program:
 
     Its one classical register, read as a binary number with c[0] as the lowest bit, holds the system's basis
     state in its low bits, then the recorded measurements, and the postselections above those. So a shot is
-    accepted if that number is below ``2**kept_bits``. Only a recorded wire needs a reset.
+    accepted if that number is below ``2**kept_bits``. Only a recorded wire needs a reset. A plain program
+    that measures only at its end measures wire k into c[k], so results by qubit and by bit are the same.
 
     Attributes:
         system: The wires that hold the result, the flag first.
@@ -59,11 +57,16 @@ class Program:
                     "layout='plain', and leave the routing to the device's compiler"
                 )
             operations, system, zeros = on_heavy_hex(operations, system)
-        gate_set = {*_QASM_NAMES, MEASURE, "GlobalPhase"}
+        gate_set = {*GATES, MEASURE, "GlobalPhase"}
         (tape,), _ = qp.decompose(qp.tape.QuantumScript(operations), gate_set=gate_set)
         gates = [gate for gate in tape.operations if gate.name != "GlobalPhase"]
         if form == "deferred":
             gates, zeros, records = deferred(gates, system)
+        if layout == "plain" and all(gate.name != MEASURE for gate in gates):
+            order = Wires.all_wires([system[::-1], records[::-1], zeros, *(gate.wires for gate in gates)])
+            places = {wire: place for place, wire in enumerate(order)}
+            gates = [gate.map_wires(places) for gate in gates]
+            system, zeros, records = (wires.map(places) for wires in (system, zeros, records))
         return cls(gates, system, zeros, records, layout)
 
     @cached_property
@@ -85,33 +88,31 @@ class Program:
     def two_qubit_gates(self) -> int:
         return sum(len(gate.wires) == 2 for gate in self.gates)
 
-    def qasm(self, basis: str) -> str:
-        """The program that reads the flag in the basis Z, X or Y."""
-        lines = [
-            "OPENQASM 3.0;",
-            'include "stdgates.inc";',
-            f"qubit[{self.qubits}] q;",
-            f"bit[{self.bits}] c;",
-        ]
+    def _turned(self, basis: str) -> list[Operator]:
+        """The gates, then those that read the flag in the basis Z, X or Y."""
+        return [*self.gates, *(turn(self.system[0]) for turn in FLAG_GATES[basis])]
+
+    def qasm(self, basis: str, dialect: str = "qasm3") -> str:
+        words = DIALECTS[dialect]
+        lines = [words.opening(self.qubits, self.bits)]
         checks = iter(range(self.kept_bits, self.bits))
         records = reversed(range(len(self.system), self.kept_bits))
-        for gate in (*self.gates, *(turn(self.system[0]) for turn in FLAG_GATES[basis])):
-            if is_recorded(gate):
-                lines += [_measure(next(records), gate.wires[0]), f"reset q[{gate.wires[0]}];"]
-            else:
-                lines.append(
-                    _measure(next(checks), gate.wires[0]) if gate.name == MEASURE else _statement(gate)
-                )
-        lines += map(_measure, records, self.records)
-        lines += map(_measure, checks, self.zeros)
-        lines += (_measure(bit, wire) for bit, wire in enumerate(self.system[::-1]))
+        for gate in self._turned(basis):
+            wires = ", ".join(map(words.qubit.format, gate.wires))
+            if gate.name == MEASURE:
+                bit = next(records if is_recorded(gate) else checks)
+                lines.append(words.measure.format(bit=bit, qubit=wires))
+                lines += [f"reset {wires};"] * is_recorded(gate)
+            else:  # OpenQASM 2 has no number like 1e-07.
+                angle = "".join(f"({np.format_float_positional(float(one), trim='0')})" for one in gate.data)
+                lines.append(f"{words.gates[gate.name]}{angle} {wires};")
+        last = [*enumerate(self.system[::-1]), *zip(records, self.records, strict=True)]
+        last += zip(checks, self.zeros, strict=True)
+        lines += (words.measure.format(bit=bit, qubit=words.qubit.format(wire)) for bit, wire in sorted(last))
         return "\n".join(lines) + "\n"
 
-
-def _statement(gate: Operator) -> str:
-    angle = "".join(f"({float(value)!r})" for value in gate.data)
-    return f"{_QASM_NAMES[gate.name]}{angle} {', '.join(f'q[{wire}]' for wire in gate.wires)};"
-
-
-def _measure(bit: int, wire: int) -> str:
-    return f"c[{bit}] = measure q[{wire}];"
+    def tape(self, basis: str, shots: Any) -> qp.tape.QuantumScript:
+        """It counts what is measured at the end, with c[0] last."""
+        wires = self.zeros[::-1] + self.records + self.system
+        measurement = qp.counts(wires=wires) if shots else qp.probs(wires)
+        return qp.tape.QuantumScript(self._turned(basis), [measurement], shots=shots, trainable_params=[])

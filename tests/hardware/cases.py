@@ -3,10 +3,14 @@
 import warnings
 
 import numpy as np
+import scipy.stats
+import torch
 from qiskit import qasm3
 from qiskit.quantum_info import Operator, Statevector
 
 import qdiffuse as qd
+from qdiffuse.samplers.grid.law import amplitudes
+from tests.grid.cases import histogram, random_model
 
 
 def mixture(size, steps=2):
@@ -17,6 +21,21 @@ def mixture(size, steps=2):
     model = qd.from_moments([1, 1], rng.normal(size=(2, size)), covariances, schedule=schedule)
     model.steps = steps
     return model
+
+
+def labelled_grid(walks=1):
+    """On 4×4 cells. The label "a" comes three times as often as "b"."""
+    model = random_model([2, 2], walks, classes=("a", "b"), seed=3)
+    model.score.class_weights[:] = torch.tensor([0.75, 0.25])
+    return model
+
+
+def assert_grid_law(found, model):
+    """Each label's cells pass a χ² test against its circuit's exact probabilities."""
+    for index, label in enumerate(model.classes):
+        seen = histogram(found.cells[found.labels == index], (4, 4)).ravel()
+        law = amplitudes(model.score.grid, model.score.terms(index)).detach().square().numpy().ravel()
+        assert scipy.stats.chisquare(seen, seen.sum() * law / law.sum()).pvalue > 1e-4, label
 
 
 def parsed(text):
@@ -44,7 +63,8 @@ def ideal_counts(job, shots=None, seed=0, spoil=lambda shares, basis: shares):
     """Noiseless counts, in which all rejected shots have one outcome. Without shots, they have no scatter."""
     counts, rng = [], np.random.default_rng(seed)
     system_bits = 1 + (job.model.space.code_size - 1).bit_length()
-    for name, text in zip(job.names, job.qasm, strict=True):
+    each = shots if isinstance(shots, list) else [shots] * len(job.names)
+    for name, text, shots in zip(job.names, job.qasm, each, strict=True):
         shares, bits = accepted_shares(text, system_bits)
         shares = np.append(spoil(shares, name[-1]), 1 - shares.sum())
         numbers = np.rint(1e14 * shares) if shots is None else rng.multinomial(shots, shares)

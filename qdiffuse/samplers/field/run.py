@@ -30,6 +30,7 @@ from qdiffuse.samplers.field.operations import (
 )
 
 _BYTES_A_MODE_AND_STEP = 160
+_MOST_FORECAST_PIXELS = 2**16
 _LEGEND = """\
 FieldHoppingLayer  the drift: turn the chain's qubit by an angle that depends on the band and the flag
 FieldWeakStep      the noise: give the ancilla pseudo-random phases, turn it into the flag, and postselect it
@@ -118,8 +119,8 @@ class FieldRun(Run):
 
     def read_counts(self, counts: Counts) -> Reading:
         reading = read_ratios(counts.shares, counts.shots, math.prod(self.plan.bands.shape), pooled=True)
-        assert reading.uncertainty is not None
-        uncertainty = Uncertainty(reading.uncertainty.own / 2, reading.uncertainty.shared.real)
+        whole = reading.uncertainty
+        uncertainty = whole and Uncertainty(whole.own / 2, whole.shared.real)
         real = replace(reading, values=reading.values.real, uncertainty=uncertainty)
         return real.times(counts.shares.new_tensor(self.plan.reference))
 
@@ -147,6 +148,14 @@ class FieldRun(Run):
         # A pixel's ratio is the difference of its counts of + and −, over twice its expected count of flag 1.
         log_variance = math.log(accepted * plan.scale**4 / (4 * plan.reference**2 * pixels))
         return ShotBudget(0.0, log_variance, log_variance, -math.inf, math.log(accepted))
+
+    def log_success(self) -> float:
+        """This sample's own, which takes a simulation. A field that is too large for one gets the mean."""
+        if 2**self.at.flag > _MOST_FORECAST_PIXELS:
+            return super().log_success()
+        device, wires = open_device("lightning.qubit"), range(self.qubits)
+        held = wires[: self.at.flag + 1]
+        return 2 * math.log(projected_amplitudes(device, self.operations(wires), held, held).norm())
 
     def log_growth(self, advance: Callable[[], object]) -> tuple[Tensor, float]:
         """These are means over the noise, and take no simulation."""

@@ -141,6 +141,10 @@ def _missing_wires(run: FieldRun, wires: Wires) -> list[DynamicWire]:
 def _operations(run: FieldRun, wires: Wires, work: list[DynamicWire]) -> list[Operator]:
     if not work:
         return run.operations(wires)
+    if qp.compiler.active():
+        raise ValueError(
+            f"under Catalyst's qjit, FieldState needs all {len(run.at)} wires, with its work wires"
+        )
     return [Allocate(work, restored=True), *run.operations([*wires, *work]), Deallocate(work)]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from qdiffuse.samplers.grid.layout import Grid, renumbered
 from qdiffuse.samplers.grid.operations import Split, WalkHop, WalkRefresh, WalkWeakStep
 from qdiffuse.samplers.grid.score import GridScore
 
+_LEAST_TELLING_SHOTS, _MOST_COMPARED_CELLS = 20, 2**27
 _SPLIT_LEGEND = (
     "Split         halve a value's cells: turn a new wire by an angle that depends on the cell so far"
 )
@@ -140,6 +142,19 @@ class GridRun(Run):
         return Reading(shares / success[:, None], success.log())
 
     @torch.no_grad()
+    def is_foreign(self, counts: Counts) -> bool:
+        """Whether the shots fit another label's circuit, or this one with its bits reversed, far better."""
+        grid, labels = self.score.grid, len(self.score.class_weights)
+        if counts.outcomes is None or len(counts.outcomes) < _LEAST_TELLING_SHOTS:
+            return False
+        cells = torch.from_numpy(counts.outcomes @ 2 ** np.arange(grid.size)[::-1])
+        own = amplitudes(grid, self.score.terms(self.classes[0])).square().flatten()
+        others = range(labels) if labels**2 * len(own) <= _MOST_COMPARED_CELLS else ()
+        rivals = (amplitudes(grid, self.score.terms(label)).square().flatten() for label in others)
+        mirrored = own.reshape([2] * grid.size).permute(*reversed(range(grid.size))).flatten()
+        return any(_fits_better(cells, rival, own) for rival in chain([mirrored], rivals))
+
+    @torch.no_grad()
     def _log_successes(self, fixed: bool = True) -> Tensor:
         """The forecast for each walk step, and then for any ``fixed`` cells. A split always succeeds."""
         grid, passed = self.score.grid, [1.0]
@@ -166,6 +181,19 @@ class GridRun(Run):
             grid.walks
         )
         return names, self.operations(names, grid.levels), _SPLIT_LEGEND + _WALK_LEGEND * any(grid.walks)
+
+
+def _fits_better(cells: Tensor, rival: Tensor, own: Tensor) -> bool:
+    """Whether shots show over half of the rival law's contrast, and are beyond doubt nearer to that law.
+
+    A contrast is the departure from uniform, which noise shrinks. Averaged over the shots and scaled to
+    length 1, the true law's is the largest.
+    """
+    rival, own = (law / law.mean() - 1 for law in (rival, own))
+    size, own_size = (contrast.square().mean().sqrt() for contrast in (rival, own))
+    lead = rival[cells] / size - 1.25 * own[cells] / own_size.clamp(min=0.1)
+    clear = size > 0.3 and rival[cells].mean() > size**2 / 2
+    return bool(clear and lead.mean() > 5 * (lead.std() + 0.5) / len(cells) ** 0.5)
 
 
 def shot_reading(values: Tensor, passed: int, spent: int) -> Reading:

@@ -1,0 +1,90 @@
+"""From the arguments of a call to a program for each distinct circuit, and the shots that it takes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import scipy.stats
+
+from qdiffuse.base.checks import whole_number
+from qdiffuse.base.draws import Draws
+from qdiffuse.execution.run import Run
+from qdiffuse.hardware.manifest import SampleRecord
+from qdiffuse.hardware.programs import Program
+from qdiffuse.models.model import DiffusionModel, check_model
+from qdiffuse.samplers.inputs import SampleBatch, SampleInputs
+from qdiffuse.samplers.kinds import sampler_for
+from qdiffuse.samplers.options import SampleOptions
+from qdiffuse.samplers.sampler import Sampler
+
+_SURE_ENOUGH = 0.999  # The chance that a noiseless device accepts a shot for every sample that is wanted.
+
+
+@dataclass(frozen=True)
+class WholeRuns:
+    """The circuits of some samples, each from noise to data. A *row* is one of the distinct ones.
+
+    Attributes:
+        options: The arguments of :meth:`SampleOptions.of`, with every default filled in.
+        inputs: What the caller gave, for each row.
+        wanted: The samples that each row is for.
+    """
+
+    model: DiffusionModel
+    seed: int
+    options: dict[str, Any]
+    inputs: SampleInputs
+    wanted: list[int]
+
+    @classmethod
+    def of(cls, model: Any, n: int, seed: int, labels: Any, latents: Any, noise: Any, **circuit: Any) -> Self:
+        """Check the arguments. Unless they or a tuning say otherwise, the dilation is the compact one."""
+        draws = Draws(whole_number("seed", seed, least=0), 0, whole_number("n", n))
+        unasked = {"dilation": "compact"} if circuit["dilation"] is check_model(model).tuning is None else {}
+        options = SampleOptions.of(model, **circuit | unasked)
+        options = replace(options, given=tuple(name for name in options.given if name not in unasked))
+        if (sampler := sampler_for(model, options)).name != "coherent":
+            raise ValueError(
+                "this model has no coherent run to export, since its score network runs classically between "
+                "the steps. Use qd.sample(model, n, device=..., shots=...), which runs a circuit for each "
+                "step, or fit a latent model to its samples and export that: qd.fit(samples, latent=8), or "
+                "`qdiffuse train samples.npy --latent 8`"
+            )
+        inputs = SampleInputs.checked(model, draws.stop, options.steps, labels, latents, noise, None, None)
+        tolerance = None if circuit["tolerance"] is None else float(circuit["tolerance"])
+        settings = sampler.settings() | {"tolerance": tolerance}
+        return cls(model, draws.seed, settings, *sampler.distinct(model, inputs, draws))
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return sampler_for(self.model, SampleOptions.of(self.model, **self.options))
+
+    def row(self, row: int) -> tuple[SampleBatch, Run]:
+        (run,) = self.sampler.trace(batch := self.inputs.batch(self.model, Draws(self.seed, row, row + 1)))
+        return batch, run.measured()
+
+    def forecast(self, row: int, run: Run, error: float, shots: int | None = None) -> dict[str, Any]:
+        """A row's success, and the shots of each of its programs: the caller's, or else enough for the error.
+
+        Where a shot is a sample, there are enough for those wanted. The caller's then count accepted shots,
+        and only if they are more. The rows share them in proportion, which keeps the labels' frequencies.
+        """
+        success, wanted = math.exp(run.log_success()), self.wanted[row]
+        if self.sampler.shares_circuits:
+            share = (shots or 0) * len(self.wanted) * wanted / sum(self.wanted)
+            rejected = scipy.stats.nbinom.ppf(_SURE_ENOUGH, wanted, min(success, 1))
+            shots = max(round(share / success), wanted + int(rejected))
+        enough = shots or run.budget([run], stepwise=False).shots_for(error)
+        return {"success": float(f"{success:.4g}"), "shots": enough}
+
+    def compiled(
+        self, form: str, layout: str | None, error: float, shots: int | None
+    ) -> Iterator[tuple[Program, SampleRecord]]:
+        for row in range(len(self.wanted)):
+            _, run = self.row(row)
+            wires = range(run.qubits)
+            program = Program.of(run.operations(wires), run.system(wires), form, layout)
+            sizes = (program.qubits, program.bits, program.kept_bits, program.two_qubit_gates)
+            yield program, SampleRecord(run.bases, *sizes, **self.forecast(row, run, error, shots))

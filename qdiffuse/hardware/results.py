@@ -1,0 +1,157 @@
+"""Counts in the shapes in which vendors' tools return them, and in which JSON holds those."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qdiffuse.base.checks import listed
+from qdiffuse.io.content import read_json, suffix_of
+
+_MOST_SHOTS = 10**15
+_NAME = re.compile(r"[0-9a-f]{8}-\d+-\d[ZXY](\.qasm)?")
+_ROW = re.compile(r"[(\[][01,]+[)\]]")  # A tuple of bits, as JSON must hold it if it is a key.
+
+
+def read_counts(path: Path) -> Any:
+    """The counts in a JSON file, or in a folder that has such a file for each job, with counts by name."""
+    if not path.is_dir():
+        return read_json(path)
+    jobs = {file: read_json(file) for file in sorted(path.glob("[!.]*")) if suffix_of(file) == ".json"}
+    if not jobs:
+        raise FileNotFoundError(f"the folder {path} holds no .json file of counts")
+    for file in (file for file, counts in jobs.items() if not _is_named(counts)):
+        raise ValueError(f"each file in {path} must hold counts by program name, but {file.name} does not")
+    return list(jobs.values())
+
+
+def by_program(counts: Any, names: Sequence[str]) -> dict[str, list[Any]]:
+    """What came back for each program: nothing, one result, or one from each job that it ran in.
+
+    Args:
+        counts: A list in the order of the names, a mapping by name, or a list of such mappings.
+    """
+    counts = _opened(counts)
+    if _is_named(counts) or (isinstance(counts, Mapping | np.ndarray) and len(names) == 1):
+        counts = [counts]
+    if not isinstance(counts, Iterable) or isinstance(counts, str | bytes | Mapping):
+        found = "the counts of one program" if isinstance(counts, Mapping) else type(counts).__name__
+        raise ValueError(
+            f"counts must be a list with a dict of counts for each of the {len(names):,} programs, or a dict "
+            f"of those by name; got {found}"
+        )
+    if (counts := list(counts)) and all(map(_is_named, counts)):
+        pairs = [(str(name).removesuffix(".qasm"), one) for job in counts for name, one in job.items()]
+    elif len(counts) == len(names):
+        pairs = list(zip(names, counts, strict=True))
+    else:
+        cause = "a program is missing, or they" if len(counts) < len(names) else "they"
+        raise ValueError(
+            f"this job has {len(names):,} programs, but there are counts for {len(counts):,}: {cause} are "
+            "for another job. To read a part of a job, give its counts by name, or None for each that is "
+            "missing"
+        )
+    given: dict[str, list[Any]] = {name: [] for name in names}
+    if foreign := sorted({name for name, _ in pairs} - given.keys()):
+        raise ValueError(
+            f"these counts are for another job: they name {listed(foreign[:3])}, and this job's programs "
+            f"are {names[0]!r} to {names[-1]!r}"
+        )
+    for name, one in pairs:
+        given[name].append(one)
+    return given
+
+
+def _is_named(counts: Any) -> bool:
+    return isinstance(counts, Mapping) and (
+        any(_NAME.fullmatch(str(key)) for key in list(counts)[:3])
+        or all(isinstance(one, Mapping) for one in counts.values())
+    )
+
+
+def _opened(result: Any) -> Any:
+    """What is inside a result of IBM's Sampler, of Braket or Cirq, or of Aer or pytket."""
+    if hasattr(result, "join_data"):
+        result = result.join_data()
+    if hasattr(result, "measurement_counts") and result.measurement_counts:
+        return result.measurement_counts
+    if hasattr(result, "measurements"):
+        return result.measurements
+    return result.get_counts() if hasattr(result, "get_counts") else result
+
+
+def bit_strings(name: str, result: Any, bits: int, lowest_first: bool) -> Counter[str]:
+    """One program's shots by their bits, with c[0] last.
+
+    Args:
+        lowest_first: Whether strings and numbers begin with c[0]. Rows and tuples of bits always do.
+    """
+    if (counts := _opened(result)) is None:
+        return Counter()
+    if isinstance(counts, Mapping) and counts and all(re.fullmatch(r"c_\d+", str(key)) for key in counts):
+        counts = _cirq_rows(name, counts)
+    if not isinstance(counts, Mapping):
+        counts = _counted_rows(name, counts)
+    found: Counter[str] = Counter()
+    for key, number in counts.items():
+        found[_bit_string(name, key, bits, lowest_first)] += _shots(name, key, number)
+    return +found
+
+
+def _cirq_rows(name: str, columns: Mapping[str, Any]) -> Any:
+    """Cirq has a column of shots for each bit. It lists them in any order."""
+    try:
+        return np.column_stack([columns[f"c_{bit}"] for bit in range(len(columns))])
+    except (KeyError, ValueError):
+        raise ValueError(
+            f"the measurements of program {name} must be c_0, c_1 and so on, with as many shots each; got "
+            f"{listed(list(columns))}"
+        ) from None
+
+
+def _counted_rows(name: str, shots: Any) -> dict[tuple[int, ...], int]:
+    try:
+        rows = np.asarray(shots)
+    except ValueError:  # They differ in length.
+        rows = np.empty(0)
+    if rows.ndim != 2 or rows.dtype.kind not in "biuf" or not np.isin(rows, (0, 1)).all():
+        raise ValueError(
+            f"the counts of program {name} must be a dict from bit strings to numbers of shots, as Qiskit's "
+            f"get_counts() gives, or a row of bits for each shot; got {type(shots).__name__}"
+        )
+    distinct, numbers = np.unique(rows.astype(np.uint8), axis=0, return_counts=True)
+    return dict(zip(map(tuple, distinct.tolist()), numbers.tolist(), strict=True))
+
+
+def _bit_string(name: str, key: Any, bits: int, lowest_first: bool) -> str:
+    """Qiskit's raw results have hexadecimal keys, and its ``int_outcomes`` has numbers."""
+    text = "".join(map(str, key)) if isinstance(key, tuple) else str(key).replace(" ", "")
+    if isinstance(key, tuple) or _ROW.fullmatch(text):
+        text, lowest_first = text.strip("()[]").replace(",", ""), True
+    try:
+        if isinstance(key, Integral) or text.startswith("0x"):
+            text = f"{int(text, 0):0{bits}b}"
+    except ValueError:
+        text = ""
+    if not text or text.strip("01"):
+        raise ValueError(f"the counts of program {name} have the key {key!r:.60}, which is not a bit string")
+    if len(text) != bits:
+        raise ValueError(
+            f"the counts of program {name} have the wrong width: its register has {bits} bits, and the key "
+            f"{key!r:.60} has {len(text)}. They are for another job, or bits were added or dropped"
+        )
+    return text[::-1] if lowest_first else text
+
+
+def _shots(name: str, key: Any, value: Any) -> int:
+    whole = isinstance(value, Real) and not value < 0 and value <= _MOST_SHOTS and not value % 1
+    if isinstance(value, bool) or not whole:
+        raise ValueError(
+            f"the counts of program {name} must be whole numbers of shots, not probabilities, text or below "
+            f"0; got {value!r:.60} for {key!r}"
+        )
+    return int(value)

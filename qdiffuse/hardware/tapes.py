@@ -1,0 +1,134 @@
+"""Whole runs as PennyLane tapes, for the user's own transforms and executors."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qp
+import torch
+from pennylane.tape import QuantumScript
+
+from qdiffuse.base.checks import one_of, require_memory, whole_number
+from qdiffuse.circuits.deferred import fresh_wires
+from qdiffuse.costs.resources import DEFAULT_ERROR
+from qdiffuse.diffusion.result import SampleResult
+from qdiffuse.execution.backend import DEFERRED_QUBITS
+from qdiffuse.hardware.compiling import WholeRuns
+from qdiffuse.hardware.counts import Tally
+from qdiffuse.hardware.manifest import SampleRecord
+from qdiffuse.hardware.programs import PROGRAM_FORMS
+from qdiffuse.hardware.reading import read_samples
+from qdiffuse.models.model import DiffusionModel
+
+_GATE_BYTES = 600
+
+
+@torch.no_grad()
+@qp.QueuingManager.stop_recording()
+def tapes(
+    model: DiffusionModel,
+    n: int,
+    seed: int = 0,
+    shots: int | None = None,
+    labels: Any = None,
+    steps: int | None = None,
+    latents: Any = None,
+    noise: Any = None,
+    *,
+    dilation: str | None = None,
+    unit: float | None = None,
+    tolerance: float | None = None,
+    form: str | None = None,
+) -> tuple[list[QuantumScript], Callable[..., SampleResult]]:
+    """The circuits of :func:`export` as PennyLane tapes, and the function that reads their results.
+
+    The tapes hold one- and two-qubit gates on the wires 0, 1, 2 and so on, and end in ``qp.counts``. The
+    function takes a result for each, in their order, and the ``check``, ``clip`` and ``partial`` of
+    :meth:`ExportedJob.read`. Arguments that are not listed here are those of :func:`export`.
+
+    Args:
+        model: A model whose sample is one circuit.
+        n: The number of samples. A grid model gives one for each accepted shot, which may be more.
+        shots: The shots of each tape. With None they end in exact ``qp.probs``. A grid model's are accepted
+            shots, shared out in proportion to the labels, and always enough for n samples.
+        form: ``"deferred"`` has only unitary gates, and runs on any device. ``"measure"`` postselects in
+            mid-circuit, on fewer wires, and needs shots. None is deferred up to 20 wires.
+
+    >>> import qdiffuse as qd
+    >>> model = qd.from_moments([1.0], [[0.0, 3.0]], [[[1.0, 0.5], [0.5, 2.0]]])
+    >>> batch, read = qd.tapes(model, 3, steps=2, shots=2000)
+    >>> len(batch), read(qp.execute(batch, qp.device("default.qubit"))).samples.shape
+    (6, torch.Size([3, 2]))
+    """
+    one_of("form", form, (None, *PROGRAM_FORMS))
+    shots = None if shots is None else whole_number("shots", shots)
+    circuit = {"steps": steps, "dilation": dilation, "unit": unit, "tolerance": tolerance}
+    runs = WholeRuns.of(copy.deepcopy(model), n, seed, labels, latents, noise, **circuit)
+    exact = shots is None and not runs.sampler.shares_circuits
+    if form is None:
+        _, run = runs.row(0)
+        fresh = fresh_wires(run.operations(range(run.qubits)))
+        form = "measure" if fresh and run.qubits + fresh > DEFERRED_QUBITS else "deferred"
+    if exact and form == "measure":
+        raise ValueError(
+            "shots must be set for tapes that postselect in mid-circuit, whose exact probabilities hide what "
+            f"is discarded. Or use form='deferred', which is the default only up to {DEFERRED_QUBITS} wires"
+        )
+    batch, records = [], []
+    for program, record in runs.compiled(form, "plain", DEFAULT_ERROR, shots):
+        size = len(runs.wanted) * len(record.bases) * len(program.gates) * _GATE_BYTES
+        require_memory(f"the tapes of {n:,} samples", 0 if batch else size, "ask for fewer at a time")
+        batch += [program.tape(basis, None if exact else record.shots) for basis in record.bases]
+        records.append(record)
+    return batch, _Reader(runs, records, form, [len(tape.measurements[0].wires) for tape in batch], exact)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """The function that :func:`tapes` returns. It can be pickled, to read the results on another day.
+
+    Attributes:
+        widths: The wires that each tape's measurement reads.
+    """
+
+    runs: WholeRuns
+    records: list[SampleRecord]
+    form: str
+    widths: list[int]
+    exact: bool
+
+    def __call__(
+        self, results: Sequence[Any], *, check: bool = True, clip: bool = False, partial: bool = False
+    ) -> SampleResult:
+        if not isinstance(results, Sequence | np.ndarray) or len(results) != len(self.widths):
+            found = len(results) if isinstance(results, Sequence) else type(results).__name__
+            raise ValueError(
+                f"results must hold one for each of the {len(self.widths):,} tapes, got {found}. If a "
+                "transform has made others of them, apply its own function first"
+            )
+
+        def tallies_of(row: int) -> list[Tally]:
+            record = self.records[row]
+            places = range(row * len(record.bases), (row + 1) * len(record.bases))
+            return [self._tally(place, results[place], record, check) for place in places]
+
+        report = {"device": "an executor of tapes", "form": self.form}
+        return read_samples(self.runs, self.records, tallies_of, check, clip, partial, **report)
+
+    def _tally(self, place: int, result: Any, record: SampleRecord, check: bool) -> Tally:
+        name, width = str(place), self.widths[place]
+        if self.exact and result is not None:
+            if isinstance(result, Mapping) or np.shape(result) != (2**width,):
+                raise ValueError(
+                    f"the result of tape {name} must be {2**width:,} probabilities. For counts, give "
+                    "qd.tapes the shots"
+                )
+            return Tally(name, dict(enumerate(result[: 2**record.system_bits].tolist())), None)
+        if isinstance(result, Mapping) and (hidden := record.bits - width):
+            # The device has discarded the shots that failed in mid-circuit, and keeps no bits of those.
+            discarded = max(int(record.shots or 0) - sum(result.values()), 0)
+            result = {"0" * hidden + str(key): number for key, number in result.items()}
+            result["1" * record.bits] = discarded
+        return Tally.of(name, [result], record, lowest_first=False, check=check)

@@ -1,0 +1,85 @@
+"""Grid models as programs and tapes, whose every accepted shot is a sample."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pennylane as qp
+import pytest
+import torch
+from qiskit_aer import AerSimulator
+
+import qdiffuse as qd
+from tests.hardware.cases import assert_grid_law, labelled_grid, parsed
+
+MODEL = labelled_grid()
+
+
+def on_aer(job):
+    aer = AerSimulator(seed_simulator=0, shot_branching_enable=True)
+    runs = zip(job.qasm, job.shots, strict=True)
+    return [aer.run(parsed(text), shots=shots).result().get_counts() for text, shots in runs]
+
+
+@pytest.mark.filterwarnings("error::qdiffuse.QdiffuseWarning")
+@pytest.mark.parametrize("form", ["measure", "deferred"])
+def test_aers_accepted_shots_are_samples_of_the_models_law(form):
+    job = qd.export(MODEL, 2000, form=form)
+    found = job.read(on_aer(job))
+    assert len(job.qasm) == 2 and 2000 <= len(found.samples) < 2400 and max(job.success) < 0.95
+    assert (found.spent_shots.sum(), found.indices.tolist()) == (sum(job.shots), found.labels.tolist())
+    assert_grid_law(found, MODEL)
+    assert found.labels.double().mean() == pytest.approx(0.25, abs=0.04)
+    assert len(found.cells[:20].unique(dim=0)) > 3
+
+
+@pytest.mark.parametrize("shots, least", [(None, 1500), (1, 1500), (2000, 3500)])
+def test_tapes_keep_the_law_and_the_labels_frequencies(shots, least):
+    tapes, read = qd.tapes(MODEL, 1500, shots=shots)
+    tapes, restore = qp.compile(tapes)
+    found = read(restore(qp.execute(tapes, qp.device("lightning.qubit", seed=0))))
+    assert_grid_law(found, MODEL)
+    assert len(found.samples) >= least and found.labels.double().mean() == pytest.approx(0.25, abs=0.04)
+
+
+def test_swapped_labels_and_reversed_bits_are_refused_although_every_shot_passes():
+    job = qd.export(labelled_grid(walks=0), 2000, labels=["a", "b"] * 1000)
+    counts = on_aer(job)
+    assert job.shots == [1000, 1000]
+    for spoilt, options in (counts[::-1], {}), (counts, {"reverse_bits": True}):
+        with pytest.raises(ValueError, match="out of order"):
+            job.read(spoilt, **options)
+    noisy = [{f"{k:04b}": one.get(f"{k:04b}", 0) + 200 for k in range(16)} for one in counts]
+    assert len(job.read(noisy).samples) == 2000 + 2 * 16 * 200
+
+
+def test_the_samples_are_the_counts_and_a_label_without_one_is_named():
+    job = qd.export(MODEL, 2, labels=["a", "b"])
+    with pytest.warns(qd.QdiffuseWarning, match="1 of 2 programs are left out, 0"):
+        found = job.read([{"10000110": 3}, {"00000110": 2, "01000000": 1}])
+    assert (found.cells.tolist(), found.label_names) == ([[1, 2]] * 2, ["b"] * 2)
+
+
+def test_the_commands_take_a_grid_and_the_counts_of_its_one_program(cli):
+    MODEL.save("model")
+    status, out, err = cli("export", "model", "-n", 50, "--label", "b", "--out", "job")
+    assert status == 0 and "machine time" in out, err
+    job = qd.load_job("job")
+    (counts,) = on_aer(job)
+    Path("counts.json").write_text(json.dumps(counts))
+    status, _, err = cli("collect", "job", "counts.json", "--out", "x.npy")
+    assert status == 0, err
+    assert torch.equal(torch.from_numpy(np.load("x.npy")), job.read(counts).samples)
+    assert "--errors does not apply" in cli("collect", "job", "counts.json", "--errors", "e.npy")[2]
+    assert "steps does not apply" in cli("export", "model", "--steps", 2, "--out", "other")[2]
+    assert qd.resources(MODEL, n=10**4).usage.shots == pytest.approx(
+        10**4 / qd.resources(MODEL).success_probability, rel=1e-3
+    )
+
+
+@pytest.mark.filterwarnings("error::qdiffuse.QdiffuseWarning")
+def test_a_posteriors_job_asks_for_the_shots_that_its_condition_rejects(tmp_path):
+    qd.export(qd.condition(labelled_grid(walks=0), [1.5, 0], mask=[0, 1]), 300).save(tmp_path)
+    job = qd.load_job(tmp_path)
+    cells = job.read(on_aer(job)).cells
+    assert 300 <= len(cells) < sum(job.shots) / 1.5 and (cells[:, 0] == 1).all()
