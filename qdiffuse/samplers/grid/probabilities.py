@@ -138,7 +138,7 @@ class _ShiftRule(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     @qp.QueuingManager.stop_recording()
-    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: Any, slopes: Tensor) -> Any:  # type: ignore[override]
         (run, backend, seed), changes = ctx.call, []
         count, most = run.angles.shape[1], max(1, _BATCH_CELLS // len(slopes))
         for rows in torch.arange(2 * count).split(backend.job_size(most) or min(most, 256)):
