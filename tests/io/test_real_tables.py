@@ -2,13 +2,17 @@
 
 import pickle
 import re
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import qdiffuse as qd
 from tests.io.test_tables import read
@@ -293,11 +297,63 @@ def test_dates_and_codes_that_are_written_as_numbers_are_named(name, cell, messa
         read(lines(f"a,{name}", lambda k: f"{k * k % 7}.5,{cell(k)}"))
 
 
-def test_amounts_with_a_unit_are_not_taken_for_labels():
-    text = lines("a,rate", lambda k: f"{k * k % 7}.5,{k % 3}%")
-    assert remedy(text) == {"category_columns": ["rate"]}
-    with pytest.raises(ValueError, match="take the sign of its unit out"):
+@pytest.mark.parametrize(
+    "cells, expected",
+    [
+        (["7", "(5)", "2.5"], [7, -5, 2.5]),
+        (['"$1,200"', "$30", "-$4"], [1200, 30, -4]),
+        (['"($1,200.50)"', "$ (3)", "$-0.25"], [-1200.5, -3, -0.25]),
+        (['"1.200,50 €"', '"-3,10 €"', "4"], [1200.5, -3.1, 4]),
+        (["R$ 5", "R$ 7.5", "0"], [5, 7.5, 0]),
+        (["12%", "7.3 %", "(1.1%)"], [0.12, 0.073, -0.011]),
+        (["0.1", "0.3", "12%"], [0.1, 0.3, 0.12]),
+        (["10", "30", "12%"], [10, 30, 12]),
+    ],
+)
+@pytest.mark.parametrize("header, row", [("a,b", "x,{}"), ("b", "{}"), ("", "x,{}")])
+def test_amounts_are_numbers_with_a_note(cells, expected, header, row):
+    text = lines(header, lambda k: row.format(cells[k % 3]), 6)
+    with pytest.warns(UserWarning, match="amounts are read as numbers: '.*' as -?[0-9]"):
+        table = read(text, ignore_columns=[1] if "x" in row else [])
+    assert table.data[:, 0].tolist() == 2 * expected
+
+
+def test_amounts_in_several_units_are_neither_numbers_nor_labels():
+    text = lines("a,price", lambda k: f"{k * k % 7}.5,{'$€'[k % 2]}3")
+    assert remedy(text) == {"category_columns": ["price"]}
+    with pytest.raises(ValueError, match="give all its cells one unit"):
         read(text)
+
+
+@pytest.mark.parametrize("header", ["5%,50%,95%", "(1),(2),(3)", "a,b,5%"])
+def test_names_that_look_like_amounts_stay_names(header):
+    assert read(lines(header, lambda k: f"{k % 5},0.{k},{k % 3}.5")).columns == tuple(header.split(","))
+
+
+@pytest.mark.parametrize("day", ["2024-03-{:02}", "{}/3/2024", "{} Mar 2024", "2024-03-01T09:{:02}:00Z"])
+def test_dates_are_left_out_however_often_they_repeat(day):
+    text = lines("a,day,k", lambda k: f"{k * k % 7}.5,{day.format(1 + k // 4)},{'xy'[k % 2]}", 120)
+    assert remedy(text) == {"ignore_columns": ["day"], "label_column": "k"}
+
+
+def test_parquet_times_need_no_pandas():
+    ticks = [1_700_000_000_123_456_789, 1_700_000_001_000_000_001]
+    times = {
+        "at": pa.array(ticks, pa.timestamp("ns", "UTC")),
+        "lap": pa.array([1, 2001], pa.duration("ns")),
+        "clock": pa.array([1, 2001], pa.time64("ns")),
+        "all": pa.array([ticks, []], pa.list_(pa.timestamp("ns"))),
+        "never": pa.array([3_000_000, 0], pa.date32()),
+    }
+    parquet.write_table(pa.table({"a": [1.5, 2.5], **times}), "t.parquet")
+    Path("pandas.py").write_text("raise ImportError")
+    code = (
+        "import pathlib\n"
+        "from qdiffuse.io.tables.parquet import parquet_grid\n"
+        "print(*parquet_grid(path := pathlib.Path('t.parquet'), path.read_bytes(), {}).rows())"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "(2, [1.5, '2023-11-14 22:13:20.123456+00:00', '0:00:00', '00:00:00'," in printed
 
 
 def test_the_arrays_proposed_for_training_are_not_the_test_part():

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,7 @@ UNREAD |= dict.fromkeys((".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf")
 UNREAD |= {".hif": "HEIF", ".jxl": "JPEG XL", ".jp2": "JPEG 2000", ".dcm": "DICOM", ".fits": "FITS"}
 _BRANDS = {b"heic": "HEIC", b"heix": "HEIC", b"mif1": "HEIF", b"avif": "AVIF", b"avis": "AVIF"}
 BACKGROUNDS = ("white", "black")
+_RAW_YCBCR = {259: 1, 262: 6, 530: (1, 1)}  # The tags of compression, colour space and subsampling.
 _LUMA = np.array([0.299, 0.587, 0.114])
 
 
@@ -53,7 +55,7 @@ def read_picture(path: Path, size: tuple[int, int] | None = None, background: st
             losses.append("only the first frame is read")
         if image.mode[0] != "I" and any(";16" in str(tile[3]) for tile in getattr(image, "tile", ())):
             losses.append("colours of 16 bits are read as 8 bits")
-        image = ImageOps.exif_transpose(image)
+        image = _upright(image)
         if image.mode[0] in "IF":
             pixels = _deep(image, size)
         else:
@@ -67,6 +69,15 @@ def read_picture(path: Path, size: tuple[int, int] | None = None, background: st
             image = layers.convert("L" if is_grey else "RGB")
             pixels = np.array(image if size is None else image.resize(size, Image.Resampling.LANCZOS))
     return Picture(np.moveaxis(np.atleast_3d(pixels), -1, 0), losses)
+
+
+def _upright(image: Any) -> Image.Image:
+    """Before its release 13, Pillow takes the pixels of an uncompressed YCbCr TIFF for four bytes of RGB."""
+    tags = getattr(image, "tag_v2", {})
+    if image.mode != "RGB" or [tags.get(tag) for tag in _RAW_YCBCR] != list(_RAW_YCBCR.values()):
+        return ImageOps.exif_transpose(image)
+    image.tile = [getattr(tile, "_make", tuple)((*tile[:3], ("RGB", *tile[3][1:]))) for tile in image.tile]
+    return Image.merge("YCbCr", ImageOps.exif_transpose(image).split())
 
 
 def _deep(image: Image.Image, size: tuple[int, int] | None) -> NDArray:

@@ -41,6 +41,13 @@ _PLAIN_FORMS = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " "} | {
 }
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _FORMULA = re.compile(r"'*[-=+@＝＋－＠\s]")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = (
+    r"\d{4}([-/.]\d\d?){2}|(19|20)\d\d-(0\d|1[0-2])|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
+    rf"|(\d\d?[-. ]+)?{_MONTH}[- ](\d\d?, )?(\d\d){{1,2}}"
+)
+_TIME = r"\d\d?(:\d\d){1,2}([.,]\d+)? ?([ap]m|z|utc|[-+][\d:]+)?"
+_DATE = re.compile(rf"({_DAY})([T, ]+{_TIME})?|{_TIME}", re.IGNORECASE)
 _PADDING = " \t\r\n\0\x1a\xa0\ufeff\u200b\u3000"
 
 _GAPS = {"", "?", "na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "\\n", "missing", "#n/a", "#na"}
@@ -100,14 +107,28 @@ def is_number(cell: Cell) -> bool:
     return is_finite or bool(_NOT_FINITE.fullmatch(text_of(cell)))
 
 
-def is_amount(text: str) -> bool:
-    """Whether the text is a number with the sign of a unit.
+def split_amount(text: str) -> tuple[str, str]:
+    """A text without the sign of its unit, and that sign. Brackets, as accounts have them, become a minus.
 
-    >>> is_amount("$1,200.50"), is_amount("12 %"), is_amount("12"), is_amount("B12")
-    (True, True, False, False)
+    >>> split_amount("($1,200.50)"), split_amount("-12 %"), split_amount("(5)"), split_amount("B12")
+    (('-1,200.50', '$'), ('-12', '%'), ('-5', ''), ('B12', ''))
     """
-    bare = "".join(sign for sign in text if sign not in "%‰°" and unicodedata.category(sign) != "Sc")
-    return bare != text and is_number(bare)
+    unit = next((sign for sign in text if sign in "%‰°" or unicodedata.category(sign) == "Sc"), "")
+    if unit and (match := re.search(rf"\s*([A-Z]{{0,2}}{re.escape(unit)})\s*", text)):
+        before, after = text[: match.start()], text[match.end() :]
+        if not before.strip("(+-−") or (after in ("", ")") and match[1] == unit):
+            text, unit = before + after, match[1]
+    return re.sub(r"^\(\s*([\d.,].*)\)$", r"-\1", text), unit
+
+
+def is_amount(cell: Cell) -> bool:
+    """Whether the cell is a number, plain or as :func:`split_amount` takes it."""
+    return is_number(cell) or is_number(split_amount(text_of(cell))[0])
+
+
+def is_date(text: str) -> bool:
+    """Whether the text is a date, a time of day or both, in one of the usual spellings."""
+    return bool(_DATE.fullmatch(text))
 
 
 def text_of(cell: Cell) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from qdiffuse.base.checks import listed
 from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import Options, Problem, Unsettled, counted, refusal
-from qdiffuse.io.tables.cells import CellGrid, is_number, text_of
+from qdiffuse.io.tables.cells import CellGrid, is_amount, text_of
 from qdiffuse.io.tables.layout import TableLayout
 from qdiffuse.models.space import DataSpace
 
@@ -52,7 +52,7 @@ def with_row_names(grid: CellGrid, layout: TableLayout, picked: Sequence[Column 
 def _are_row_names(texts: list[str]) -> bool:
     """Whether a column's cells are distinct whole numbers or texts, as an index of pandas or R is."""
     are_distinct = len(set(texts) - {""}) == len(texts)
-    return are_distinct and all(one.isdecimal() or not is_number(one) for one in texts)
+    return are_distinct and all(one.isdecimal() or not is_amount(one) for one in texts)
 
 
 def choose_columns(path: Path, layout: TableLayout, given: Options, space: DataSpace | None) -> ColumnRoles:

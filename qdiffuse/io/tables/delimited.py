@@ -14,7 +14,7 @@ import charset_normalizer
 
 from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import Options, refusal
-from qdiffuse.io.tables.cells import CellGrid, Row, is_number, text_of
+from qdiffuse.io.tables.cells import CellGrid, Row, is_amount, text_of
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -178,7 +178,7 @@ def _sample_rows(path: Path, sample: list[str], separator: str) -> list[list[str
 
 def _find_separator(path: Path, sample: list[str], decimal: str | None) -> str:
     whole = [cells[0] for cells in _sample_rows(path, sample, _NO_SEPARATOR)]
-    if whole and all(map(is_number, whole[len(whole) // 2 :])):
+    if whole and all(map(is_amount, whole[len(whole) // 2 :])):
         return _one_column_or_more(path, whole, decimal)
     splits = {separator: _sample_rows(path, sample, separator) for separator in _SEPARATORS}
     merits = {separator: _merit(rows) for separator, rows in splits.items()}
@@ -201,14 +201,14 @@ def _are_aligned(by_space: list[list[str]], by_tab: list[list[str]]) -> bool:
 def _merit(rows: list[list[str]]) -> tuple[float, float, int]:
     """Score a separator's rows: numbers per row below any title, their share of cells, and rows split."""
     last = rows[len(rows) // 2 :][:8] or [[""]]
-    numbers = median(sum(map(is_number, cells)) for cells in last)
+    numbers = median(sum(map(is_amount, cells)) for cells in last)
     return numbers, numbers / median(map(len, last)), sum(len(cells) > 1 for cells in rows)
 
 
 def _one_column_or_more(path: Path, lines: list[str], decimal: str | None) -> str:
     """Choose the separator where each line reads as one number, though ``1,5`` or ``100 200`` may be two."""
-    first = next(place for place, line in enumerate(lines) if is_number(line))
-    numbers = [line for line in lines[first:] if is_number(line)]
+    first = next(place for place, line in enumerate(lines) if is_amount(line))
+    numbers = [line for line in lines[first:] if is_amount(line)]
     inner = next((one for one in ", " if any(one in line for line in numbers)), None)
     if inner is None or (inner, decimal) == (",", ","):
         return _NO_SEPARATOR

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qdiffuse.base.checks import listed
 from qdiffuse.io.problems import Problem, Unsettled, counted, flag, refusal
-from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, code_of, is_amount, is_number, yes_or_no
+from qdiffuse.io.tables.cells import LABEL_NAMES, SUMS, code_of, is_amount, is_date, is_number, yes_or_no
 from qdiffuse.io.tables.scan import TableScan
 
 _FEW = 5
@@ -104,6 +104,8 @@ class _Review:
         start = f"{scan.where(first, place)}: {text[:60]!r}"
         if scan.has_other_mark(text):
             cause = f"does not have the decimal mark {scan.decimal!r}", "use one mark, name it with --decimal"
+        elif is_amount(text) and not is_number(text):
+            cause = "is in a column of several units", "convert them to one"
         elif is_number(text):
             cause = "is not a finite number", "mend it"
         elif first == 0 and layout.may_lack_header and len(layout.sample[0][1]) >= layout.places[-1]:
@@ -125,8 +127,12 @@ class _Review:
         if self.scan.roles.are_fixed:
             return set(levels)
         most = min(_MOST_CATEGORIES, max(_FEW, self.keep.sum() / 2))
-        varied = {place for place, count in levels.items() if count > most}
+        varied = {place for place, count in levels.items() if count > most or self._holds_dates(place)}
         return varied - {min(levels, key=levels.__getitem__)} if len(varied) == len(self.places) else varied
+
+    def _holds_dates(self, place: int) -> bool:
+        texts = self.scan.columns[place].texts_in(~self.missing[place])
+        return 2 * sum(map(is_date, texts)) > len(texts)
 
     def _too_sparse(self) -> list[int]:
         """The columns to give up, emptiest first, while that keeps more cells and most rows have a gap."""
@@ -162,7 +168,7 @@ class _Review:
         is_shut = {"category_columns": scan.roles.are_fixed, "label_column": scan.roles.label is not None}
         options = [*(name for name, shut in is_shut.items() if not shut), "ignore_columns"]
         others = " or ".join(flag(other) for other in options if other != way)
-        hint = ". To learn it as numbers, take the sign of its unit out of the cells" * is_amount(text)
+        hint = ". To learn it as numbers, give all its cells one unit" * is_amount(text)
         return Problem(
             f"{scan.where(scan.columns[place].texts[text][0], place)}: {text[:60]!r} is not a number "
             f"({counted(levels, 'distinct text')} in {counted(int(self.keep.sum()), 'row')}): "

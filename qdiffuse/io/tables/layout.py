@@ -9,7 +9,16 @@ from pathlib import Path
 
 from qdiffuse.base.warnings import warn
 from qdiffuse.io.problems import refusal
-from qdiffuse.io.tables.cells import Cell, Row, is_missing, is_number, parse_number, text_of, unprotect
+from qdiffuse.io.tables.cells import (
+    Cell,
+    Row,
+    is_amount,
+    is_missing,
+    is_number,
+    parse_number,
+    text_of,
+    unprotect,
+)
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 50_000
 
@@ -127,7 +136,7 @@ def _filled(cells: Iterable[Cell]) -> set[int]:
 
 
 def _numbers(cells: list[Cell]) -> frozenset[int]:
-    return frozenset(place for place, cell in enumerate(cells) if is_number(cell))
+    return frozenset(place for place, cell in enumerate(cells) if is_amount(cell))
 
 
 def _numeric_places(sample: list[Row]) -> frozenset[int]:
@@ -174,7 +183,7 @@ def _divide(
         return len(_filled(cells)) == 1 < width and not _numbers(cells) and not beside_index
 
     def is_header(cells: list[Cell]) -> bool:
-        return not _numbers(cells) and not is_title(cells)
+        return not any(map(is_number, cells)) and not is_title(cells)
 
     if may_have_header:
         at = next((at for at in reversed(range(first)) if is_header(above[at][1])), None)
@@ -194,6 +203,12 @@ def _divide(
             return above[:at], above[at], sample[at + 1 :]
         _refuse_numbers_as_names(path, body, numeric)
     titles = next(at for at, (_, cells) in enumerate(sample) if not is_title(cells))
+    (_, top), *rest = sample[titles:]
+    below = (cells[place] for _, cells in rest for place in _numbers(top) if place < len(cells))
+    # Names such as 5% and 95%, or (1) and (2), look like amounts, but stand above plain numbers.
+    are_names = _numbers(top) and is_header(top) and all(is_number(one) == is_amount(one) for one in below)
+    if may_have_header and rest and are_names:
+        return sample[:titles], sample[titles], rest
     return sample[:titles], None, sample[titles:]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from qdiffuse.io.content import check_unpacked
 from qdiffuse.io.problems import Options
@@ -30,11 +31,24 @@ def parquet_grid(path: Path, content: bytes, given: Options) -> CellGrid:
         with _reading(path):
             for batch in file.iter_batches(1 + _BATCH_CELLS // max(len(names), 1), use_threads=False):
                 columns = [one for name, one in zip(batch.schema.names, batch, strict=True) if name in names]
-                for values in zip(*(column.to_pylist() for column in columns), strict=True):
+                for values in zip(*map(_values, columns), strict=True):
                     yield number, list(map(_cell, values))
                     number += 1
 
     return CellGrid(path, rows, header=1)
+
+
+def _values(column: Any) -> list[Any]:
+    """Python's times end at microseconds and at the year 9999. A cell that it cannot hold becomes text."""
+    import pyarrow
+
+    if getattr(kind := column.type, "unit", None) == "ns":
+        coarser = pyarrow.type_for_alias(str(kind).partition("[")[0] + "[us]")
+        column = column.cast(pyarrow.timestamp("us", kind.tz) if hasattr(kind, "tz") else coarser, safe=False)
+    try:
+        return column.to_pylist()
+    except (ValueError, OverflowError):
+        return [" ".join(column[at : at + 1].to_string().strip("[]").split()) for at in range(len(column))]
 
 
 def _cell(value: object) -> Cell:

@@ -5,6 +5,7 @@ import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from itertools import islice
 
 import numpy as np
@@ -18,9 +19,10 @@ from qdiffuse.io.tables.cells import (
     Cell,
     CellGrid,
     Row,
+    is_amount,
     is_missing,
-    is_number,
     parse_number,
+    split_amount,
     text_of,
     unprotect,
 )
@@ -29,6 +31,8 @@ from qdiffuse.io.tables.layout import TableLayout
 
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in ".,"}
 _OTHER_MARK = {".": ",", ",": "."}
+_SHARES = {"%": -2, "‰": -3}
+_THOUSANDS_OF_MONEY = re.compile(r"[-(]?[$£€¥₹][-( ]*\d+,\d{3}\b")
 _CHUNK_CELLS, _LEAST_CHUNK = 4000, 64
 
 
@@ -80,6 +84,7 @@ class TableScan:
         totals: The same for cells that say "Total" or the like, in columns that are left out.
         doubt: The index, place and text of the first number that has another value with the other mark.
         settled: Whether some number rules out the other mark.
+        notes: How amounts such as ``$5`` were read.
     """
 
     def __init__(
@@ -92,8 +97,9 @@ class TableScan:
         self.columns = {place: ScannedColumn() for place in (*roles.values, roles.label) if place is not None}
         self.outside: dict[int, tuple[int, str]] = {}
         self.totals: dict[int, tuple[int, str]] = {}
-        self.doubt: tuple[int, int, str] | None = None
+        self.doubt: tuple[int, int, Cell] | None = None
         self.settled = False
+        self.notes: list[str] = []
 
     def where(self, index: int, place: int) -> str:
         return f"{self.grid.path}, row {self.rows[index]}, {self.layout.describe(place)}"
@@ -126,7 +132,32 @@ class TableScan:
                 elif marks := {cell for cell in set(down) if str(cell).strip().casefold() in TOTALS}:
                     for index in [index for index, cell in enumerate(down, start) if cell in marks]:
                         self.totals[index] = place, text_of(down[index - start])
+        for place in self.roles.values:
+            if place not in self.roles.coded:
+                self._read_amounts(place)
         return self
+
+    def _read_amounts(self, place: int) -> None:
+        """Turn texts such as ``$1,200``, ``(5)`` and ``12%`` into numbers, if they have one unit."""
+        column = self.columns[place]
+        parts = {text: split_amount(text) for text in column.texts if text not in self.missing}
+        parts = {text: part for text, part in parts.items() if part[0] != text and is_amount(text)}
+        if not parts or len({unit for _, unit in parts.values()} - {""}) > 1:
+            return
+        # Beside plain numbers such as 10 and 30, 12% is 12. Elsewhere it is 0.12, as in a spreadsheet.
+        shares = {} if (np.abs(column.values) > 1).sum() > (np.abs(column.values) <= 1).sum() else _SHARES
+        examples: dict[tuple[str, bool], str] = {}
+        for text, (bare, unit) in parts.items():
+            is_sure = self.grid.separator != ";" and bool(_THOUSANDS_OF_MONEY.match(text))
+            if (
+                value := self._number(bare, None if is_sure else (column.texts[text][0], place, text))
+            ) is not None:
+                value = float(Decimal(repr(value)).scaleb(shares.get(unit, 0)))
+                column.values[column.texts.pop(text)] = value
+                examples.setdefault((unit, "(" in text), f"{text!r} as {value:.15g}")
+        if examples:
+            where = f"{self.grid.path}, {self.layout.describe(place)}"
+            self.notes.append(f"{where}: amounts are read as numbers: {', '.join(examples.values())}")
 
     def _add(self, place: int, cells: Sequence[Cell]) -> None:
         column, as_text = self.columns[place], place == self.roles.label or place in self.roles.coded
@@ -136,7 +167,7 @@ class TableScan:
         meanings: dict[Cell, float | str] = {}
         for cell in cells:
             if cell not in meanings:
-                value = None if as_text else self._number(place, cell)
+                value = None if as_text else self._number(cell, (len(column.numbers), place, cell))
                 meanings[cell] = unprotect(text_of(cell)) if value is None else value
             if isinstance(meaning := meanings[cell], str):
                 column.add_text(meaning)
@@ -157,7 +188,8 @@ class TableScan:
                 return values
         return None
 
-    def _number(self, place: int, cell: Cell) -> float | None:
+    def _number(self, cell: Cell, doubt: tuple[int, int, Cell] | None) -> float | None:
+        """``doubt`` is what to keep as such if the other mark gives another value."""
         value = parse_number(cell, self.decimal)
         if value is None or not math.isfinite(value):
             return None
@@ -166,12 +198,13 @@ class TableScan:
             if other is None:
                 self.settled, self.doubt = True, None
             elif other != value and self.doubt is None:
-                self.doubt = len(self.columns[place].numbers), place, text_of(cell)
+                self.doubt = doubt
         return value
 
     def has_other_mark(self, text: str) -> bool:
         """Whether a text that is no number here would be one with the other decimal mark."""
-        own, other = (parse_number(text, mark) for mark in (self.decimal, _OTHER_MARK[self.decimal]))
+        bare, _ = split_amount(text)
+        own, other = (parse_number(bare, mark) for mark in (self.decimal, _OTHER_MARK[self.decimal]))
         return own is None and other is not None
 
     def misread(self) -> list[int]:
@@ -191,15 +224,18 @@ def with_likeliest_mark(scan: Callable[[str], TableScan], sample: Iterable[str])
     Args:
         sample: Some cells of values. They say which mark to try first, which saves a second pass.
     """
-    commas = any("," in text and parse_number(text, ".") is None and is_number(text) for text in sample)
+    commas = any(
+        "," in text and is_amount(text) and parse_number(split_amount(text)[0], ".") is None
+        for text in sample
+    )
     first = scan("," if commas else ".")
     if first.misread():
         scans = {one.decimal: (one, one.misread()) for one in (first, scan(_OTHER_MARK[first.decimal]))}
         return min((scans[mark] for mark in ".,"), key=lambda one: (len(one[1]), -min(one[1], default=0)))[0]
     if first.doubt is not None:
-        index, place, text = first.doubt
+        index, place, text = *first.doubt[:2], text_of(first.doubt[2])
         doubt = f"{first.where(index, place)}: {text!r} is " + " and ".join(
-            f"{parse_number(text, mark):.15g} with --decimal '{mark}'" for mark in ".,"
+            f"{parse_number(split_amount(text)[0], mark):.15g} with --decimal '{mark}'" for mark in ".,"
         )
         if "," in text or first.grid.separator in (";", None):
             raise refusal(

@@ -48,6 +48,8 @@ def read_table(grid: CellGrid, space: DataSpace | None, given: Options) -> Datas
     sample = (text for place in roles.values if place not in roles.coded for text in layout.down(place))
     scan = with_likeliest_mark(scanned, sample) if decimal is None else scanned(decimal)
     keep = rows_to_keep(scan, bool(given.get("drop_incomplete")), known)
+    for note in scan.notes:
+        warn(note)
     _warn_of_left_out(scan, keep, skipped)
     return _dataset(scan, keep, known)
 

@@ -15,7 +15,7 @@ from qdiffuse.base.checks import listed, require_memory
 from qdiffuse.base.warnings import warn
 from qdiffuse.io.content import ZIP_MARK
 from qdiffuse.io.problems import Options, refusal
-from qdiffuse.io.tables.cells import CellGrid, Row, cell_of, is_number
+from qdiffuse.io.tables.cells import CellGrid, Row, cell_of, is_amount
 
 _SAMPLE_CELLS = 20_000
 _ADDRESS = re.compile(r"([A-Z]+)(\d+)")
@@ -124,7 +124,7 @@ def _choose_sheet(path: Path, sheets: dict[str, _Sheet], visible: dict[str, bool
     if not filled:
         raise ValueError(f"{path} is empty")
     shown = [title for title in filled if visible[title]]
-    likely = [title for title in shown if any(map(is_number, tops[title]))] or shown or filled
+    likely = [title for title in shown if any(map(is_amount, tops[title]))] or shown or filled
     if len(likely) > 1:
         raise refusal(
             f"{path} has {len(likely)} sheets with data: give --sheet one of {listed(likely)}",
