@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
+    from qdiffuse.models.columns import ColumnRule
     from qdiffuse.models.space import DataSpace
     from qdiffuse.models.training.dataset import Dataset
 
@@ -65,12 +66,21 @@ def rule_rows(space: "DataSpace") -> dict[str, str]:
     """The columns that were given each treatment."""
     from qdiffuse.base.checks import listed
 
+    def sign(rule: "ColumnRule") -> int:
+        """1 or −1 if the range only keeps a sign: it is open on that side, and ends within a step of 0."""
+        reach = rule.step[1] / rule.step[2] if rule.step else 1
+        return (rule.high == math.inf and 0 <= rule.low <= reach) - (
+            rule.low == -math.inf and -reach <= rule.high <= 0
+        )
+
     tests = {
         "whole numbers": lambda rule: rule.whole,
+        "in steps": lambda rule: rule.step,
         "only values seen": lambda rule: rule.levels,
         "one value in many rows": lambda rule: rule.spikes,
-        "kept to a range": lambda rule: rule.high < math.inf or rule.low not in (-math.inf, 0, 1),
-        "never negative": lambda rule: rule.high == math.inf and rule.low in (0, 1),
+        "kept to a range": lambda rule: sign(rule) == 0 and (rule.low, rule.high) != (-math.inf, math.inf),
+        "never negative": lambda rule: sign(rule) > 0,
+        "never positive": lambda rule: sign(rule) < 0,
         "outliers or far groups": lambda rule: rule.knots and not (rule.levels or rule.spikes),
     }
     names = space.columns or range(1, space.size + 1)

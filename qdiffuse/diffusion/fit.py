@@ -58,8 +58,8 @@ def fit(
         schedule: How noise grows with time: ``"ve"``, ``"linear"``, ``"cosine"`` or a schedule instance.
         kinds: The kind of a table's columns: one for all, or a dict by name or by place from 0. ``"whole"``
             gives whole numbers, ``"coded"`` only values that the data has, and ``"real"`` any number,
-            even where many rows share one value.
-            ``"raw"`` is real, but not kept from turning negative, and with one scale for all its values.
+            even where many rows share one value, or all have a step such as cents.
+            ``"raw"`` is real, but not kept to its sign, and with one scale for all its values.
             A column that is not named gets the kind that its values suggest.
         ranges: The columns whose samples stay within the range of their data: True for all, or a list. A
             dict gives each a range of your own, ``(low, high)``, where None leaves that end open.
@@ -69,6 +69,7 @@ def fit(
         components: A mixture's number of Gaussians for each class. None tries several counts, and takes the
             one whose k-means initialisation has the lowest validation loss.
         rank: The number of principal axes of each Gaussian. None takes 16, or all if there are fewer.
+            Where some columns all but fix others, a mixture gets all axes, and perhaps more components.
         width: An MLP's hidden units (128), or a U-Net's channels at full resolution (16).
         depth: An MLP's residual blocks (4), or a U-Net's at its lowest resolution (3).
         bits: A grid has 2**bits cells for each value: one number for all, or a list, and 24 at most in all.

@@ -135,7 +135,7 @@ def sample(
     decoding = Decoding(model.space, keep_path, clip)
     if gradients and any(rule.rounds for rule in model.space.rules.values()):
         warn(
-            "whole-number and coded columns are rounded, and rounding has no slope: their gradients are "
+            "whole, stepped and coded columns are rounded, and rounding has no slope: their gradients are "
             "those of the values before it (straight-through). Fit with kinds='real' for exact ones"
         )
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from qdiffuse.base.checks import MOST_CONFIG_BYTES, MOST_FILE_BYTES, whole_number, within_limit
 from qdiffuse.base.files import StrPath, check_writable, locked, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONFIG, PENDING, WEIGHTS = "config.json", "config.pending.json", "model.safetensors"
 
 # All that a config of format 1 can hold. These never grow.
@@ -44,15 +44,17 @@ _MOST = {
 def format_version(config: Mapping[str, Any]) -> int:
     """The oldest format that holds this config, so that older releases open every model that they can run.
 
-    A feature joins format 2 by adding an entry to the config only when it is in use, or by being a new kind
-    of score or schedule.
+    A feature adds an entry to the config only when it is in use. Format 2 is whatever format 1 cannot hold,
+    but for the features named here, which came after its release.
     """
+    if any("step" in rule for rule in config.get("data", {}).get("rules", {}).values()):
+        return 3
     old = (
         config.keys() <= _FORMAT_1_PARTS
         and all(set(config.get(part) or ()) <= entries for part, entries in _FORMAT_1_ENTRIES.items())
         and all(config[part]["kind"] in kinds for part, kinds in _FORMAT_1_KINDS.items() if part in config)
     )
-    return 1 if old else FORMAT_VERSION
+    return 1 if old else 2
 
 
 def check_destination(folder: StrPath, overwrite: bool) -> Path:

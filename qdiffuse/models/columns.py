@@ -5,6 +5,7 @@ groups or a long tail to one size, and *settling* takes a real number to a value
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -30,6 +31,7 @@ class ColumnRule:
         catchments: For each spike, the least and the greatest number that is taken to it.
         knots: Rising values of the data. The warp is linear between them, and beyond the outer ones.
         warped: Where the warp takes each knot.
+        step: Whole numbers (a, b, c) such that only the values (a + k·b)/c can occur. Cents are (0, 1, 100).
     """
 
     low: float = -math.inf
@@ -42,6 +44,7 @@ class ColumnRule:
     warped: tuple[float, ...] = ()
     spikes: tuple[float, ...] = ()
     catchments: tuple[float, ...] = ()
+    step: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         lists = (self.levels, self.cuts, self.knots, self.warped, self.spikes, self.catchments)
@@ -49,16 +52,19 @@ class ColumnRule:
             self.low <= self.high
             and len(self.cuts) == max(len(self.levels) - 1, 0)
             and len(self.catchments) == 2 * len(self.spikes)
+            and (not self.step or (len(self.step) == 3 and min(self.step[1:]) >= 1))
             and len(self.knots) == len(self.warped) != 1
             and all(math.isfinite(value) for values in lists for value in values)
             and all(a <= b for values in lists for a, b in pairwise(values))
             and (not self.texts or (self.levels and set(self.levels) <= set(range(len(self.texts)))))
         ):
-            raise ValueError("a column's range, levels, cuts, texts, spikes and knots do not fit together")
+            raise ValueError(
+                "a column's range, levels, cuts, texts, spikes, knots and step do not fit together"
+            )
 
     @property
     def rounds(self) -> bool:
-        return self.whole or bool(self.levels)
+        return self.whole or bool(self.levels or self.step)
 
     def warp(self, values: Tensor) -> Tensor:
         return _interpolate(values, self.knots, self.warped)
@@ -78,7 +84,12 @@ class ColumnRule:
         if self.levels:
             places = torch.bucketize(held.detach().contiguous(), held.new_tensor(self.cuts))
             return held.new_tensor(self.levels)[places] + (held - held.detach())
-        return held.detach().round() + (held - held.detach()) if self.whole else held
+        return self.stepped(held.detach()) + (held - held.detach()) if self.rounds else held
+
+    def stepped(self, values: Tensor, rounding: Callable[[Tensor], Tensor] = torch.round) -> Tensor:
+        """Round to the step, or else to whole numbers. Dividing last gives 0.3, not 0.30000000000000004."""
+        first, stride, parts = map(float, self.step or (0, 1, 1))
+        return (first + stride * rounding((values * parts - first) / stride)) / parts
 
     def errors(self, errors: Tensor, centres: Tensor) -> Tensor:
         """The standard errors in the data's units, for normal ``errors`` of the warped ``centres``.
@@ -105,8 +116,9 @@ class ColumnRule:
     def of(cls, config: "ColumnRule | dict[str, Any]") -> "ColumnRule":
         if isinstance(config, ColumnRule):
             return config
-        lists = {name: tuple(value) for name, value in config.items() if isinstance(value, list)}
-        return cls(**config | lists)
+        given = dict(config)
+        given.update((name, tuple(value)) for name, value in config.items() if isinstance(value, list))
+        return cls(**given)
 
 
 def _normal_points(means: Tensor, spreads: Tensor, count: int) -> Tensor:

@@ -16,7 +16,7 @@ from qdiffuse.models.precision import FixedPrecision
 from qdiffuse.readout.reading import Uncertainty
 
 Label = int | str
-_NUMBERS = (int, float, np.number, np.bool_)
+_NUMBERS: Any = (int, float, np.number, np.bool_)
 
 
 def _as_list(labels: Any) -> list[Label]:
@@ -263,6 +263,8 @@ class DataSpace(FixedPrecision):
         With ``settle``, each value is one that can occur in its column.
         """
         items = self.restore(self.coder.decode(codes))
+        if self.bounds and not self.coder.keeps_values:  # A fixed scene and what moves may add up to more.
+            items = items.clamp(*self.bounds)
         return self.settle(items) if settle else items
 
     def errors(self, codes: Tensor, uncertainty: Uncertainty) -> Tensor:

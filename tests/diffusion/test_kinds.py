@@ -1,6 +1,8 @@
 """Whole-number, yes/no and coded columns come back as values that can occur."""
 
 import json
+from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -78,6 +80,60 @@ def test_pictures_and_plain_real_tables_have_no_rules():
     rng = np.random.default_rng(2)
     assert qd.fit(rng.integers(0, 3, (20, 4, 4)), **QUICK).space.rules == {}
     assert qd.fit(rng.normal(size=(500, 6)), **QUICK).space.rules == {}
+
+
+def test_a_negative_column_keeps_its_sign():
+    debt, floors = draw(qd.fit(-TRIPS[["wait", "riders"]], **QUICK), 500).samples.T
+    assert (debt.max(), floors.max()) == (0, -1)
+
+
+@pytest.mark.parametrize(
+    "values, step",
+    [
+        (lambda k: k / 100, (0, 1, 100)),
+        (lambda k: (k / 100).astype(np.float32), (0, 1, 100)),
+        (lambda k: (1e6 + k / 100) - 1e6, (0, 1, 100)),
+        (lambda k: 1e9 + k / 100, (0, 1, 100)),
+        (lambda k: k * 1e-9, (0, 1, 10**9)),
+        (lambda k: -k * 0.05, (0, 5, 100)),
+        (lambda k: k + 0.99, (99, 100, 100)),
+        (lambda k: k * 500, (0, 500, 1)),
+        (lambda k: k / 60, (0, 1, 60)),
+    ],
+)
+def test_a_step_is_kept(values, step):
+    data = values(TRIPS.riders.to_numpy())
+    model = qd.fit(data, ranges={0: (data.min() - abs(data[0]) / 7, None)}, **QUICK)
+    first, stride, parts = step
+    samples = draw(model).samples.numpy()
+    assert model.space.rules[0].step == step
+    assert (samples == (first + stride * np.round((samples * parts - first) / stride)) / parts).all()
+    assert samples.std() == pytest.approx(data.std(), rel=0.25)
+    assert not any(rule.step for rule in qd.fit(data, kinds="real", **QUICK).space.rules.values())
+
+
+@pytest.mark.parametrize("rows", [10, 300])
+def test_no_step_is_found_by_chance(rows):
+    rng = np.random.default_rng(2)
+    data = rng.normal(rng.choice([0, 1000], 64), 1, (rows, 64)) * np.logspace(-12, 9, 64)
+    assert not any(rule.step for rule in qd.fit(data, **QUICK).space.rules.values())
+    single = qd.fit(data[:, :40].astype(np.float32), **QUICK)
+    assert not any(rule.step for rule in single.space.rules.values())
+
+
+def test_decimals_are_numbers_and_their_step_takes_format_3(tmp_path):
+    frame = pd.DataFrame({"price": [Decimal(f"{wait:.2f}") for wait in TRIPS.wait]})
+    model = qd.fit(frame, **QUICK)
+    assert model.config() == qd.fit(frame.astype(float), **QUICK).config()
+    model.save(tmp_path)
+    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 3
+    assert qd.load(tmp_path).space.rules == model.space.rules
+
+
+def test_format_3_loads_and_gives_the_samples_recorded_with_it():
+    folder = Path(__file__).parents[1] / "fixtures" / "format-3" / "steps"
+    recorded = json.loads((folder / "recorded.json").read_text())
+    assert qd.sample(qd.load(folder), **recorded["call"]).samples.tolist() == recorded["samples"]
 
 
 def test_kinds_and_ranges_can_be_given():

@@ -12,6 +12,9 @@ from sklearn.datasets import load_digits
 
 import qdiffuse as qd
 from qdiffuse.diffusion import evaluation
+from qdiffuse.models.space import DataSpace
+from qdiffuse.models.training.autoencoding import Reconstruction
+from qdiffuse.models.training.spread import check_spread
 from qdiffuse.models.training.trainer import Trainer
 from reference.gaussian import reverse_diffusion
 
@@ -61,6 +64,45 @@ def test_black_and_white_pictures_are_not_drawn_in_grey():
     data = np.tri(6, dtype=bool) ^ (np.random.default_rng(0).random((200, 6, 6)) < 0.25)
     model = qd.fit(1.0 * data, latent=1, components=1, width=4, iterations=100, learning_rate=0.02)
     assert qd.sample(model, 100).samples.std() > 0.8 * data.std()
+
+
+def frames(scenes):
+    """A faint spot that moves along one of some fixed scenes."""
+    rng = np.random.default_rng(0)
+    spot = 0.01 * np.exp(-((np.arange(8) - rng.uniform(1, 6, (200, 1, 1))) ** 2))
+    return rng.random((scenes, 8, 8))[np.arange(200) % scenes] + spot * (np.arange(8) == 3)[:, None]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_small_thing_that_moves_in_a_fixed_scene_is_kept():
+    data = frames(1)
+    model = qd.fit(data, latent=2, components=2, width=4, iterations=200, learning_rate=0.02)
+    samples = qd.sample(model, 200).samples.numpy()
+    assert samples.std(0)[3].mean() == pytest.approx(data.std(0)[3].mean(), rel=0.3)
+    assert np.abs(samples - data[0])[:, :3].max() < 0.003
+    assert data.min() <= samples.min() < samples.max() <= data.max()
+
+
+def test_a_spread_that_training_did_not_reach_is_warned_of():
+    with pytest.warns(UserWarning, match="samples do not vary as the data does: they spread 0.0"):
+        qd.fit(frames(1), latent=2, **QUICK)
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_scenes_do_not_hide_that_the_spot_stands_still():
+    data = torch.tensor(frames(2))
+    space = DataSpace.of(data, None, shared=True)
+    check_spread(space, data, 0, lambda *_: space.encode(data))
+    with pytest.warns(UserWarning, match="in one of its main patterns"):
+        check_spread(space, data, 0, lambda *_: space.encode(torch.stack([data[::2], data[1::2]]).mean(1)))
+
+
+def test_validation_takes_no_more_large_pictures_at_once_than_training(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(Reconstruction, "encoded_loss", lambda _, x, *rest: sizes.append(len(x)) or 0.0)
+    data = np.random.default_rng(0).random((4, 256, 256))
+    qd.fit(data, latent=1, components=1, width=1, iterations=0, batch_size=3)
+    assert set(sizes) == {3}
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (3, 9, 4), (6, 5, 3), (1, 4, 4), (2, 2, 2), (1,)])

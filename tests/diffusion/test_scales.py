@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -52,6 +53,41 @@ def test_groups_stay_together_across_columns():
     rng = np.random.default_rng(2)
     samples = draw(qd.fit(TABLE[:, 3:5] + [0, 1] * rng.normal(0, 1e-4, (N, 1)), iterations=0), 500, steps=2)
     assert ((samples[:, 0] > 5e6) == (samples[:, 1] < 250)).all()
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_nearly_dependent_columns_stay_so_at_any_scale(seed):
+    """Each column has a unit from 1e-6 to 1e9, and the last follows some others to 1e-3 to 1e-11 of that."""
+    rng = np.random.default_rng(seed)
+    size, law = rng.choice([1, 2, 5, 24]), [rng.normal, rng.uniform, rng.lognormal][seed % 3]
+    free, weights = law(0, 1.5, (N, size)), np.append(rng.uniform(0.5, 2, 2), np.zeros(22))[:size]
+    width, units = 10 ** rng.uniform(-11, -3), 10.0 ** rng.permutation(np.linspace(-6, 9, size + 1))
+    data = np.c_[free, free @ weights + width * rng.normal(size=N)] * units
+    model = qd.fit(data, iterations=5, ranges=dict.fromkeys(range(size + 1), (None, None)))
+    made = draw(model, 1000, steps=1) / units
+    residuals = (made[:, -1] - made[:, :-1] @ weights) / width
+    assert (residuals.mean(), residuals.std()) == pytest.approx((0, 1), abs=0.35)
+    assert largest_gap(made[:, 0], free[:, 0]) < 0.12
+
+
+@pytest.mark.parametrize("dilation", ["paper", "compact"])
+def test_gross_stays_above_net_at_each_labels_own_rate(dilation):
+    rng = np.random.default_rng(2)
+    net = rng.uniform(1e3, 1e6, N)
+    model = qd.fit(np.c_[net, net * (1 + SIDE / 5) + rng.uniform(20, 60, N)], SIDE, iterations=20)
+    result = qd.sample(model, 200, 4, dilation=dilation)
+    net, gross = result.samples.T
+    fees = (gross - net * (1 + result.labels.double() / 5))[net > 0]
+    assert fees.min() > 0
+    assert (fees.mean(), fees.std()) == pytest.approx((40, 11.5), abs=3)
+
+
+def test_a_tie_that_a_network_blurs_or_that_takes_a_higher_rank_is_warned_of():
+    frame = pd.DataFrame({"net": 1e6 * NORMAL, "gross": 1e6 * NORMAL + NORMAL[::-1]})
+    with pytest.warns(UserWarning, match="the other columns fix '(gross|net)' to within"):
+        qd.fit(frame, score="mlp", width=8, depth=1, iterations=1)
+    with pytest.warns(UserWarning, match="rank is raised to 2"):
+        qd.fit(frame, rank=1, components=1, iterations=0)
 
 
 def test_a_warp_can_be_undone():

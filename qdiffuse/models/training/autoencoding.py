@@ -15,6 +15,8 @@ from qdiffuse.models.space import DataSpace
 from qdiffuse.models.training.trainer import EncodedRows, Trainer, TrainingSettings
 
 _KL_WEIGHT, _LABEL_WEIGHT = 0.03, 0.1
+_MOVING_SHARE = 0.25  # Of the variance over all pixels. Handwritten digits have 0.5 to 0.7.
+_USUAL_REST, _LEAST_PULL, _PULL_ROWS = 0.1, 1e-4, 512
 _CONTRAST_VALUES, _QUANTILES = 2**20, 1000
 _SOFTENING = 0.9  # Contrast also magnifies the decoder's mistakes, so it stops short of the best match.
 
@@ -26,10 +28,11 @@ class Reconstruction(nn.Module):
     Gaussians do not reach into another's codes. It is then thrown away, and the decoder never sees a label.
     """
 
-    def __init__(self, autoencoder: Autoencoder, classes: int) -> None:
+    def __init__(self, autoencoder: Autoencoder, classes: int, pull: float) -> None:
         super().__init__()
         self.autoencoder = autoencoder.float().requires_grad_()
         self.classifier = nn.Linear(autoencoder.shape[0], classes, dtype=torch.float32)
+        self.pull = pull
         self.history: list[dict[str, float]] = []
 
     def encoded_loss(self, x: Tensor, classes: Tensor, generator: torch.Generator) -> Tensor:
@@ -41,7 +44,24 @@ class Reconstruction(nn.Module):
         divergence = (mean.square() + log_variance.exp() - log_variance - 1).mean() / 2
         confusion = nn.functional.cross_entropy(self.classifier(codes), classes)
         error = (self.autoencoder.rebuilt(codes) - items).square().mean()
-        return error + _KL_WEIGHT * divergence + _LABEL_WEIGHT * confusion
+        return error + self.pull * _KL_WEIGHT * divergence + self.pull * _LABEL_WEIGHT * confusion
+
+
+def remove_scene(space: DataSpace, items: Tensor) -> None:
+    """If pictures are mostly one fixed scene, make that the shift, so the networks see only what moves."""
+    flat = items.reshape(len(items), -1)
+    if 0 < (moving := flat.var(0, correction=0).mean()) < _MOVING_SHARE * flat.var(correction=0):
+        space.shift[:], space.scale[:] = flat.mean(0), moving.sqrt()
+
+
+def _pull(x: Tensor, latent: int) -> float:
+    """The factor on the loss's other terms. It is below 1 if a few directions hold nearly all the variance.
+
+    What is left, such as a small thing in one of two scenes, would else be worth less than a code costs.
+    """
+    x = x[: min(max(_CONTRAST_VALUES // x.shape[1], 2 * latent + 8), _PULL_ROWS)]
+    variances = torch.linalg.svdvals(x - x.mean(0)).square() / x.numel()
+    return float((variances[latent // 2 :].sum() / _USUAL_REST).clamp(_LEAST_PULL, 1))
 
 
 def fit_autoencoder(
@@ -51,6 +71,7 @@ def fit_autoencoder(
     held: EncodedRows,
     recipe: TrainingSettings,
     seed: int,
+    revision: int,
     folder: Path | None,
     progress: bool,
 ) -> Autoencoder:
@@ -58,12 +79,16 @@ def fit_autoencoder(
     weights = autoencoder_weights(space, **sizes)
     require_memory(f"an autoencoder of {weights:,} weights", 48 * weights, "lower its width")
     with seeded_weights(seed):
-        objective = Reconstruction(autoencoder := Autoencoder(space, **sizes), len(space.classes or [None]))
+        autoencoder = Autoencoder(space, **sizes)
+        pull = _pull(training.x, sizes["latent"]) if revision > 2 else 1.0
+        objective = Reconstruction(autoencoder, len(space.classes or [None]), pull)
     if autoencoder.picture is not None:
         activations = 16 * autoencoder.width * recipe.batch_size * space.size
         require_memory(f"batch_size={recipe.batch_size:,}", activations, "use a smaller one")
     autoencoder.limits[:] = torch.stack(training.x.aminmax())
-    trainer = Trainer(objective, training, held, recipe, seed, (autoencoder.config(), space.config()))
+    trainer = Trainer(
+        objective, training, held, recipe, seed, (autoencoder.config(), space.config()), revision
+    )
     trainer.run(folder, progress, "autoencoder")
     if folder is not None:
         trainer.save(folder)

@@ -13,7 +13,7 @@ from qdiffuse.models.checkpoint import WEIGHTS, check_sizes, read_checkpoint
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import Schedule
 from qdiffuse.models.space import DataSpace, find_classes, label_indices, picture_shape
-from qdiffuse.models.training.autoencoding import fit_autoencoder
+from qdiffuse.models.training.autoencoding import fit_autoencoder, remove_scene
 from qdiffuse.models.training.copies import originals
 from qdiffuse.models.training.dataset import Dataset
 from qdiffuse.models.training.kinds import MOST_COLUMNS, find_rules, is_table
@@ -80,15 +80,18 @@ class Fitting:
         """
         items, labels, folder, n = self.items, self.dataset.labels, self.folder, len(self.items)
         revision = REVISION
-        if folder is not None and (folder / WEIGHTS).exists() and self.kinds is None and not self.ranges:
-            # Unfinished work goes on with the rows that it began with.
-            revision = read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
+        if folder is not None and (folder / WEIGHTS).exists():
+            saved = read_checkpoint(folder)[0].get("training", {}).get("revision", 1)
+            revision = saved if self.kinds is None and not self.ranges else max(saved, 2)
         shared = shared or ("latent" in self.sizes and picture_shape(items.shape[1:]) is not None)
         space = _space_of(self.dataset, items, shared, self.kinds, self.ranges, revision, plain)
+        if "latent" in self.sizes and shared and revision > 2:
+            remove_scene(space, items)
         classes = (
             torch.zeros(n, dtype=torch.long) if labels is None else label_indices(labels, space.classes, n)
         )
-        discrete = plain or sum(rule.rounds for rule in space.rules.values()) >= (space.scale > 0).sum()
+        counted = sum(rule.whole or bool(rule.levels) for rule in space.rules.values())
+        discrete = plain or counted >= (space.scale > 0).sum()
         many = plain and n > _MOST_PLAIN_ROWS
         training, held = hold_out(
             EncodedRows(space.standardise(items), classes),
@@ -101,7 +104,7 @@ class Fitting:
             check_sizes(self.sizes)
             recipe = replace(AUTOENCODER_RECIPE, **self.adam)
             space.coder = fit_autoencoder(
-                space, sizes, training, held, recipe, self.seed, folder, self.progress
+                space, sizes, training, held, recipe, self.seed, revision, folder, self.progress
             )
             training, held = (replace(rows, x=space.coder.encode(rows.x)) for rows in (training, held))
             folder = folder and folder / kind
@@ -133,7 +136,7 @@ def _space_of(
         warn_of_outliers(items.reshape(-1).numpy())
     elif revision > 1:
         names = DataSpace(shape, columns=dataset.columns).header[0]
-        rules = find_rules(items, names, kinds, ranges, dataset.categories)
+        rules = find_rules(items, names, kinds, ranges, dataset.categories, revision)
     if plain:
         rules = {place: replace(rule, knots=(), warped=()) for place, rule in rules.items()}
     space = DataSpace.of(

@@ -7,17 +7,22 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from qdiffuse.base.checks import listed, one_of
 from qdiffuse.models.columns import ColumnRule
 from qdiffuse.models.space import picture_shape
+from qdiffuse.models.training.oddities import ENOUGH_ROWS
+from qdiffuse.models.training.trainer import REVISION
 from qdiffuse.models.training.warps import find_warp, level_warp
 
 KINDS = ("real", "whole", "coded", "raw")
 MOST_COLUMNS = 2**15
 _MOST_LEVELS, _ROWS_A_LEVEL = 20, 5
+_MOST_DECIMALS, _MOST_PARTS, _LEAST_STRIDES = 12, 2**16, 12
+_SLACK, _CHANCE = 1e-6, 1e-8  # Of a step, and of values that near to it by accident.
 _SPIKE_ROWS, _SPIKE_SHARE, _SPIKE_HEIGHT = 10, 0.05, 5
 
 
@@ -32,6 +37,7 @@ def find_rules(
     kinds: Any = None,
     ranges: Any = None,
     categories: Mapping[str, Sequence[Any]] | None = None,
+    revision: int = REVISION,
 ) -> dict[int, ColumnRule]:
     """The rule of each column that needs one, by its place. See :func:`fit` for ``kinds`` and ``ranges``."""
     if isinstance(kinds, str):
@@ -49,7 +55,15 @@ def find_rules(
     for place, values in enumerate(items.reshape(len(items), -1).numpy().T):
         name, kind = names[place], chosen.get(place, "coded" if place in known else None)
         distinct, counts = np.unique(values, return_counts=True)
-        rule = _rule(name, distinct, _likely_kind(distinct, counts) if kind is None else kind)
+        likely = _likely_kind(distinct, counts) if kind is None else kind
+        may_step = (
+            revision > 2 and kind is None and likely in ("real", "whole") and len(values) >= ENOUGH_ROWS
+        )
+        step = _step(distinct) if may_step else ()
+        if step:  # Arithmetic or single precision may have left the values a little beside it.
+            values = ColumnRule(step=step).stepped(torch.from_numpy(values)).numpy()
+            distinct, counts = np.unique(values, return_counts=True)
+        rule = _rule(name, distinct, likely, step, revision)
         if kind in (None, "whole") and not rule.levels and len(distinct) > 1:
             rule = _with_spikes(rule, distinct, counts)
         if place in limits:
@@ -81,16 +95,45 @@ def _likely_kind(distinct: NDArray, counts: NDArray) -> str:
     return "whole" if whole else "real"
 
 
-def _rule(name: str, distinct: NDArray, kind: str) -> ColumnRule:
+def _step(distinct: NDArray) -> tuple[int, ...]:
+    """The rule's step on which all values lie, if that is no chance. Whole numbers need none."""
+    with np.errstate(over="ignore"):
+        precision = 2.0**-23 if (distinct.astype(np.float32) == distinct).all() else 2.0**-50
+        finest = np.round(1 / np.diff(distinct).min())  # For thirds, minutes in hours, or shades of 255.
+    for parts in (*10.0 ** np.arange(_MOST_DECIMALS + 1), min(max(finest, 1), _MOST_PARTS)):
+        scaled = distinct * parts
+        slack = np.maximum(precision * np.abs(scaled), _SLACK)
+        if np.abs(scaled).max() >= 2**53 or (np.abs(scaled - scaled.round()) > slack).any():
+            continue
+        counted, firsts = np.unique(scaled.round().astype(np.int64), return_index=True)
+        is_sure = (distinct % 1 == 0).all() or np.minimum(2 * slack[firsts], 1).prod() < _CHANCE
+        if is_sure and len(counted) >= min(len(distinct), _MOST_LEVELS):  # Tight groups are no steps.
+            stride = int(np.gcd.reduce(np.diff(counted))) if len(counted) > _LEAST_STRIDES else 1
+            return () if stride == parts == 1 else (int(counted[0] % stride), stride, int(parts))
+    return ()
+
+
+def _rule(name: str, distinct: NDArray, kind: str, step: tuple[int, ...], revision: int) -> ColumnRule:
     one_of(f"the kind of column {name!r}", kind, KINDS)
     if kind == "raw":
         return ColumnRule()
     knots, warped = (level_warp if kind == "coded" else find_warp)(distinct)
     if kind == "coded":
         return _with_levels(ColumnRule(knots=knots, warped=warped), distinct)
-    # Amounts are never negative, and counts that start at 1 are never 0.
+    # Amounts keep their sign, and counts that start at 1 are never 0.
     low = 1.0 if kind == "whole" and distinct[0] >= 1 else 0.0 if distinct[0] >= 0 else -math.inf
-    return ColumnRule(low, whole=kind == "whole", knots=knots, warped=warped)
+    high = -1.0 if kind == "whole" and distinct[-1] <= -1 else 0.0 if distinct[-1] <= 0 else math.inf
+    rule = ColumnRule(whole=kind == "whole", knots=knots, warped=warped, step=step)
+    return _between(rule, low, high if revision > 2 and low < 0 else math.inf)
+
+
+def _between(rule: ColumnRule, low: float, high: float) -> ColumnRule:
+    """The rule with this range, whose ends move inwards to values that can occur."""
+    if rule.rounds:
+        ends = torch.tensor([low, high], dtype=torch.float64)
+        inwards = torch.stack([rule.stepped(ends[0], torch.ceil), rule.stepped(ends[1], torch.floor)])
+        low, high = torch.where(rule.stepped(ends) == ends, ends, inwards).tolist()
+    return replace(rule, low=float(low), high=float(high))
 
 
 def _with_levels(rule: ColumnRule, levels: NDArray) -> ColumnRule:
@@ -118,15 +161,13 @@ def _kept_to(name: str, rule: ColumnRule, distinct: NDArray, given: Any) -> Colu
     if np.shape(ends) != (2,) or not all(end is None or isinstance(end, Real) for end in ends):
         raise ValueError(f"the range of column {name!r} must be (low, high) or None, got {given!r}")
     low, high = (-math.inf if ends[0] is None else ends[0]), (math.inf if ends[1] is None else ends[1])
-    if rule.whole:
-        low, high = np.ceil(low), np.floor(high)
     inside = distinct[(low <= distinct) & (distinct <= high)]
     if not len(inside):
         raise ValueError(
             f"the range of column {name!r}, {given!r}, holds none of its values, "
             f"which run from {distinct[0]:g} to {distinct[-1]:g}"
         )
-    return _with_levels(rule, inside) if rule.levels else replace(rule, low=float(low), high=float(high))
+    return _with_levels(rule, inside) if rule.levels else _between(rule, low, high)
 
 
 def _with_texts(name: str, rule: ColumnRule, texts: tuple[str, ...]) -> ColumnRule:

@@ -18,11 +18,16 @@ from qdiffuse.base.draws import torch_generator
 from qdiffuse.base.files import fingerprint, spelt, uninterrupted
 from qdiffuse.models.checkpoint import WEIGHTS, read_checkpoint, write_checkpoint
 
-REVISION = 2
-"""How data is prepared for training. In revision 1, columns have no rules and copies are not looked for."""
+REVISION = 3
+"""How data is prepared for training. Unfinished work goes on as it began.
+
+Revision 2 brought the columns' rules and the search for copies. Revision 3 brought steps, the negative sign,
+a latent model's care for small things in a fixed scene, and validation that follows ``batch_size``.
+"""
 
 _MOST_DRAWS, _LEAST_DRAWS = 4096, 512
 _VALUES = 2**19  # Large items average over many values each, and need fewer draws.
+_VALUES_AT_ONCE, _MOST_AT_ONCE, _LEAST_BATCHES = 2**17, 128, 16
 _VALIDATIONS = 20
 _WARM_UP = 0.02
 SECONDS_BETWEEN_SAVES = 30.0
@@ -38,7 +43,7 @@ class EncodedRows:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Tensor) -> "EncodedRows":
+    def __getitem__(self, rows: Tensor | slice) -> "EncodedRows":
         return EncodedRows(self.x[rows], self.classes[rows])
 
 
@@ -63,11 +68,12 @@ def hold_out(
 
 
 @torch.no_grad()
-def validation_loss(model: Any, rows: EncodedRows, seed: int) -> float:
+def validation_loss(model: Any, rows: EncodedRows, seed: int, batch_size: int, revision: int) -> float:
     """The loss on times and noise that the seed fixes, so that two models can be compared."""
-    generator = torch_generator(seed)
-    draws = min(max(_VALUES // rows.x.shape[1], _LEAST_DRAWS), _MOST_DRAWS) // 128 * 128
-    batches = [rows[part] for part in (torch.arange(draws) % len(rows)).split(128)]
+    generator, size = torch_generator(seed), rows.x.shape[1]
+    at_once = min(max(_VALUES_AT_ONCE // size, batch_size), _MOST_AT_ONCE) if revision > 2 else _MOST_AT_ONCE
+    draws = min(max(_VALUES // size, min(_LEAST_DRAWS, _LEAST_BATCHES * at_once)), _MOST_DRAWS)
+    batches = (rows[part] for part in (torch.arange(draws // at_once * at_once) % len(rows)).split(at_once))
     return fmean(float(model.encoded_loss(batch.x, batch.classes, generator)) for batch in batches)
 
 
@@ -128,8 +134,7 @@ class Trainer:
         if folder is not None and (folder / WEIGHTS).exists():
             self._restore(folder)
         else:
-            loss = validation_loss(self.model, self.validation, self.seed)
-            self.model.history = [{"iteration": 0, "validation_loss": loss}]
+            self.model.history = [{"iteration": 0, "validation_loss": self._loss_of(self.model)}]
         total, saved = self.recipe.iterations, time.monotonic()
         with tqdm(desc=title, total=total, initial=self.done, disable=not progress) as bar:
             try:
@@ -168,8 +173,11 @@ class Trainer:
         for average, live in zip(self.average.parameters(), self.live.parameters(), strict=True):
             average.data.lerp_(live.data, 1 - decay)
 
+    def _loss_of(self, model: Any) -> float:
+        return validation_loss(model, self.validation, self.seed, self.recipe.batch_size, self.revision)
+
     def _validate(self) -> float:
-        loss, history = validation_loss(self.average, self.validation, self.seed), self.model.history
+        loss, history = self._loss_of(self.average), self.model.history
         if loss < min(record["validation_loss"] for record in history):
             self.model.load_state_dict(self.average.state_dict())
         history.append({"iteration": self.done, "loss": fmean(self.recent), "validation_loss": loss})
@@ -195,6 +203,7 @@ class Trainer:
             _, place, name = key.split(".")
             moments.setdefault(int(place), {})[name] = tensors.pop(key)
         self._copies().load_state_dict(tensors)
+        self.revision = state.get("revision", 1)
         self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": moments})
         self.done, self.recent, self.model.history = state["done"], state["recent"], state["history"]
 

@@ -11,9 +11,13 @@ from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import FewStepSchedule, Schedule, make_schedule
 from qdiffuse.models.training.calibration import calibrate
 from qdiffuse.models.training.fitting import Fitting, Rows
+from qdiffuse.models.training.kinds import is_table
+from qdiffuse.models.training.spread import check_spread
+from qdiffuse.models.training.ties import MOST_TIED_COLUMNS
 from qdiffuse.models.training.trainer import TrainingSettings, validation_loss
 from qdiffuse.samplers.mixture.kmeans import kmeans_start
 from qdiffuse.samplers.mixture.score import MixtureScore
+from qdiffuse.samplers.mixture.tying import keep_ties
 
 _RECIPE = TrainingSettings(iterations=1000, batch_size=256, learning_rate=3e-3, ema=0.0)
 # A mixture's steps are exact however long they are, so a latent model takes few, for a short circuit.
@@ -32,9 +36,19 @@ def fit_mixture(fitting: Fitting) -> DiffusionModel:
         whole_number("rank", 1 if rank is None else rank, most=whole_number("latent", latent))
     rows = fitting.rows("mixture")
     model = _start_mixture(fitting, rows, schedule)
-    fitting.train(model, rows, fitting.recipe(_RECIPE))
-    assert isinstance(model.score, MixtureScore)
-    calibrate(model, fitting.items, fitting.seed, partial(_draws, model.score))
+    fitting.train(model, rows, recipe := fitting.recipe(_RECIPE))
+    space = model.space
+    may_be_tied = latent is None and is_table(space.shape) and space.size <= MOST_TIED_COLUMNS
+    data = space.restore(rows.training.x) if may_be_tied else None  # Calibration moves the warps.
+    calibrate(model, fitting.items, fitting.seed, partial(_draws, model))
+    if data is not None:
+        before = model.score.config()
+        keep_ties(model, rows.training, data, fitting.seed)
+        for name in ("components", "rank"):
+            if name in fitting.sizes and (after := model.score.config()[name]) > before[name]:
+                warn(f"some columns all but fix others, and to keep that, {name} is raised to {after} in all")
+    if recipe.iterations:
+        check_spread(model.space, fitting.items, fitting.seed, partial(_draws, model))
     if latent is not None:
         model.steps, model.dilation = _LATENT_STEPS, "compact"
     return model
@@ -63,16 +77,19 @@ def _start_mixture(fitting: Fitting, rows: Rows, schedule: Schedule) -> Diffusio
         return model
     models: list[DiffusionModel] = []
     losses: list[float] = []
+    batch_size = fitting.recipe(_RECIPE).batch_size
     for count in _COMPONENT_COUNTS:
         stalled = len(losses) > 2 and min(losses[-2:]) >= min(losses[:-2])
         if stalled or (losses and count * _LEAST_ROWS_EACH > sizes.max()):
             break
         models.append(start(count))
-        losses.append(validation_loss(models[-1], rows.held, seed))
+        losses.append(validation_loss(models[-1], rows.held, seed, batch_size, rows.revision))
     return models[losses.index(min(losses))]
 
 
-def _draws(score: MixtureScore, most: int, generator: torch.Generator) -> Tensor:
+def _draws(model: DiffusionModel, most: int, generator: torch.Generator) -> Tensor:
+    score = model.score
+    assert isinstance(score, MixtureScore)
     ends, parts = (score.log_weights().exp().cumsum(0) * min(most, _MOST_DRAWS)).round().long(), []
     counts = ends.diff(prepend=ends.new_zeros(1)).tolist()
     for rows, mean, spectrum, W, Y in zip(counts, score.means, score.spectrum(), *score.basis(), strict=True):

@@ -16,6 +16,7 @@ from qdiffuse.models.score import Score
 from qdiffuse.models.space import has_colours_last, is_image
 from qdiffuse.models.training.calibration import calibrate
 from qdiffuse.models.training.fitting import Fitting, Rows
+from qdiffuse.models.training.spread import check_spread
 from qdiffuse.models.training.trainer import TrainingSettings
 from qdiffuse.samplers.network.linearisations import FrozenRule, SteeredDenoiser
 from qdiffuse.samplers.network.scores import MLPScore, UNetScore
@@ -23,7 +24,7 @@ from qdiffuse.samplers.network.scores import MLPScore, UNetScore
 _MLP_RECIPE = TrainingSettings(iterations=3000, batch_size=256, learning_rate=2e-3, ema=0.999)
 _UNET_RECIPE = TrainingSettings(iterations=2000, batch_size=64, learning_rate=2e-3, ema=0.999)
 _STEPS = 20
-_MOST_DRAWS, _ROWS_AT_ONCE = 4096, 256
+_MOST_DRAWS, _ROWS_AT_ONCE, _VALUES_AT_ONCE = 4096, 256, 2**14
 
 
 def fit_mlp(fitting: Fitting) -> DiffusionModel:
@@ -62,16 +63,18 @@ def _trained(
     model, recipe = DiffusionModel(score, make_schedule(schedule), rows.space, _STEPS), fitting.recipe(usual)
     fitting.train(model, rows, recipe)
     if recipe.iterations:
-        calibrate(model, fitting.items, fitting.seed, partial(_draws, model))
+        calibrate(model, fitting.items, fitting.seed, partial(_draws, model, _ROWS_AT_ONCE))
+        at_once = max(recipe.batch_size, _VALUES_AT_ONCE // model.space.size)
+        check_spread(model.space, fitting.items, fitting.seed, partial(_draws, model, at_once))
     return model
 
 
-def _draws(model: DiffusionModel, most: int, generator: torch.Generator) -> Tensor:
+def _draws(model: DiffusionModel, at_once: int, most: int, generator: torch.Generator) -> Tensor:
     """The steps that :func:`sample` takes by default, without their circuits."""
-    plan, batches = model.schedule.plan(model.steps), []
-    rule, shape = FrozenRule(plan, plan.eta), (len(plan.legs) + 1, _ROWS_AT_ONCE, model.space.code_size)
-    for _ in range(min(most, _MOST_DRAWS) // _ROWS_AT_ONCE):
-        classes = torch.multinomial(model.score.class_weights, _ROWS_AT_ONCE, True, generator=generator)
+    plan, batches, count = model.schedule.plan(model.steps), [], min(at_once, most)
+    rule, shape = FrozenRule(plan, plan.eta), (len(plan.legs) + 1, count, model.space.code_size)
+    for _ in range(min(most, _MOST_DRAWS) // count):
+        classes = torch.multinomial(model.score.class_weights, count, True, generator=generator)
         x, *noise = torch.randn(shape, generator=generator, dtype=torch.float64)
         x, denoised = x * math.hypot(plan.legs[0].alpha, plan.legs[0].sigma), None
         for k, xi in enumerate(noise):

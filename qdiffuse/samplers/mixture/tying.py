@@ -1,0 +1,132 @@
+"""Giving a trained mixture the ties between its table's columns, which training is too coarse to learn.
+
+Each Gaussian keeps what it has learnt of the other columns, and takes the tied ones from the rows that it
+holds. A tie is straight only without warps, so its columns lose theirs. Each Gaussian is then cut into
+pieces, which together follow the curve of the warp.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qdiffuse.base.checks import require_memory
+from qdiffuse.base.draws import torch_generator
+from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.space import DataSpace
+from qdiffuse.models.training.copies import originals
+from qdiffuse.models.training.ties import Ties, find_ties
+from qdiffuse.models.training.trainer import EncodedRows
+from qdiffuse.models.training.warps import leaps
+from qdiffuse.samplers.mixture.score import MixtureScore
+
+_MOST_ROWS = 20_000
+_BLUR = 0.02**2  # The variance within which training cannot tell which Gaussian holds a row.
+_PIECES, _LEAST_EACH, _MOST_EACH, _STRAYS = 256, 4, 64, 0.01
+_POINTS = 256  # For each piece, beside two for each column.
+_LEAST_VARIANCE = 1e-30
+
+
+@torch.no_grad()
+def keep_ties(model: DiffusionModel, training: EncodedRows, data: Tensor, seed: int) -> None:
+    """Replace the model's score, if its rows have ties. ``data`` is ``training`` in the data's units."""
+    score, space = model.score, model.space
+    assert isinstance(score, MixtureScore)
+    data = data.reshape(len(data), -1)
+    ties = _ties_of_each(score, space, training[:_MOST_ROWS], data[:_MOST_ROWS])
+    if not any(ties):
+        return
+    warped = {place for place, rule in space.rules.items() if rule.knots and not rule.levels}
+    bent = sorted(warped & {place for one in ties if one for place in one.involved})
+    straight = copy.deepcopy(space)
+    straight.rules.update({place: replace(space.rules[place], knots=(), warped=()) for place in bent})
+    straight.shift[bent], straight.scale[bent] = data.mean(0)[bent], data.std(0)[bent]
+
+    size, generator = space.size, torch_generator(seed)
+    each, points = min(max(_PIECES // len(ties), _LEAST_EACH), _MOST_EACH) if bent else 1, _POINTS + 2 * size
+    count = len(ties) * each
+    require_memory(f"a mixture of {count:,} components with ties", 64.0 * count * size**2, "use fewer labels")
+    parents, parts = [], []
+    for k, (own, root) in enumerate(zip(ties, map(_root, *score.basis(), score.spectrum()), strict=True)):
+        normal = _exactly_normal(each * points, size + (len(own.tied) if own else 0), generator)
+        x = score.means[k] + normal[:, :size] @ root
+        rows = space.restore(x).reshape(len(x), size)
+        if own:
+            rows[:, own.tied] = own.expected(rows) + normal[:, size:] @ own.root
+        cut = [place for place in bent if not (own and place in own.tied)]
+        y = straight.standardise(rows)
+        for piece in _pieces(x[:, cut], _groups(space, rows, cut), points):
+            _, singular, axes = torch.linalg.svd(y[piece] - y[piece].mean(0), full_matrices=False)
+            variances = (singular.square() / len(piece)).clamp(min=_LEAST_VARIANCE)
+            weight = score.logits[k].sub(score.logits.max()).exp() * len(piece) / len(x)
+            parts.append((float(weight), y[piece].mean(0), axes.T, variances, float(variances[0])))
+            parents.append(k)
+    tied = MixtureScore(size, len(parts), size, len(score.class_weights))
+    tied.class_weights[:], tied.component_classes[:] = score.class_weights, score.component_classes[parents]
+    for at, part in enumerate(parts):
+        tied.set_component(at, *part)
+    model.score, model.space = tied, straight
+
+
+def _ties_of_each(
+    score: MixtureScore, space: DataSpace, rows: EncodedRows, data: Tensor
+) -> list[Ties | None]:
+    """For each Gaussian, the ties in the rows that it holds. If those are few, in its class's, or in all."""
+    is_original = originals(rows.x, rows.classes) == torch.arange(len(rows))
+    rows, data = rows[is_original], data[is_original]
+    best, owners = torch.full((len(rows),), -torch.inf).to(data), torch.zeros_like(rows.classes)
+    for k, (W, Y, variances) in enumerate(zip(*score.basis(), score.spectrum() + _BLUR, strict=True)):
+        members = (rows.classes == score.component_classes[k]).nonzero()[:, 0]
+        x = rows.x[members] - score.means[k]
+        fit = score.logits[k] - ((x - x @ W @ Y.T).square() / variances + variances.log()).sum(1) / 2
+        owners[members[fit > best[members]]] = k
+        best[members] = best[members].maximum(fit)
+    enough = 2 * space.size + 10
+
+    @cache
+    def of_class(label: int | None) -> Ties | None:
+        members = (data if label is None else data[rows.classes == label]).unique(dim=0)
+        return find_ties(space, members) if label is None or len(members) >= enough else of_class(None)
+
+    held = (data[owners == k].unique(dim=0) for k in range(len(score.means)))
+    return [
+        find_ties(space, own) if len(own) >= enough else of_class(label)
+        for own, label in zip(held, score.component_classes.tolist(), strict=True)
+    ]
+
+
+def _root(W: Tensor, Y: Tensor, variances: Tensor) -> Tensor:
+    """R such that RᵀR is a Gaussian's covariance."""
+    return variances.sqrt()[:, None] * (torch.eye(len(W)).to(W) - Y @ W.T)
+
+
+def _exactly_normal(count: int, size: int, generator: torch.Generator) -> Tensor:
+    """Normal draws whose mean and covariance are exactly those of their law."""
+    draws = torch.randn(count, size, generator=generator, dtype=torch.float64)
+    return torch.linalg.qr(draws - draws.mean(0)).Q * count**0.5
+
+
+def _groups(space: DataSpace, rows: Tensor, places: list[int]) -> list[Tensor]:
+    """The rows' indices, parted at the gaps that these columns' warps close. A few strays are left out."""
+    labels = torch.zeros(len(rows), dtype=torch.long)
+    for place in places:
+        rule = space.rules[place]
+        walls = rows.new_tensor(rule.knots)[leaps(np.array(rule.warped))]
+        labels = labels * (len(walls) + 1) + torch.bucketize(rows[:, place].contiguous(), walls)
+        labels = labels.unique(return_inverse=True)[1]
+    groups = labels.argsort(stable=True).split(labels.bincount().tolist())
+    least = max(space.size, _STRAYS * max(map(len, groups)))
+    return [group for group in groups if len(group) > least] or [torch.arange(len(rows))]
+
+
+def _pieces(x: Tensor, groups: Sequence[Tensor], most: int) -> Iterator[Tensor]:
+    """Halve the groups of indices down to ``most``, each time along the column in which x spreads most."""
+    for group in groups:
+        if len(group) <= most or not x.shape[1]:
+            yield group
+        else:
+            yield from _pieces(x, group[x[group, x[group].var(0).argmax()].argsort()].chunk(2), most)
