@@ -99,7 +99,7 @@ def fixed_point(
     device = open_device(device)
     plain = _plain(segment, state, device)
     least = min(_weight(plain), success) if least is None else least
-    rounds = max(0, math.ceil(math.atanh(success**0.5) / math.atanh(least**0.5) / 2 - 0.5))
+    rounds = search_rounds(least, success)
     if rounds > _MAX_ROUNDS:
         raise ValueError(
             f"a success probability of {least:.1e} needs {rounds:,} rounds, and the most is {_MAX_ROUNDS:,}"
@@ -153,6 +153,11 @@ def linear(
     ramp, (signal,) = settings.ramp(norm), segment.spare_wires("signal", 1)
     operations = [segment.preparation(state), *linear_operations(segment, ramp, signal)]
     return _compare(segment, operations, ramp.degree, plain, device)
+
+
+def search_rounds(least: float, success: float) -> int:
+    """The rounds, of two queries each, in which fixed-point search lifts ``least`` to ``success``."""
+    return max(0, math.ceil(math.atanh(success**0.5) / math.atanh(least**0.5) / 2 - 0.5))
 
 
 def _marker(segment: Segment) -> Operator:
