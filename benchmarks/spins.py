@@ -1,6 +1,7 @@
 """A damped Ising chain that is given as operators: 12 spins beside QuTiP's stochastic solvers, the memory of
 16, and the time that `resources` takes for 100."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -28,9 +29,10 @@ def chain(spins: int, damped: bool = True) -> tuple[qd.LinearSDE, qp.BasisState]
     return qd.LinearSDE(A, B) if damped else qd.LinearSDE((A - qp.adjoint(A)) / 2), start
 
 
-def ours(dilation: str, dt: float, paths: int, damped: bool = True, ts: list = TS) -> np.ndarray:
+def ours(law: str, dt: float, paths: int, damped: bool = True, ts: list = TS) -> np.ndarray:
     observables = [qp.sum(*map(qp.Z, range(SPINS))) / SPINS]
-    solution = qd.solve(*chain(SPINS, damped), ts, dt, paths, observables=observables, dilation=dilation)
+    sde, start = chain(SPINS, damped)
+    solution = qd.solve(sde, start, ts, dt, paths, law=law, observables=observables, dilation="compact")
     return solution.expectations[-1, :, 0].numpy()
 
 
@@ -66,8 +68,8 @@ def against_qutip() -> Rows:
     # tsit5 was the quickest of the five methods that were tried for mcsolve.
     jumping = theirs(qutip.mcsolve, lambda rtol: {"method": "tsit5", "rtol": rtol, "atol": rtol / 100})
     solvers = {
-        "`qd.solve`, compact": (partial(ours, "compact"), "dt", 2048),
-        "`qd.solve`, the paper's": (partial(ours, "paper"), "dt", 2048),
+        "`qd.solve`, measured": (partial(ours, "measured"), "dt", 1024),
+        "`qd.solve`, discrete": (partial(ours, "discrete"), "dt", 2048),
         "`mcsolve`": (jumping, "rtol", 1024),
         "`ssesolve`, platen": (stepped("platen"), "dt", 16),
         "`ssesolve`, rouchon": (stepped("rouchon"), "dt", 16),
@@ -78,7 +80,7 @@ def against_qutip() -> Rows:
         tried = (LOOSEST[setting] / 2**halvings for halvings in count())
         with warnings.catch_warnings(action="ignore"):
             accuracies[name] = next(one for one in tried if abs(solver(one, 1, False)[0] - undamped) <= BIAS)
-    for ts, names in ((TS, list(solvers)), (LONG, ["`qd.solve`, compact", "`mcsolve`"])):
+    for ts, names in ((TS, list(solvers)), (LONG, list(solvers)[:3])):
         first = None
         for name in names:
             solver, setting, paths = solvers[name]
@@ -92,6 +94,13 @@ def against_qutip() -> Rows:
                 f"{values.mean():.4f} ± {spread / paths**0.5:.4f}, {1000 * each:,.0f} ms a path, "
                 f"{needed:.1f} s for ± {SAMPLING_ERROR}, {needed / first:.3g}×",
             )
+            if needed < 60:  # So few paths share the set-up among fewer, which the figure above leaves out.
+                started, paths = time.process_time(), math.ceil((spread / SAMPLING_ERROR) ** 2)
+                solver(accuracies[name], paths, ts=ts)
+                yield (
+                    f"A whole call with the {paths} paths for that",
+                    f"{time.process_time() - started:.1f} s",
+                )
 
 
 def run() -> Rows:

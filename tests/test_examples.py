@@ -128,6 +128,12 @@ def check_ising_chain(text):
         assert powers[0] < 0 and powers / spins == approx(powers[-1] / spins[-1], rel=0.2)
 
 
+def check_monitored_qubit(text):
+    assert list(figures(text, "{} effective paths of {}, on {} qubits")) == [500, 500, 3]
+    assert figures(text, "with the probability {}") == 1
+    assert 0 < figures(text, "at most {} standard errors from QuTiP") < 4
+
+
 def check_known_mixture(text):
     mean = 0.3 * np.array([-3, 0]) + 0.7 * np.array([2, 1])
     variances = 0.3 * np.array([10, 1]) + 0.7 * np.array([4.5, 3]) - mean**2

@@ -1,7 +1,8 @@
 """One path of an SDE, laid out for costing. With operators as coefficients it may have any size."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, Self
 
 import numpy as np
@@ -10,17 +11,18 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qdiffuse.base.checks import one_of
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Step, Wiring
 from qdiffuse.circuits.local import LocalStep
 from qdiffuse.circuits.recipes import Slot
 from qdiffuse.circuits.start import PrepareState
 from qdiffuse.costs.counting import slots_of
+from qdiffuse.execution.circuit_run import path_growth
+from qdiffuse.execution.collapse import RecordedStep
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import checked_times
-from qdiffuse.sde.paths import LAWS, PathInputs
+from qdiffuse.sde.paths import PathInputs, run_recorded
 from qdiffuse.sde.planning import open_system, operator_system, split
 from qdiffuse.sde.splitting import Splitting
 from qdiffuse.sde.start import preparation
@@ -41,6 +43,7 @@ class CostedPath:
     steps: list[Step]
     start: Tensor | None
     own_start: list[Operator]
+    seed: int
 
     @classmethod
     def of(
@@ -55,7 +58,6 @@ class CostedPath:
         options: ChainOptions | None = None,
         segment: int | None = 1,
     ) -> Self:
-        one_of("law", law, LAWS)
         ts, start = checked_times(ts), None
         system: Any = operator_system(sde, x0, ts)
         own_start = [] if system is None else preparation(x0)
@@ -64,9 +66,9 @@ class CostedPath:
             if values.ndim != 1:
                 raise ValueError(f"x0 must be one vector, got shape {tuple(values.shape)}")
             start = system.padded(system.encode(values), 1)[None]
-        plan = split(system, ts, dt, order, options or ChainOptions(), segment)
+        plan = split(system, ts, dt, order, options or ChainOptions(), segment, law)
         legs = PathInputs(Draws(seed, 0, 1), torch.empty(1, 0), law, None).legs(plan, measured=True)
-        return cls(plan, [step for leg in legs for step in leg.steps], start, own_start)
+        return cls(plan, [step for leg in legs for step in leg.steps], start, own_start, seed)
 
     @property
     def wiring(self) -> Wiring:
@@ -76,6 +78,20 @@ class CostedPath:
         """The circuit to simulate, or None if it is too wide for that."""
         wide = self.plan.system.wires and len(self.wiring.chain + self.wiring.system) > MOST_SIMULATED_QUBITS
         return None if wide or self.start is None else Circuit(self.plan.dilation, self.start, self.steps)
+
+    def growth(self, advance: Callable[[], object]) -> tuple[Tensor, float] | None:
+        """Each segment's growth factor and the log success, from a run of :meth:`circuit` if there is one."""
+        if (circuit := self.circuit()) is None:
+            return None
+        indices = count()
+
+        def drawn(device: qp.devices.Device, segment: Circuit) -> Tensor:
+            noisy = [next(indices) for step in segment.steps if isinstance(step, RecordedStep)]
+            end = run_recorded(self.plan, device, segment, Draws(self.seed, 0, 1), noisy)[0].values
+            return end if end.ndim == 2 else end.new_tensor(self.plan.dilation.rest) @ end
+
+        found = path_growth(circuit, advance, drawn) if self.plan.recorded else path_growth(circuit, advance)
+        return found[0][:, 0].exp(), float(found[1].sum())
 
     def opening(self) -> list[Operator]:
         """What comes before the steps. The caller's own operations become one-qubit gates and CNOTs."""

@@ -18,7 +18,7 @@ from qdiffuse.costs.machine import REPETITION_TIME, Machine, Usage
 from qdiffuse.costs.paths import CostedPath
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.devices import JOB_LIMIT
-from qdiffuse.execution.flagged import AffineRun, StateRun
+from qdiffuse.execution.flagged import AffineRun
 from qdiffuse.execution.run import Run
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.samplers.inputs import TYPICAL_SEED, first_sample
@@ -42,8 +42,8 @@ class Costs:
         gates: The one- and two-qubit gates in one shot of every circuit.
         two_qubit_gates: The CNOTs among them.
         depth: The layers of the deepest circuit, with all wires connected. A measurement takes a layer.
-        measurements: The postselected measurements in one shot of every circuit.
-        log_success: The natural log of the probability that all of those succeed.
+        measurements: The measurements in one shot of every circuit, postselected or recorded.
+        log_success: The natural log of the probability that all postselections succeed.
         shots: The ``shots=`` that is forecast to meet the error, or None for an SDE. It may be ``math.inf``.
         bases: The settings in which each circuit is read: 2, or 3 for a field.
         usage: What the ``n`` samples take of a machine: ``shots``, ``jobs`` and ``seconds``. None for an SDE.
@@ -265,10 +265,9 @@ def _path_resources(
     progress: bool,
 ) -> Resources:
     costed = CostedPath.of(sde, **path, seed=seed, options=options, segment=segment)
-    circuit, gamma = costed.circuit(), None
-    growth_factors, log_success = (
-        costed.lower_bounds() if circuit is None else _simulated([StateRun(circuit)], progress)
-    )
+    with tqdm(desc="costing", unit=" segments", disable=not progress) as bar:
+        simulated, gamma = costed.growth(bar.update), None
+    growth_factors, log_success = simulated or costed.lower_bounds()
     if options.dilation == "paper" and costed.plan.system.wires is None:
         shared = {name: value for name, value in path.items() if name != "law"}
         moments = second_moment(
@@ -285,7 +284,7 @@ def _path_resources(
         chain=costed.plan.chain,
         growth_factors=growth_factors,
         gamma=gamma,
-        success_is_bound=circuit is None,
+        success_is_bound=simulated is None,
     )
 
 

@@ -196,7 +196,7 @@ class PauliProduct:
         """
         weights = {Factor(word, False): -c.imag for word, c in terms.items() if c.imag}
         weights |= {Factor(word, True): c.real for word, c in terms.items() if c.real and word}
-        *outer, middle = _groups(tuple(sorted(weights)))
+        *outer, middle = commuting_groups(tuple(sorted(weights)))
         side = [(factor, weights[factor] / 2) for group in outer for factor in group]
         return cls.of([*side, *((factor, weights[factor]) for factor in middle), *side[::-1]])
 
@@ -239,7 +239,7 @@ class PauliProduct:
 
 
 @lru_cache(maxsize=16)
-def _groups(factors: tuple[Factor, ...]) -> list[list[Factor]]:
+def commuting_groups(factors: tuple[Factor, ...]) -> list[list[Factor]]:
     """Group factors that commute letter by letter, the cheapest group first.
 
     Within a group, those that share no wire follow each other, so that they can run at the same time.

@@ -93,7 +93,11 @@ def _state_reading(circuit: Circuit, amplitudes: Tensor) -> Reading:
     return Reading(amplitudes, circuit.log_success(amplitudes).detach(), circuit.log_scale())
 
 
-def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor, Tensor]:
+def path_growth(
+    circuit: Circuit,
+    advance: Callable[[], object],
+    amplitudes: Callable[[qp.devices.Device, Circuit], Tensor] = _amplitudes,
+) -> tuple[Tensor, Tensor]:
     """Run a circuit in the projector form, a segment at a time.
 
     Returns:
@@ -105,7 +109,7 @@ def path_growth(circuit: Circuit, advance: Callable[[], object]) -> tuple[Tensor
     for start, stop in pairwise([0, *(place for place, one in enumerate(pieces, 1) if one.refreshes)]):
         state = state / torch.linalg.vector_norm(state, dim=-1, keepdim=True)
         segment = replace(circuit, initial=state, steps=pieces[start:stop])
-        outcome = _state_reading(segment, state := _amplitudes(device, segment))
+        outcome = _state_reading(segment, state := amplitudes(device, segment))
         log_growth = 2 * (torch.linalg.vector_norm(state, dim=-1).log() + outcome.log_scale)
         rows.append(torch.stack([log_growth, outcome.log_success]))
         advance()

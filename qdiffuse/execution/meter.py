@@ -13,12 +13,13 @@ from pennylane.tape import QuantumScript
 
 from qdiffuse.circuits.deferred import deferred
 from qdiffuse.circuits.recipes import is_recorded
-from qdiffuse.execution.devices import JOB_LIMIT, execute_batch, only_counts, seeded, takes_batches
+from qdiffuse.execution.devices import JOB_LIMIT, execute_batch, is_local, only_counts, seeded, takes_batches
 from qdiffuse.execution.run import Run, wires_on
 from qdiffuse.readout.reading import Counts
 
 _CHUNK_BITS = 2**23  # A device returns 8 bytes for each wire of each shot, so long counts go in parts.
 _JOB_BITS, _JOB_GATES = 2**26, 10**6  # A batch with more of either takes too much memory, and is split.
+_BRANCHES_A_SHOT = 256
 FLAG_GATES = {"Z": (), "X": (qp.Hadamard,), "Y": (qp.S, qp.Hadamard)}
 
 
@@ -68,14 +69,14 @@ class _Readout:
 
     def executions(self) -> Iterator["_Execution"]:
         """Each tape reads the wires that must be 0, then the recorded bits, then the system."""
-        meter, gates, wires, mid_circuit = self.meter, self.gates, self.system, []
+        meter, gates, wires, mid_circuit = self.meter, self.gates, self.system, list[Any]()
         if meter.method is None:
             gates, zeros, records = deferred(gates, self.system, meter.device.wires)
             wires = zeros + records + wires
         elif self.recorded and not meter.shots:
             raise ValueError("without shots, recorded measurements need form='deferred'")
         elif self.recorded:
-            mid_circuit = [qp.sample(qp.ops.MeasurementValue([gate])) for gate in self.recorded]
+            meter, gates, mid_circuit = _sampling_all(meter, gates)
         shots, width = meter.shots, len(mid_circuit) + len(wires)
         chunk, read = _CHUNK_BITS // width, qp.counts if only_counts(meter.device) else qp.sample
         for row, basis in enumerate(self.run.bases):
@@ -113,6 +114,22 @@ class _Readout:
         outcomes = None if self.kept is None else np.concatenate([none, *self.kept])
         hidden = self.meter.method is not None and not shots
         return Counts(torch.from_numpy(self.table / (shots or 1)), shots, outcomes, hidden)
+
+
+def _sampling_all(meter: Meter, gates: Sequence[Any]) -> tuple[Meter, list[Any], list[Any]]:
+    """For gates that record: sample the postselections as well, first, and leave the discarding to us.
+
+    Tree traversal loses every shot once a postselection empties one branch. It also visits each branch, so a
+    simulator runs a long record shot by shot.
+    """
+    gates, checks, recorded = list(gates), [], [gate for gate in gates if is_recorded(gate)]
+    for place, gate in enumerate(gates):
+        if isinstance(gate, qp.ops.MidMeasure) and not is_recorded(gate):
+            (gates[place],) = qp.measure(gate.wires, reset=True).measurements
+            checks.append(gates[place])
+    if is_local(meter.device) and 2 ** len(checks + recorded) > _BRANCHES_A_SHOT * (meter.shots or 1):
+        meter = replace(meter, method="one-shot")
+    return meter, gates, [qp.sample(qp.ops.MeasurementValue([gate])) for gate in checks + recorded]
 
 
 class _Execution(NamedTuple):

@@ -361,13 +361,13 @@ def final_amplitudes(device: qp.devices.Device, circuit: Circuit) -> torch.Tenso
             dense = len(circuit.initial) * len(circuit.steps) * 48 * 4.0 ** len(wiring.chain + wiring.system)
             require_memory(f"the gradient on {device.name}", dense, "use qdiffuse.torch")
         qnode = packed_form(qnode, fixed, gradients, lightning)
-    with _one_torch_thread() if lightning else nullcontext():
+    with one_torch_thread() if lightning else nullcontext():
         amplitudes = qnode().reshape(len(circuit.initial), -1)
     return amplitudes if at_rest else amplitudes.unflatten(-1, (2 ** len(wiring.chain), -1))
 
 
 @contextmanager
-def _one_torch_thread() -> Iterator[None]:
+def one_torch_thread() -> Iterator[None]:
     """Gates are too small to gain from threads, and on a busy machine most time goes in waiting for them."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -1,14 +1,18 @@
 """Warnings about paths that ran, but may mislead. The time step has its own, in :mod:`step_error`."""
 
+import torch
 from torch import Tensor
 
 from qdiffuse.base.warnings import warn
 from qdiffuse.readout.ratios import faded_below
+from qdiffuse.sde.grid import chunks
 from qdiffuse.sde.splitting import Splitting
 
 _MOST_LOST = 0.1  # The share of a path's size, or of the trace, that may go missing without a warning.
 _SURE = 4  # Standard errors.
 _FEWEST_PATHS = 16  # Fewer are not meant for an average.
+_LEAST_EFFECTIVE_SHARE, _ENOUGH_EFFECTIVE = 0.1, 100
+_REMEDY = "law='measured', which draws paths by their weight"
 
 
 def coherence_left(fading: Tensor) -> Tensor:
@@ -35,15 +39,44 @@ def review_range(values: Tensor) -> None:
         )
 
 
-def review_trace(plan: Splitting, ts: Tensor, norms: Tensor, step_error: float) -> None:
+def path_norms(ys: Tensor) -> Tensor:
+    """‖X‖ for each time and path. States that are mapped from a file are read a few at a time."""
+    rows = chunks(ys.shape[1], 16.0 * len(ys) * ys.shape[2])
+    return torch.cat([torch.linalg.vector_norm(ys[:, part].detach(), dim=2) for part in rows], 1)
+
+
+def effective_paths(norms: Tensor) -> Tensor:
+    """(Σw)²/Σw² at each time, for the weights w = ‖X‖². Paths that are all zero weigh the same."""
+    largest = norms.amax(1, keepdim=True)
+    weights = torch.where(largest == 0, 1, norms / largest).square()
+    return weights.sum(1).square() / weights.square().sum(1)
+
+
+def review_weights(plan: Splitting, ts: Tensor, effective: Tensor, paths: int) -> None:
+    """Warn if the run has left a few paths with nearly all the weight."""
+    few = (effective < min(_LEAST_EFFECTIVE_SHARE * float(effective[0]), _ENOUGH_EFFECTIVE)).nonzero()
+    if len(few) and paths >= _FEWEST_PATHS:
+        first, worst = int(few[0]), int(effective.nan_to_num(paths).argmin())
+        warn(
+            f"at t={ts[worst]:g} the {paths:,} paths count as only {effective[worst]:.2g} effective paths, "
+            "because a few carry nearly all of the weight X†X. So means of X X† and of expectations are "
+            f"unreliable from t={ts[first]:g} on: draw far more paths, end ts sooner, or use "
+            + ("second_moment" if plan.recorded else _REMEDY)
+        )
+
+
+def review_trace(plan: Splitting, ts: Tensor, norms: Tensor, step_error: float) -> bool:
     """Warn if the mean of X†X must stay as it starts, but the paths fall short by more than they can tell.
 
     Args:
         norms: ``(len(ts), paths)``.
+
+    Returns:
+        Whether it warned.
     """
     paths = norms.shape[1]
     if paths < _FEWEST_PATHS or plan.system.unit is not None or plan.system.sde.scale is not None:
-        return
+        return False
     squares = (norms / norms[0]).square()
     means, errors = squares.mean(1), squares.std(1) / paths**0.5
     short = (1 - means - step_error > (_SURE * errors).clamp(min=_MOST_LOST)).nonzero()
@@ -54,5 +87,7 @@ def review_trace(plan: Splitting, ts: Tensor, norms: Tensor, step_error: float) 
             f"this SDE keeps the mean of X†X, but at t={ts[first]:g} the {paths:,} paths hold only "
             f"{means[first]:.2g} ± {errors[first]:.1g} of it. The rest lies in rare paths that were not "
             "drawn, so means of the expectations and their standard errors are unreliable from there on: "
-            "draw far more paths, end ts sooner, or use second_moment"
+            "draw far more paths, end ts sooner, or use second_moment or " + _REMEDY
         )
+        return True
+    return False

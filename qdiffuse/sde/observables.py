@@ -13,6 +13,7 @@ from torch import Tensor
 from qdiffuse.base.checks import finite_array, listed
 from qdiffuse.base.files import fingerprint
 from qdiffuse.sde.equation import dense_array, is_qobj
+from qdiffuse.sde.operators.system import Sum, numbered
 from qdiffuse.sde.operators.terms import checked_sentence, is_operator, sparse_matrix
 
 
@@ -64,10 +65,15 @@ def is_hermitian(matrix: Tensor, share: float = 1e-14) -> bool:
 
 @dataclass(frozen=True)
 class Observables:
-    """The matrices of ``observables=``. ``real`` says whether all are Hermitian."""
+    """The matrices of ``observables=``. ``real`` says whether all are Hermitian.
+
+    Attributes:
+        words: For each that is a sum of Pauli words on named wires, those with their weights. Else None.
+    """
 
     matrices: Sequence[Tensor]
     real: bool
+    words: Sequence[Sum | None]
 
     @classmethod
     def of(cls, observables: Any, size: int, wires: Sequence[Any] | None) -> Self:
@@ -79,7 +85,9 @@ class Observables:
         matrices = [
             observable_matrix(f"observables[{k}]", one, size, wires) for k, one in enumerate(observables)
         ]
-        return cls(matrices, all(map(is_hermitian, matrices)))
+        sentences = (one.pauli_rep if wires and is_operator(one) else None for one in observables)
+        words = [None if one is None else numbered(one, wires or ()) for one in sentences]
+        return cls(matrices, all(map(is_hermitian, matrices)), words)
 
     def __call__(self, states: Tensor) -> Tensor:
         """X†OX for each row X of ``states``, ``(rows, observables)``."""

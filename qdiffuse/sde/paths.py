@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -12,17 +13,22 @@ from tqdm.auto import tqdm
 from qdiffuse.base.checks import one_of
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit, Step, padded
-from qdiffuse.dilations.paper.linalg import ancilla_states
+from qdiffuse.dilations.paper.linalg import ancilla_states, measured_noise
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.flagged import StateRun
+from qdiffuse.execution.batching import Batching
+from qdiffuse.execution.collapse import RecordedStep, collapsed_amplitudes
+from qdiffuse.execution.flagged import ReferencedRun, StateRun
+from qdiffuse.execution.run import Needs
 from qdiffuse.readout.reading import Reading
 from qdiffuse.sde.doubts import coherence_left
 from qdiffuse.sde.observables import Observables
-from qdiffuse.sde.splitting import Splitting
+from qdiffuse.sde.splitting import PlannedStep, Splitting
 from qdiffuse.sde.system import System
 
-LAWS = ("discrete", "gaussian")
+LAWS = ("discrete", "gaussian", "measured")
 _MOST_COUNTED_WIRES = 8
+_BATCH_BYTES = 2**26
+_NO_STATES = torch.empty(0, 0, 1, 0)
 
 _THREE_POINT = math.sqrt(3) * torch.tensor([-1, 0, 0, 0, 0, 1], dtype=torch.float64)
 # For each order, the discrete law as equally likely states: one uniform number picks a whole state.
@@ -63,14 +69,55 @@ def step_noise(
     return ancilla_states(xi, states[..., 3] if order == 2 else None).unsqueeze(-2), given
 
 
+class _RecordedSteps:
+    """Turns a stage into its hop and its measurements. A hop that repeats stays the same object."""
+
+    def __init__(self, plan: Splitting) -> None:
+        self.plan = plan
+        self._last: tuple[PlannedStep, Step] | None = None
+
+    def __call__(self, stage: PlannedStep) -> list[Step]:
+        if not (self._last and self._last[0].hop is stage.hop and self._last[0].refresh == stage.refresh):
+            self._last = stage, self.plan.step(replace(stage, noise=[]), _NO_STATES)
+        noise = RecordedStep(stage.noise, self.plan.system.qubits, at_rest=False)
+        return [self._last[1], noise] if stage.noise else [self._last[1]]
+
+
+def recorded_increments(plan: Splitting, indices: list[int], outcomes: Tensor) -> Tensor:
+    """The increments of these time steps, ``(steps, rows, J)``, from outcomes ``(rows, weak steps)``."""
+    count, channels = len(plan.channels), plan.system.channels
+    xi = measured_noise(plan.order)[outcomes, 0].unflatten(1, (len(indices), count))
+    totals = xi @ torch.eye(channels, dtype=torch.float64)[plan.channels]
+    roots = np.sqrt(np.diff(plan.times)[indices] * channels / max(count, 1))
+    return torch.from_numpy(roots)[:, None, None] * totals.transpose(0, 1)
+
+
 @dataclass(frozen=True)
 class PathCircuit:
-    """The steps of one circuit, the increments of its time steps, and whether it ends at a requested time."""
+    """The steps of one circuit, and whether it ends at a requested time.
+
+    Attributes:
+        noisy: The time steps whose noise it holds.
+        increments: Theirs, unless they are still to be measured.
+    """
 
     steps: list[Step]
     hops: int
+    noisy: list[int]
     increments: list[Tensor]
     saved: bool
+
+
+def run_recorded(
+    plan: Splitting, device: Any, circuit: Circuit, draws: Draws, noisy: list[int]
+) -> tuple[Reading, Tensor]:
+    """Run a circuit of the measured law without shots. Return its end, and the increments that it drew."""
+    dice = [draws.uniform("outcome", index, (len(plan.channels),)) for index in noisy]
+    none = torch.empty(len(circuit.initial), 0, dtype=torch.float64)
+    amplitudes, outcomes = collapsed_amplitudes(device, circuit, torch.cat([none, *dice], 1))
+    end = StateRun(circuit).read_amplitudes(amplitudes)
+    end = replace(end, log_success=end.log_success.clamp(max=0))  # Rounding may carry it above.
+    return end, recorded_increments(plan, noisy, outcomes)
 
 
 @dataclass(frozen=True)
@@ -107,18 +154,23 @@ class PathInputs:
         """Describe one circuit at a time. One that is ``measured`` runs on until a refresh."""
         steps: list[Step] = []
         increments: list[Tensor] = []
-        hops, most = 0, plan.circuit_hops
+        noisy: list[int] = []
+        hops, most, recorded_steps = 0, plan.circuit_hops, _RecordedSteps(plan)
         for stage in plan.stages():
-            states = torch.empty(0, 0, 1, 0)
-            if stage.noise:
+            noisy += [stage.index] * bool(stage.noise)
+            if plan.recorded:
+                steps += recorded_steps(stage)
+            elif stage.noise:
                 given = None if self.increments is None else self.increments[stage.index]
                 states, increment = step_noise(plan, self.law, self.draws, stage.index, given)
                 increments.append(increment)
-            steps.append(plan.step(stage, states))
+                steps.append(plan.step(stage, states))
+            else:
+                steps.append(plan.step(stage, _NO_STATES))
             hops += stage.pieces
             if stage.saved or (hops >= most and (stage.refresh or not measured)):
-                yield PathCircuit(steps, hops, increments, stage.saved)
-                steps, increments, hops = [], [], 0
+                yield PathCircuit(steps, hops, noisy, increments, stage.saved)
+                steps, noisy, increments, hops = [], [], [], 0
 
     @torch.no_grad()
     def first_circuits(self, plan: Splitting) -> list[Circuit]:
@@ -198,16 +250,20 @@ class PathJob:
         plan, system, measured = self.plan, self.plan.system, self.backend.form != "projector"
         bra, overlap = (torch.ones(1), 1.0) if plan.chain is None else plan.options.bra(plan.chain)
         state, log_scale = paths.initial(plan)
-        so_far, done = Reading(state, torch.zeros_like(log_scale), log_scale), 0
+        so_far = Reading(state, torch.zeros_like(log_scale), log_scale)
         starts = paths.starts.to(system.device, system.dtype)
         kept = [self.record(starts, torch.zeros_like(starts.real) if self.backend.states_errors else None)]
         increments = log_scale.new_empty(plan.steps, len(state), system.channels)
         for place, leg in enumerate(paths.legs(plan, measured)):
             circuit = Circuit(plan.dilation, padded(state) if measured else state, leg.steps)
-            end = self.backend.run(StateRun(circuit, system.size, so_far.uncertainty), paths.draws, place)
+            drawn: Any = leg.increments
+            if plan.recorded:
+                end, drawn = run_recorded(plan, self.backend.device, circuit, paths.draws, leg.noisy)
+            else:
+                end = self.backend.run(StateRun(circuit, system.size, so_far.uncertainty), paths.draws, place)
             so_far, state = end.after(so_far), end.values if system.dtype.is_complex else end.values.real
-            for increment in leg.increments:
-                increments[done], done = increment, done + 1
+            for index, increment in zip(leg.noisy, drawn, strict=True):
+                increments[index] = increment
             if leg.saved:
                 size = (torch.as_tensor(so_far.log_scale).exp() / overlap)[:, None]
                 read = state if state.ndim == 2 else bra.to(state) @ state
@@ -227,3 +283,43 @@ class PathJob:
 
 def _norms(states: Tensor) -> Tensor:
     return torch.linalg.vector_norm(states.flatten(1), dim=1)
+
+
+class BatchedPaths:
+    """Fits the backend to paths that each have circuits of their own. Calling it runs them."""
+
+    def __init__(
+        self, plan: Splitting, work: PathInputs, backend: Backend, batching: Batching, record: Record
+    ) -> None:
+        # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
+        def typical() -> list[ReferencedRun]:
+            return [] if plan.recorded else [ReferencedRun.of(work.first_circuits(plan), plan.system.size)]
+
+        self.plan, self.work, self.batching, self.record = plan, work, batching, record
+        self.backend = backend.fitted(Needs(plan.qubits, plan.circuit_hops, typical, flag=not plan.recorded))
+        if plan.recorded and self.backend.form != "projector":
+            raise ValueError(
+                "law='measured' without shots draws its outcomes from a state vector, in the projector form, "
+                f"but the device {backend.device.name!r} runs the {self.backend.form} form: set shots, to "
+                "measure in mid-circuit or on deferred wires, or use lightning.qubit without noise"
+            )
+
+    def __call__(self) -> dict[str, Any]:
+        plan, work, backend, batching, record = self.plan, self.work, self.backend, self.batching, self.record
+        system, times = plan.system, plan.intervals + 1
+        row_bytes = record.bytes(system, backend.shots) * times + 8 * plan.steps * system.channels + 24
+        fitting = max(1, _BATCH_BYTES // max(row_bytes, 0 if plan.recorded else plan.path_bytes))
+        inputs = work.law, work.distinct_starts(), work.increments
+        columns = batching.run(
+            PathJob(plan, backend, record, torch.is_grad_enabled(), batching.progress and batching.is_local),
+            work.select,
+            work.draws,
+            min(backend.batch_size(plan.qubits + backend.extra_qubits, plan.circuit_hops), fitting),
+            row_bytes,
+            lambda: (plan.identity(), backend.identity(), *inputs, *record.identity()),
+            backend.job_size(fitting),
+        )
+        for name in columns.keys() & BY_TIME:
+            by_time = columns[name].transpose(0, 1)
+            columns[name] = by_time.contiguous() if batching.stream is None else by_time
+        return columns

@@ -8,7 +8,7 @@ from qdiffuse.base.checks import finite_array, listed, one_of, whole_number
 from qdiffuse.base.draws import Draws
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE, is_qobj
-from qdiffuse.sde.matrices.steps import CompactSplitting, PaperSplitting
+from qdiffuse.sde.matrices.steps import CompactSplitting, PaperSplitting, UnitarySplitting
 from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.operators.patches import patch_probes
 from qdiffuse.sde.operators.steps import PauliSplitting
@@ -19,6 +19,7 @@ from qdiffuse.sde.start import prepared_wires, start_values
 from qdiffuse.sde.step_error import Moments, StepProbe
 
 AnySystem = HomogeneousSDE | PauliSDE
+_ROUNDING = 1e-6  # Coefficients in single precision leave about this ∫‖K‖dt where K should be 0.
 
 
 def operator_system(sde: LinearSDE, x0: Any, ts: Tensor) -> PauliSDE | None:
@@ -57,14 +58,26 @@ def _shaped(x0: Tensor, size: int, source: str) -> Tensor:
 
 
 def split(
-    system: AnySystem, ts: Tensor, dt: float, order: int, options: ChainOptions, segment: int | None
+    system: AnySystem,
+    ts: Tensor,
+    dt: float,
+    order: int,
+    options: ChainOptions,
+    segment: int | None,
+    law: str = "discrete",
 ) -> Splitting:
-    """The plan that suits the system and the dilation."""
-    compact = options.dilation == "compact"
+    """The plan that suits the system, the dilation and the law."""
+    one_of("law", law, LAWS)
+    compact, recorded = options.dilation == "compact", law == "measured"
     options.refuse_without_chain(segment=compact and segment != 1)
     if isinstance(system, PauliSDE):
-        return PauliSplitting(system, ts, dt, order, options, segment)
-    return (CompactSplitting if compact else PaperSplitting)(system, ts, dt, order, options, segment)
+        return PauliSplitting(system, ts, dt, order, options, segment, recorded=recorded)
+    if recorded and options.chain is None:
+        plan = UnitarySplitting(system, ts, dt, order, options, segment, recorded=True)
+        if plan.length <= min(_ROUNDING, options.tolerance or 1):
+            return plan
+    kind = CompactSplitting if compact else PaperSplitting
+    return kind(system, ts, dt, order, options, segment, recorded=recorded)
 
 
 def step_probes(system: AnySystem, starts: Tensor, ts: Tensor, order: int) -> list[StepProbe]:
@@ -78,7 +91,11 @@ def path_inputs(
     plan: Splitting, x0: Tensor, paths: int | None, law: str, seed: int, increments: Any
 ) -> PathInputs:
     """Check the arguments that have a row for each path against each other."""
-    one_of("law", law, LAWS)
+    if plan.recorded and increments is not None:
+        raise ValueError(
+            "increments cannot go with law='measured', whose noise the measurements draw: leave them out, or "
+            "use law='gaussian' or 'discrete' to follow increments of your own"
+        )
     increments = None if increments is None else finite_array("increments", increments)
     if paths is None:
         own_rows = increments.shape[1] if increments is not None and increments.ndim == 3 else 1

@@ -1,4 +1,4 @@
-"""Algorithm II: the paths of a linear SDE, from presampled ancilla states."""
+"""Algorithm II: the paths of a linear SDE, from ancilla states that are presampled or measured."""
 
 import time
 from collections.abc import Sequence
@@ -12,18 +12,15 @@ from qdiffuse.base.files import StrPath
 from qdiffuse.dilations.paper.chain import Chain
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
-from qdiffuse.execution.flagged import ReferencedRun
-from qdiffuse.execution.run import Needs
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
-from qdiffuse.sde.doubts import review_range, review_trace
+from qdiffuse.sde.counted import CountedPaths
+from qdiffuse.sde.doubts import effective_paths, path_norms, review_range, review_trace, review_weights
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import checked_times
-from qdiffuse.sde.paths import BY_TIME, PathJob, Record
+from qdiffuse.sde.paths import BatchedPaths, Record
 from qdiffuse.sde.planning import open_system, path_inputs, split, step_probes
 from qdiffuse.sde.start import prepared_wires
 from qdiffuse.sde.step_error import review_steps
-
-_BATCH_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -33,17 +30,22 @@ class Solution(RunReport):
     Attributes:
         ys: ``(len(ts), paths, N)``, complex only if the SDE or the start is. ``ys[0]`` is the start.
             It is None if the states were not kept.
-        increments: ``(steps, paths, J)``, the Wiener increments that drove each path.
+        increments: ``(steps, paths, J)``, the Wiener increments that drove each path. With the measured
+            law they are the measurement record, which has the drift ⟨B_j + B_j†⟩ dt.
         step_times: ``(steps + 1,)``, the times between which those increments lie.
         form: How postselection ran.
         standard_errors: With shots, real and shaped like ``ys``: the error that they leave in each value. For
-            a complex value it is that of both parts together.
+            a complex value it is that of both parts together. With the measured law it is
+            ``(len(ts), observables)``, the error of the mean of ``expectations`` over the paths.
         accepted_shots: With shots, ``(paths,)``: those that passed every postselection.
-        spent_shots: With shots, ``(paths,)``: all that were taken.
+        spent_shots: With shots, ``(paths,)``: all that were taken. Measured paths share them evenly.
         coherence: In every form but the projector, ``(paths,)``: the product over all readouts of the length
             of the flag's Bloch vector. It is 1 without noise, and noise shrinks a path by about this factor.
         expectations: With observables, ``(len(ts), paths, observables)``: X†OX for each. It is real if all
             are Hermitian. X is not normalised, so the mean over the paths is tr(O·E[X X†]).
+            With the measured law and shots, each is read from single shots, and only such means count.
+        effective_paths: ``(len(ts),)``, (Σw)²/Σw² for the paths' weights w = X†X. A mean of X X† is about as
+            good as one of so many paths of equal weight.
     """
 
     ys: Tensor | None
@@ -55,6 +57,7 @@ class Solution(RunReport):
     spent_shots: Tensor | None = None
     expectations: Tensor | None = None
     coherence: Tensor | None = None
+    effective_paths: Tensor | None = None
 
 
 def solve(
@@ -99,10 +102,13 @@ def solve(
         paths: The number of paths. None takes it from ``x0`` or ``increments``, or else draws one.
         order: The weak order: 1 on one ancilla qubit, or 2 on two.
         law: ``"discrete"`` draws signs at order 1 and the three-point law at order 2, which is right for
-            expectations. ``"gaussian"`` follows a Brownian path.
+            expectations. ``"gaussian"`` follows a Brownian path. ``"measured"`` measures the ancilla and
+            keeps every outcome, so that a path is drawn as often as its weight X†X asks. Means of X X† stay
+            the SDE's; other statistics, such as the mean of X, do not. It carries no gradient.
         seed: Fixes all noise.
         device: A PennyLane device, or the name of one.
-        shots: The shots for each circuit. None reads exact amplitudes or probabilities.
+        shots: The shots for each circuit. None reads exact amplitudes or probabilities. With the measured
+            law, ``paths`` × ``shots`` are taken, and each accepted one is a path, without ``ys``.
         increments: ``(steps, paths, J)``, Wiener increments of your own.
         observables: PennyLane operators or matrices O, whose X†OX is returned as ``expectations``.
         keep_states: Whether to return ``ys``. None leaves it out if there are observables, and no shots.
@@ -133,47 +139,44 @@ def solve(
     options = ChainOptions(chain, tolerance, refresh, readout, "paper" if dilation is None else dilation)
     backend = Backend(device, form, shots)
     system, starts = open_system(sde, x0, ts)
-    plan = split(system, ts, dt, order, options, segment)
+    plan = split(system, ts, dt, order, options, segment, law)
     work = path_inputs(plan, starts, paths, law, seed, increments)
-    record = Record.of(system, observables, keep_states, prepared_wires(x0), backend.shots)
+    counted = plan.recorded and backend.shots is not None
+    if counted and keep_states:
+        raise ValueError("keep_states cannot go with law='measured' and shots, since one shot shows no state")
+    record = Record.of(
+        system, observables, keep_states, prepared_wires(x0), None if counted else backend.shots
+    )
     own = work.increments
     tracked = system.requires_grad or starts.requires_grad or (own is not None and own.requires_grad)
     gradients = torch.is_grad_enabled() and tracked
+    if gradients and plan.recorded:
+        raise ValueError(
+            "law='measured' carries no gradient, since the coefficients decide which outcomes are drawn: use "
+            "law='discrete', or call this under torch.no_grad()"
+        )
     batching = Batching("path", workers, executor, stream, progress, gradients, batch_size)
-
-    # The form is chosen on the path of seed 0, so that it is the same for every seed and number of paths.
-    def typical() -> list[ReferencedRun]:
-        return [ReferencedRun.of(work.first_circuits(plan), system.size)]
-
-    backend = backend.fitted(Needs(plan.qubits, plan.circuit_hops, typical, flag=1))
-    qubits = plan.qubits + backend.extra_qubits
-    row_bytes = record.bytes(system, backend.shots) * len(ts) + 8 * plan.steps * system.channels + 24
-    fitting = max(1, _BATCH_BYTES // max(row_bytes, plan.path_bytes))
-    report = plan.report() | {"qubits": qubits}
+    run = (CountedPaths if counted else BatchedPaths)(plan, work, backend, batching, record)
+    report = plan.report() | {"qubits": plan.qubits + run.backend.extra_qubits}
     if check_dt:
         report["step_error"] = review_steps(step_probes(system, work.distinct_starts(), ts, order), dt)
 
-    columns = batching.run(
-        PathJob(plan, backend, record, torch.is_grad_enabled(), progress and batching.is_local),
-        work.select,
-        work.draws,
-        min(backend.batch_size(qubits, plan.circuit_hops), fitting),
-        row_bytes,
-        lambda: (plan.identity(), backend.identity(), law, work.distinct_starts(), own, *record.identity()),
-        backend.job_size(fitting),
-    )
-    for name in columns.keys() & BY_TIME:
-        by_time = columns[name].transpose(0, 1)
-        columns[name] = by_time.contiguous() if stream is None else by_time
-    review_range(columns["ys" if observables is None else "expectations"])
-    if (norms := columns.pop("norms", None)) is not None and backend.form == "projector":
-        review_trace(plan, ts, norms, report.get("step_error") or 0)
+    columns = run()
+    if (values := columns.get("expectations", columns.get("ys"))) is not None:
+        review_range(values)
+    norms, warned = columns.pop("norms", None), False
+    if norms is not None and run.backend.form == "projector":
+        warned = review_trace(plan, ts, norms, report.get("step_error") or 0)
+    if norms is not None or "ys" in columns:
+        columns["effective_paths"] = effective_paths(path_norms(columns["ys"]) if norms is None else norms)
+        if not warned:
+            review_weights(plan, ts, columns["effective_paths"], len(work.starts))
     fields: dict[str, Any] = {"ys": None} | report | columns
     return Solution(
         ts=ts,
         step_times=torch.as_tensor(plan.times),
-        device=backend.device.name,
-        form=backend.form,
+        device=run.backend.device.name,
+        form=run.backend.form,
         seconds=time.perf_counter() - started,
         **fields,
     )

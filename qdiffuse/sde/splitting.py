@@ -13,6 +13,7 @@ from torch import Tensor
 from qdiffuse.base.checks import one_of, whole_number
 from qdiffuse.base.files import fingerprint
 from qdiffuse.circuits.circuit import Registers, Step
+from qdiffuse.circuits.unitary import UnitaryPart
 from qdiffuse.dilations.paper.linalg import weak_generators
 from qdiffuse.sde.chain_options import MOST_HOPS, ChainOptions
 from qdiffuse.sde.grid import rounded, step_grid
@@ -56,11 +57,13 @@ class Splitting(ABC, Generic[Equation, Drift]):
     Args:
         segment: The most steps between two refreshes, or None for as many as the chain holds.
         factors: 1 for paths, and 2 for a second moment, which meets the chain's error twice.
+        recorded: Whether the weak steps measure their ancilla and keep every outcome.
 
     Attributes:
         times: The ends of the steps.
         channels: The channel of each weak step of one time step.
         hops: The number of pieces of all hops.
+        length: ∫‖K‖dt over the run.
     """
 
     def __init__(
@@ -72,9 +75,11 @@ class Splitting(ABC, Generic[Equation, Drift]):
         options: ChainOptions,
         segment: int | None,
         factors: int = 1,
+        recorded: bool = False,
     ) -> None:
         one_of("order", whole_number("order", order), (1, 2))
         self.system, self.order, self.options, self._factors = system, order, options, factors
+        self.recorded, self.intervals = recorded, len(ts) - 1
         self._segment = None if segment is None else whole_number("segment", segment)
         self.times, self._counts = step_grid(ts, dt)
         self.steps, self.channels = len(self.times) - 1, channel_order(system.channels, order)
@@ -86,7 +91,8 @@ class Splitting(ABC, Generic[Equation, Drift]):
             norms = np.array([system.spectrum(centre)[1] for centre, *_ in self._spans()])
         self.k_max = float(norms.max())
         lengths = norms * [duration for _, duration, *_ in self._spans()]
-        self.dilation = self._dilation(float(lengths.sum()))
+        self.length = float(lengths.sum())
+        self.dilation = self._dilation(self.length)
         self.chain, self.qubits = self.dilation.chain, self.dilation.qubits(2**system.qubits)
         self._check_memory(len(self.dilation.rest))
         self._refreshed, self._lengths = self._place_refreshes(lengths.tolist())
@@ -107,6 +113,10 @@ class Splitting(ABC, Generic[Equation, Drift]):
     @abstractmethod
     def _weak_steps(self, times: list[float]) -> list[Any]:
         """What the weak step of each channel needs, for the step with this start, middle and end."""
+
+    @abstractmethod
+    def _recorded_steps(self, times: list[float]) -> list[UnitaryPart]:
+        """The whole weak step of each channel, if they are recorded."""
 
     @abstractmethod
     def step(self, stage: PlannedStep[Drift], states: Tensor) -> Step:
@@ -191,7 +201,8 @@ class Splitting(ABC, Generic[Equation, Drift]):
         start, stop = self.times[index : index + 2].tolist()
         if rounded(stop - start) in self._kept_noise:
             return self._kept_noise[rounded(stop - start)]
-        distinct = self._weak_steps([start, start + (stop - start) / 2, stop])
+        build = self._recorded_steps if self.recorded else self._weak_steps
+        distinct = build([start, start + (stop - start) / 2, stop])
         noise = [distinct[channel] for channel in self.channels]
         if self.system.has_constant_noise and len(self._kept_noise) < _MOST_KEPT:
             self._kept_noise[rounded(stop - start)] = noise

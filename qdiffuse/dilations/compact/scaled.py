@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
+import pennylane as qp
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
@@ -17,6 +18,7 @@ from torch.nn.functional import pad
 
 from qdiffuse.circuits.circuit import Wiring
 from qdiffuse.circuits.local import MatrixPart
+from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import (
     BlockGate,
     StepOperation,
@@ -55,6 +57,13 @@ class ScaledMatrix(StepOperation):
 
     def projector_gates(self) -> list[BlockGate]:
         return [BlockGate.single(self.tensors()[0], self.wires[1:])]
+
+    def measured_gates(self) -> list[BlockGate | Operator]:
+        U, values, Vh = torch.linalg.svd(self.tensors()[0].detach().cpu())
+        ancilla, target = self.wires[:1], self.wires[1:]
+        turn = MultiplexedRotation(2 * (values / values[0]).arccos().numpy(), "RY", target + ancilla)
+        measured = qp.measure(ancilla, postselect=0, reset=True).measurements
+        return [BlockGate.single(Vh, target), turn, BlockGate.single(U, target), *measured]
 
     @property
     def resource_params(self) -> dict[str, Any]:
@@ -105,7 +114,7 @@ class ScaledPart(MatrixPart):
 
     def operations(self, wiring: Wiring) -> list[Operator]:
         matrices = self.matrices if len(self.matrices) > 1 else self.matrices[0]
-        return [ScaledMatrix(matrices, wiring.ancilla + self.targets(wiring))]
+        return [ScaledMatrix(matrices, wiring.ancilla[:1] + self.targets(wiring))]
 
     @property
     def layout(self) -> Hashable:

@@ -82,6 +82,24 @@ def ancilla_states(xi: Tensor, area: Tensor | None = None) -> Tensor:
     return torch.stack([torch.ones_like(xi), (xi.square() - 1) / math.sqrt(2), xi, area], -1)
 
 
+def measured_noise(order: int) -> Tensor:
+    """(ξ₁, ξ₂) for each outcome of a measured weak step, or ξ₁ alone at order 1.
+
+    Their :func:`ancilla_states` are orthogonal, so one measurement tells them apart. With the probabilities
+    1/‖m‖², they have the moments that the order needs.
+    """
+    wide, narrow = math.sqrt(3), math.sqrt(1.5)
+    points = [[1], [-1]] if order == 1 else [[wide, 0], [-wide, 0], [0, narrow], [0, -narrow]]
+    return torch.tensor(points, dtype=torch.float64)
+
+
+def measured_unitary(generators: Tensor) -> Tensor:
+    """:func:`interaction_unitary`, then the turn that takes each :func:`measured_noise` to a basis state."""
+    states = ancilla_states(*measured_noise(generators.shape[-3].bit_length()).T)
+    turn = states / torch.linalg.vector_norm(states, dim=1, keepdim=True)
+    return torch.kron(turn, torch.eye(generators.shape[-1])).to(generators) @ interaction_unitary(generators)
+
+
 def hop_blocks(chain: Chain, K: Tensor, H: Tensor | None, diagonal: bool) -> Tensor:
     """Return a hop as blocks in the chain's eigenbasis: exp(−i(H + λ_k K)) for each eigenvalue λ_k of iθF.
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +10,9 @@ from torch import Tensor
 from qdiffuse.base.checks import require_memory
 from qdiffuse.circuits.circuit import Registers
 from qdiffuse.circuits.local import LocalStep
+from qdiffuse.circuits.unitary import UnitaryPart
 from qdiffuse.dilations.compact.scaled import ScaledPart
-from qdiffuse.dilations.paper.linalg import ancilla_maps
+from qdiffuse.dilations.paper.linalg import ancilla_maps, measured_unitary
 from qdiffuse.dilations.paper.steps import Hop, Interaction, PaperDilation, PaperStep
 from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.splitting import CIRCUIT_BYTES, MOST_PIECES, Drift, PlannedStep, Splitting
@@ -35,6 +37,10 @@ class MatrixSplitting(Splitting[HomogeneousSDE, Drift]):
 
     def _all_generators(self, times: list[float]) -> Tensor:
         return self._generators(times, lambda t: self.system.at(t).B)
+
+    def _recorded_steps(self, times: list[float]) -> list[UnitaryPart]:
+        unitaries = measured_unitary(self.system.padded(self._all_generators(times), 2))
+        return [UnitaryPart(tuple(range(self.system.qubits)), one) for one in unitaries]
 
 
 class PaperSplitting(MatrixSplitting[Hop]):
@@ -67,7 +73,7 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
         return 32 * 4**self.system.qubits * (1 + len(self.channels) * self.circuit_hops)
 
     def _dilation(self, length: float) -> Registers:
-        return Registers(1)
+        return Registers(self.order if self.recorded and self.channels else 1)
 
     def _hops(self, centre: float, duration: float) -> list[tuple[LocalStep, int]]:
         """One matrix, unless it could shrink a state to less than a float holds."""
@@ -88,3 +94,20 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
         places = tuple(range(self.system.qubits))
         noise = (ScaledPart.of_sums(places, *one) for one in zip(stage.noise, states[:, :, 0], strict=True))
         return replace(stage.hop, parts=[*stage.hop.parts, *noise])
+
+
+class UnitarySplitting(CompactSplitting):
+    """Recorded steps for a K that is a multiple of the identity up to rounding. Nothing is postselected."""
+
+    def _dilation(self, length: float) -> Registers:
+        return Registers(self.order if self.channels else 0)
+
+    def _hops(self, centre: float, duration: float) -> list[tuple[LocalStep, int]]:
+        system = self.system
+        matrix = torch.linalg.matrix_exp(system.padded(-1j * duration * system.at(centre).H, 2))
+        part = UnitaryPart(tuple(range(system.qubits)), matrix if system.dtype.is_complex else matrix.real)
+        return [(LocalStep([part], system.qubits, system.spectrum(centre)[0] * duration), 1)]
+
+    def report(self) -> dict[str, Any]:
+        """What is left of K is left out, and counts as an error."""
+        return super().report() | {"error_estimate": self.length}

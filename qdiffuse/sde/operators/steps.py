@@ -1,14 +1,16 @@
 """The steps of an SDE whose coefficients are operators, in each dilation."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from qdiffuse.circuits.circuit import Registers
 from qdiffuse.circuits.local import LocalStep, Part
+from qdiffuse.circuits.unitary import UnitaryPart
 from qdiffuse.dilations.compact.scaled import ScaledPart
-from qdiffuse.dilations.paper.linalg import ancilla_maps
+from qdiffuse.dilations.paper.linalg import ancilla_maps, measured_unitary
 from qdiffuse.dilations.paper.local_noise import InteractionPart
 from qdiffuse.dilations.paper.steps import Interaction, PaperDilation
 from qdiffuse.dilations.pauli import PauliPart, PauliProduct
@@ -33,9 +35,9 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
 
     def _dilation(self, length: float) -> Registers:
         """A K that is a multiple of the identity needs no chain. One that the caller gave is used anyway."""
-        if self.options.dilation == "compact":
-            return Registers(int(bool(self.channels or length)))
         ancillas = self.order if self.channels else 0
+        if self.options.dilation == "compact":
+            return Registers(max(ancillas * self.recorded, int(bool(self.channels or length))))
         if not length and self.options.chain is None:
             return Registers(ancillas)
         return PaperDilation(self.options.choose(length), max(ancillas, self.options.refresh == "window"))
@@ -49,11 +51,20 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
 
     def _weak_steps(self, times: list[float]) -> list[tuple[tuple[int, ...], Tensor]]:
         """Each channel's places, and its generators or, in the compact dilation, its ancilla's maps."""
+        return self._by_channel(
+            times, ancilla_maps if self.options.dilation == "compact" else torch.as_tensor
+        )
+
+    def _recorded_steps(self, times: list[float]) -> list[UnitaryPart]:
+        return [UnitaryPart(*one) for one in self._by_channel(times, measured_unitary)]
+
+    def _by_channel(
+        self, times: list[float], finish: Callable[[Tensor], Tensor]
+    ) -> list[tuple[tuple[int, ...], Tensor]]:
         read = times[1:2] if self.system.has_constant_noise or self.order == 1 else times
         B = {t: self.system.at(t).B for t in read}
         places = [places_of(j, *(one[j] for one in B.values())) for j in range(self.system.channels)]
         found: dict[int, Tensor] = {}
-        finish = ancilla_maps if self.options.dilation == "compact" else torch.as_tensor
         for width in set(map(len, places)):  # Channels of one width are worked out together.
             alike = [j for j, own in enumerate(places) if len(own) == width]
             noise = {t: torch.stack([sum_matrix(one[j], places[j]) for j in alike]) for t, one in B.items()}

@@ -43,7 +43,6 @@ class PauliSDE(System[PauliSums]):
         super().__init__(sde, first, last)
         self.wires = list(wires)
         self.values = self.size = 2 ** len(wires)
-        self._places = {wire: place for place, wire in enumerate(wires)}
         self._noise: tuple[list[Sum], Sum] | None = None
         self.channels = len(sde.operators(first).B)
         self.at(first)
@@ -53,7 +52,7 @@ class PauliSDE(System[PauliSums]):
 
     def _terms(self, t: float) -> PauliSums:
         terms = self.sde.operators(t, noise=self._noise is None)
-        if strangers := sorted_wires(terms.wires - self._places.keys()):
+        if strangers := sorted_wires(terms.wires - set(self.wires)):
             raise ValueError(
                 f"A and B must keep their wires, but act on {listed(strangers)} only around t={t:g}: add "
                 "0 * qp.Identity of all wires to A"
@@ -61,7 +60,7 @@ class PauliSDE(System[PauliSums]):
         B, halved_squares = self._noise or self._channels(terms, t)
         if self.has_constant_noise:
             self._noise = B, halved_squares
-        A = self._numbered(terms.A)
+        A = numbered(terms.A, self.wires)
         least = _ROUNDING * max(map(abs, [0, *A.values(), *halved_squares.values()]))
         drift = {word: A.get(word, 0j) + halved_squares.get(word, 0) for word in A | halved_squares}
         # What is left where A cancels ½ΣB†B is rounding, and must not call for a chain.
@@ -75,17 +74,11 @@ class PauliSDE(System[PauliSums]):
         """Each B_j, and ½ΣB†B."""
         if len(terms.B) != self.channels:
             raise ValueError(f"B must keep its {self.channels} channels, but has {len(terms.B)} at t={t:g}")
-        B, squares = list(map(self._numbered, terms.B)), PauliSentence()
+        B, squares = [numbered(one, self.wires) for one in terms.B], PauliSentence()
         for j, one in enumerate(terms.B):
             places_of(j, B[j])
             squares += PauliSentence({word: c.conjugate() / 2 for word, c in one.items()}) @ one
-        return B, self._numbered(squares)
-
-    def _numbered(self, sentence: PauliSentence) -> Sum:
-        return {
-            tuple(sorted((self._places[wire], letter) for wire, letter in word.items())): complex(weight)
-            for word, weight in sentence.items()
-        }
+        return B, numbered(squares, self.wires)
 
     def product(self, t: float, duration: float) -> PauliProduct:
         """The hop of this duration around ``t``, without the multiple of the identity in K."""
@@ -112,6 +105,14 @@ class PauliSDE(System[PauliSums]):
         return landmarks(numbers, self.first, self.last, _PROBES)
 
 
+def numbered(sentence: PauliSentence, wires: Sequence[Any]) -> Sum:
+    """The words, with each wire's place among ``wires`` for its label."""
+    return {
+        tuple(sorted((wires.index(wire), letter) for wire, letter in word.items())): complex(weight)
+        for word, weight in sentence.items()
+    }
+
+
 def wires_of(sde: LinearSDE, first: float, last: float, more: Iterable[Any]) -> list[Any]:
     """The sorted wires that the coefficients name at a few times, with ``more``."""
     times = sample_times(first, last, sde.is_constant)
@@ -134,7 +135,7 @@ def places_of(channel: int, *sums: Sum) -> tuple[int, ...]:
 
 
 def sum_matrix(terms: Sum, places: Sequence[int]) -> Tensor:
-    """The sum on a few places, with each word cut to those."""
+    """The sum on a few places, which hold all its words."""
     total = np.zeros((2 ** len(places),) * 2, complex)
     for word, weight in terms.items():
         total += weight * word_matrix(spelt_on(word, places))
