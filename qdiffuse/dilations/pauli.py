@@ -169,7 +169,7 @@ def word_matrix(letters: str) -> Array:
 
 
 def spelt_on(word: Word, places: Iterable[int]) -> str:
-    """The word's letter on each of these places. Letters on other places are left out."""
+    """The word's letter on each of these places."""
     letters = dict(word)
     return "".join(letters.get(place, "I") for place in places)
 
@@ -228,13 +228,11 @@ class PauliProduct:
         return [self.of(piece) for piece in pieces]
 
     def matrix(self, places: Sequence[int]) -> Array:
-        """The product on a few places. Each word is cut to them, and left out if it lies elsewhere."""
+        """The product on a few places, which hold all its words."""
         total = np.eye(2 ** len(places), dtype=complex)
         for (word, stretches), weight in self.pairs():
-            letters = spelt_on(word, places)
-            if letters.strip("I") or not word:
-                rate = weight if stretches else -1j * weight
-                total = np.cosh(rate) * total + np.sinh(rate) * word_matrix(letters) @ total
+            rate = weight if stretches else -1j * weight
+            total = np.cosh(rate) * total + np.sinh(rate) * word_matrix(spelt_on(word, places)) @ total
         return total
 
 

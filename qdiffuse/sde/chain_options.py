@@ -43,7 +43,7 @@ class RunReport:
             on top of it.
         step_error: An estimate of the relative error that the time steps leave in a mean, a variance or
             E[X X†], at the worst of the requested times. It is ``math.inf`` for steps that are too long even
-            to estimate it, and None with ``check_dt=False``.
+            to estimate it and for too many long Pauli words, and None with ``check_dt=False``.
         device: The name of the device, or ``"integrator"``.
         seconds: The time that the call took.
     """

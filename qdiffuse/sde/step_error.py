@@ -44,7 +44,10 @@ class SmallSystem(Protocol):
     channels: int
     is_constant: bool
     has_constant_noise: bool
-    landmarks: Floats
+
+    @property
+    def landmarks(self) -> Floats:
+        """See :func:`qdiffuse.sde.grid.landmarks`."""
 
     def over(self, times: Floats) -> tuple[Tensor, Tensor]:
         """A and B at each time, ``(times, size, size)`` and ``(times, channels, size, size)``."""
@@ -220,6 +223,12 @@ def _whole_error(found: Moments, wanted: Moments) -> float:
 @torch.no_grad()
 def review_steps(probes: Sequence[StepProbe], dt: float) -> float:
     """Return the largest error that the probes find for ``dt``, and warn if it is large."""
+    if not probes:
+        warn(
+            "the time step's error could not be estimated, because too many long Pauli words overlap, so "
+            "step_error is infinite. Compare the result with that of a shorter dt, and give check_dt=False"
+        )
+        return math.inf
     longest = float(np.diff(step_grid(probes[0].ts, dt)[0]).max())
     error = max(probe.error(dt) for probe in probes)
     noise = longest * max(float(probe.rates[1].max()) for probe in probes)

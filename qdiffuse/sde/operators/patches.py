@@ -1,64 +1,103 @@
 """Small pieces of an SDE on many wires, on which the time step's error is estimated.
 
-A *patch* is a few wires that the strongest terms join, with every word and channel that touches them. A word
-that reaches beyond the patch is cut to it, and then stands for the pull of the wires outside. The error of a
-time step arises where terms overlap, so a patch has about the error that an observable on its wires has.
+A *patch* is a few wires that the strongest terms join, with every word and channel that touches them. The
+error of a time step arises where terms overlap, so a patch has about the error that an observable on its
+wires has. A word of two wires that reaches beyond the patch is cut to it, and then stands for the pull of the
+wire outside. Longer words may commute once cut, so a patch that would cut one keeps all its words whole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qdiffuse.base.draws import Draws
+from qdiffuse.dilations.pauli import Factor, PauliProduct, Word
 from qdiffuse.sde.grid import Floats
+from qdiffuse.sde.operators.algebra import Images, shortened
 from qdiffuse.sde.operators.system import PauliSDE, Sum, sum_matrix
 from qdiffuse.sde.step_error import Moments, StepProbe
 
 PATCH_WIRES = 4
+_MOST_WIRES = 6  # Of a patch whose words are whole.
 
 
 class Patch:
-    """A :class:`SmallSystem` on some of the places of an SDE. Its state is judged as a whole."""
+    """A :class:`SmallSystem` of some of the channels and words of an SDE. Its state is judged as a whole."""
 
     values = 0
 
-    def __init__(self, system: PauliSDE, places: list[int]) -> None:
-        self.system, self.places, self.size = system, places, 2 ** len(places)
+    def __init__(self, system: PauliSDE, channels: list[int], images: Images, qubits: int) -> None:
+        self.system, self._channels, self._images, self._places = system, channels, images, range(qubits)
+        self.size, self.channels, self.landmarks = 2**qubits, len(channels), system.landmarks
         self.is_constant, self.has_constant_noise = system.is_constant, system.has_constant_noise
-        self.landmarks = system.landmarks
-        noises = [system.at(t).B for t in self.landmarks]
-        self._channels = [j for j in range(system.channels) if any(self._near(B[j]) for B in noises)]
-        self.channels = len(self._channels)
 
-    def _near(self, terms: Sum) -> Sum:
-        return {word: c for word, c in terms.items() if not word or any(at in self.places for at, _ in word)}
+    def _matrix(self, terms: Sum) -> Tensor:
+        own: Sum = {}
+        for word in filter(self._images.__contains__, terms):
+            sign, image = self._images[word]
+            own[image] = own.get(image, 0) + sign * terms[word]
+        return sum_matrix(own, self._places)
 
     def over(self, times: Floats) -> tuple[Tensor, Tensor]:
         sums = [one for A, B in map(self.system.at, times) for one in (A, *(B[j] for j in self._channels))]
-        found = torch.stack([sum_matrix(self._near(one), self.places) for one in sums])
-        found = found.unflatten(0, (len(times), -1))
+        found = torch.stack(list(map(self._matrix, sums))).unflatten(0, (len(times), -1))
         noise = found[:, 1:]
         return found[:, 0] - (noise.mH @ noise).sum(1) / 2, noise
 
     def hops(self, times: Floats, spans: Floats) -> Tensor:
-        system = self.system
-        matrices = [
-            system.product(t, span).matrix(self.places) * np.exp(system.spectrum(t)[0] * span)
-            for t, span in zip(times, spans, strict=True)
-        ]
+        matrices = []
+        for t, span in zip(times, spans, strict=True):
+            pairs = [
+                (Factor(self._images[word][1], stretches), self._images[word][0] * weight)
+                for (word, stretches), weight in self.system.product(t, span).pairs()
+                if word in self._images
+            ]
+            stretch = np.exp(self.system.spectrum(t)[0] * span)
+            matrices.append(PauliProduct.of(pairs).matrix(self._places) * stretch)
         return torch.from_numpy(np.stack(matrices))
 
 
 def patch_probes(system: PauliSDE, starts: Tensor, ts: Tensor, order: int) -> list[StepProbe]:
-    """A probe for each patch. A system that is one patch keeps its start.
+    """A probe for each patch, or none if some words fit no patch. A system that is one patch keeps its start.
 
     The others start from a fixed random state, since what reaches them from outside is not known.
     """
-    if system.qubits > PATCH_WIRES:
-        starts = torch.view_as_complex(Draws(0, 0, 1).normal("patch", shape=(2**PATCH_WIRES, 2)))
-    return [StepProbe(Patch(system, places), Moments.of(starts), ts, order) for places in _cover(system)]
+    sums = list(map(system.at, system.landmarks))
+    drift = {word for one in sums for word in one.drift}
+    noise = [{word for one in sums for word in one.B[j]} for j in range(system.channels)]
+
+    def near(words: Iterable[Word], places: list[int]) -> set[Word]:
+        return {word for word in words if not word or any(at in places for at, _ in word)}
+
+    def patches(places: list[int], whole: bool = False) -> list[Patch | None]:
+        channels = [j for j, own in enumerate(noise) if near(own, places)]
+        words = near(drift, places).union(*(noise[j] for j in channels))
+        cut = {
+            word: tuple((places.index(at), letter) for at, letter in word if at in places) for word in words
+        }
+        if not whole and all(len(word) <= 2 or len(word) == len(cut[word]) for word in words):
+            return [
+                Patch(system, channels, {word: (1, cut[word]) for word in near(words, places)}, len(places))
+            ]
+        for most in range(PATCH_WIRES, _MOST_WIRES + 1):
+            if (images := shortened(words, most)) is not None:
+                return [Patch(system, channels, images, most)]
+        half = len(places) // 2
+        return [*patches(places[:half], True), *patches(places[half:], True)] if half else [None]
+
+    everywhere, is_long = list(range(system.qubits)), any(len(word) > 2 for word in drift.union(*noise))
+    if system.qubits <= (_MOST_WIRES if is_long else PATCH_WIRES):
+        return [StepProbe(patch, Moments.of(starts), ts, order) for patch in patches(everywhere) if patch]
+    found = patches(everywhere, True) if is_long and shortened(drift.union(*noise), _MOST_WIRES) else []
+    probes = []
+    for patch in found or (patch for places in _cover(system) for patch in patches(places)):
+        if patch is None:
+            return []
+        start = torch.view_as_complex(Draws(0, 0, 1).normal("patch", shape=(patch.size, 2)))
+        probes.append(StepProbe(patch, Moments.of(start), ts, order))
+    return probes
 
 
 def _cover(system: PauliSDE) -> Iterator[list[int]]:
@@ -74,7 +113,7 @@ def _cover(system: PauliSDE) -> Iterator[list[int]]:
     left = set(range(system.qubits))
     while left:
         patch = {next(place for places in supports for place in places if place in left)}
-        while len(patch) < min(PATCH_WIRES, system.qubits):
+        while len(patch) < PATCH_WIRES:
             joined = [place for places in supports if not patch.isdisjoint(places) for place in places]
             near = [place for place in [*joined, *sorted(left), *range(system.qubits)] if place not in patch]
             patch.add(next((place for place in near if place in left and place in joined), near[0]))
