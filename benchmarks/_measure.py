@@ -8,14 +8,16 @@ from collections.abc import Callable, Iterator
 Rows = Iterator[tuple[str, str]]
 
 
-def best_times(*cases: Callable[[], object], repeats: int = 5) -> list[float]:
+def best_times(
+    *cases: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The least seconds of each case. Cases take turns, so that a busy machine slows all of them alike."""
     best = [float("inf")] * len(cases)
     for _ in range(repeats):
         for k, case in enumerate(cases):
-            started = time.perf_counter()
+            started = clock()
             case()
-            best[k] = min(best[k], time.perf_counter() - started)
+            best[k] = min(best[k], clock() - started)
     return best
 
 

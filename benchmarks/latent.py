@@ -1,5 +1,7 @@
 """`mnist-latent` on lightning.qubit: its circuit, time and memory, and its quality with and without it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -27,14 +29,10 @@ def without_circuit(model: qd.DiffusionModel, labels: np.ndarray, seed: int, spr
     return model.space.decode(score.means[chosen] + spread * offsets[..., 0])
 
 
-def quality_rows(model: qd.DiffusionModel) -> Rows:
+def figure_rows(sources: dict[str, Callable[[int], torch.Tensor]], labels: np.ndarray) -> Rows:
+    """Compare each source's samples of these labels, for each seed, with the held-out images."""
     train, held = mnist()
-    known = {"labels": held.labels, "train": train.data, "train_labels": train.labels}
-    sources = {
-        "the circuit": lambda seed: qd.sample(model, len(held.data), seed=seed, labels=held.labels).samples,
-        "a classical draw": lambda seed: without_circuit(model, held.labels, seed, spread=1),
-        "the components' means alone": lambda seed: without_circuit(model, held.labels, seed, spread=0),
-    }
+    known = {"labels": labels, "train": train.data, "train_labels": train.labels}
     for source, draw in sources.items():
         found = [qd.evaluate(draw(seed), held.data, **known) for seed in SEEDS]
         for field, figure in FIGURES.items():
@@ -44,6 +42,16 @@ def quality_rows(model: qd.DiffusionModel) -> Rows:
         "The two distances of real images",
         f"{found[0].feature_frechet_real:.4f}, {found[0].frechet_real:.2f}",
     )
+
+
+def quality_rows(model: qd.DiffusionModel) -> Rows:
+    labels = mnist()[1].labels
+    sources = {
+        "the circuit": lambda seed: qd.sample(model, len(labels), seed=seed, labels=labels).samples,
+        "a classical draw": lambda seed: without_circuit(model, labels, seed, spread=1),
+        "the components' means alone": lambda seed: without_circuit(model, labels, seed, spread=0),
+    }
+    yield from figure_rows(sources, labels)
 
 
 def run() -> Rows:

@@ -86,14 +86,16 @@ class NoisyDevice:
         error = self.target["measure"][qubit,].error
         return np.array([[1 - error, error], [error, 1 - error]])
 
-    def aer_counts(self, circuit: QuantumCircuit, shots: int) -> dict[str, int]:
+    def aer_counts(
+        self, circuit: QuantumCircuit, shots: int, method: str = "statevector", seed: int = 0
+    ) -> dict[str, int]:
         """What Aer itself counts, shot by shot. It is spared the waits of the qubits that do nothing."""
         used = {qubit for step in circuit.data if step.name != "delay" for qubit in step.qubits}
         trimmed = circuit.copy_empty_like()
         for step in circuit.data:
             if step.qubits[0] in used:
                 trimmed.append(step)
-        aer = AerSimulator.from_backend(self.backend, method="statevector", seed_simulator=0)
+        aer = AerSimulator.from_backend(self.backend, method=method, seed_simulator=seed)
         return aer.run(trimmed, shots=shots).result().get_counts()
 
 

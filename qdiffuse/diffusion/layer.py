@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from qdiffuse.base.draws import Draws, fresh_seed
+from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.result import Decoding
 from qdiffuse.diffusion.sample import backend_for, sample
 from qdiffuse.execution.backend import Backend
@@ -122,19 +123,22 @@ def _check(model: DiffusionModel, settings: dict[str, Any]) -> None:
     call = inspect.signature(sample).bind(model, 1, **settings)
     call.apply_defaults()
     given = call.arguments
-    gradients = bool(given["differentiable"]) and torch.is_grad_enabled()
     Draws(given["seed"] or 0, 0, 1)
     if (labels := given["labels"]) is not None:
         label_indices(labels, model.classes, int(np.prod(np.shape(labels))))
     options = SampleOptions.of(model, **{name: given[name] for name in _OPTIONS})
     replace(options, strength=1.0 if given["strength"] is None else given["strength"])
-    Batching("sample", gradients=gradients, **{name: given[name] for name in _BATCHING})
+    batching = Batching("sample", gradients=False, **{name: given[name] for name in _BATCHING})
     Decoding(model.space, given["keep_path"], given["clip"])
     backend = backend_for(*(given[name] for name in ("device", "form", "shots", "amplify", "differentiable")))
-    with torch.set_grad_enabled(gradients):
-        sampler = sampler_for(model, options)
-    if gradients and given["amplify"]:
-        raise ValueError(
-            "an amplified circuit carries no gradient: drop amplify, or set differentiable=False"
-        )
-    sampler.fitted(backend, partial(first_sample, model))
+    with torch.no_grad():
+        sampler_for(model, options).fitted(backend, partial(first_sample, model))
+    if not (given["differentiable"] and torch.is_grad_enabled()):
+        return
+    try:  # Settings that only stand in the way of gradients still serve a layer that is called without them.
+        replace(batching, gradients=True)
+        sampler_for(model, options)
+        if given["amplify"]:
+            raise ValueError("an amplified circuit carries no gradient")
+    except ValueError as error:
+        warn(f"this layer runs only under torch.no_grad(), or with differentiable=False, since {error}")

@@ -164,8 +164,6 @@ def test_it_is_copied_and_pickled_with_a_device_that_has_run(model, device):
         ({"clip": True}, "clip needs"),
         ({"seed": -1}, "seed must be"),
         ({"batch_size": 0}, "batch_size must be"),
-        ({"workers": 2}, "gradients cannot pass"),
-        ({"amplify": True}, "carries no gradient"),
         ({"differentiable": "shift"}, "differentiable must be"),
     ],
 )
@@ -174,8 +172,20 @@ def test_bad_settings_fail_when_it_is_built(model, settings, message):
         qd.SamplerLayer(model, **COMPACT | settings)
 
 
-def test_fields_and_grids_are_refused_when_it_is_built():
-    with pytest.raises(ValueError, match=r"qd\.probabilities"):
-        qd.SamplerLayer(random_model([1, 1]))
-    with pytest.raises(ValueError, match=r"model\.loss"):
-        qd.SamplerLayer(qd.from_spectrum((4, 4), lambda k: k**-2))
+@pytest.mark.parametrize(
+    "other, settings, message",
+    [
+        (None, {"workers": 2}, "gradients cannot pass"),
+        (None, {"amplify": True}, "carries no gradient"),
+        (random_model([1, 1]), {}, r"qd\.probabilities"),
+        (qd.from_spectrum((4, 4), lambda k: k**-2), {}, r"model\.loss"),
+    ],
+)
+def test_a_layer_that_can_have_no_gradient_warns_when_it_is_built(model, other, settings, message):
+    with pytest.warns(qd.QdiffuseWarning, match=f"runs only under torch.no_grad.*{message}"):
+        layer = qd.SamplerLayer(other or model, **({} if other else COMPACT | settings))
+    with pytest.raises(ValueError, match=message):
+        layer(1)
+    if other:
+        with torch.no_grad():
+            assert layer(2).shape == (2, *other.shape)

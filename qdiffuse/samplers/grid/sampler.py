@@ -105,7 +105,7 @@ class GridSampler(Sampler):
         if len(wanted) > 1:
             order = batch.classes.cpu().argsort(stable=True)
         if backend.shots:
-            by_label = self._shots(wanted, batch.draws, backend)
+            by_label = self._counted(wanted, batch.draws, backend)
         else:
             uniform = batch.draws.uniform("cell")
             parts = (uniform if order is None else uniform[order]).split(list(wanted.values()))
@@ -138,7 +138,7 @@ class GridSampler(Sampler):
             torch.stack([torch.full_like(cells, label), cells], 1), law.log_success.expand(len(cells))
         )
 
-    def _shots(self, wanted: dict[int, int], draws: Draws, backend: Backend) -> list[Reading]:
+    def _counted(self, wanted: dict[int, int], draws: Draws, backend: Backend) -> list[Reading]:
         """Take shots until each label has its samples. The rate so far says how many a round asks for."""
         found: dict[int, Tensor] = {label: torch.empty(0, 2, dtype=torch.long) for label in wanted}
         spent, rounds = dict.fromkeys(wanted, 0), 0
