@@ -5,6 +5,7 @@ recipe gives the PennyLane decomposition rule, the rule's resources, and gate co
 name a wire by its place, which is its index in ``op.wires``.
 """
 
+import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -119,6 +120,11 @@ def array(op: qp.operation.Operator, index: int) -> Array:
     """One of an operation's parameters, in double precision."""
     if qp.math.get_interface(op.data[index]) == "autograd" and qp.math.in_backprop(op.data[index]):
         raise ValueError(_NO_GRADIENT.format(op.name))
+    if qp.math.is_abstract(op.data[index]) and qp.compiler.active():
+        raise ValueError(
+            f"under Catalyst's qjit, the parameters of {op.name} must be known as the circuit is compiled, "
+            "since its gates are worked out from them: use NumPy arrays, and no arguments of the function"
+        )
     return finite_array(f"each parameter of {op.name}", op.data[index], real=False).numpy(force=True)
 
 
@@ -127,16 +133,13 @@ def queue_gates(op: Any) -> None:
     tracked = torch.is_grad_enabled() and any(torch.is_tensor(one) and one.requires_grad for one in op.data)
     if tracked and not getattr(op, "gates_carry_gradients", False):
         warn(_NO_GRADIENT.format(op.name))
-    if any(map(qp.math.is_abstract, op.data)) and qp.compiler.active():
-        raise ValueError(
-            f"under Catalyst's qjit, the parameters of {op.name} must be known as the circuit is compiled, "
-            "since its gates are worked out from them: use NumPy arrays, and no arguments of the function"
-        )
     recipe, labels = op.recipe(**op.resource_params), op.wires.labels
     for slot, angles in zip(recipe.slots, recipe.angles(op), strict=True):
         wires = Wires([labels[place] for place in slot.places])
-        if slot.measures:  # Given a Wires object, Catalyst measures another wire.
-            qp.measure(wires.tolist(), postselect=0 if slot.gate == POSTSELECT else None, reset=True)
+        if slot.measures:
+            # Not qp.measure, which under qjit is Catalyst's. With shots, Catalyst would keep what a
+            # measurement inside an operation must discard. This one it refuses, unless gate_form exposes it.
+            qp.ops.MidMeasure(wires, True, 0 if slot.gate == POSTSELECT else None, meas_uid=str(uuid.uuid4()))
         elif slot.gate == "CNOT":
             qp.CNOT(wires)
         elif slot.is_multiplexed:
@@ -184,7 +187,8 @@ def gate_form(tape: qp.tape.QuantumScript) -> Any:
     """Expand a QNode or a tape into one- and two-qubit gates and mid-circuit measurements.
 
     The operations of qdiffuse become RX, RY, RZ, PhaseShift and CNOT, and ``qp.measure`` with postselection
-    on 0 and a reset. Other gates on one or two wires stay as they are.
+    on 0 and a reset. Other gates on one or two wires stay as they are. Catalyst's ``qjit`` needs this form
+    of any operation that measures.
 
     >>> import qdiffuse as qd
     >>> tape = qp.tape.QuantumScript([qd.Refresh(qd.Chain(4, 0.5, 1), [0, 1])])
@@ -192,7 +196,22 @@ def gate_form(tape: qp.tape.QuantumScript) -> Any:
     >>> [op.name for op in expanded.operations]
     ['RY', 'MidMeasureMP', 'MidMeasureMP', 'RY', 'RY', 'CNOT', 'RY', 'CNOT']
     """
+    (tape,), restore = elementary(tape)
+    if qp.compiler.active():
+        tape = tape.copy(operations=[gate for op in tape.operations for gate in _for_compiler(op)])
+    return [tape], restore
+
+
+def elementary(tape: qp.tape.QuantumScript) -> Any:
+    """What :func:`gate_form` returns, with PennyLane's own measurements even under ``qjit``."""
     return qp.decompose(tape, gate_set={*GATES, MEASURE, "GlobalPhase"}, stopping_condition=_is_elementary)
+
+
+def _for_compiler(op: qp.operation.Operator) -> list[qp.operation.Operator]:
+    if not isinstance(op, qp.ops.MidMeasure):
+        return [op]
+    # Given a Wires object in place of a list, Catalyst gets the measurement wrong without a word.
+    return qp.tape.make_qscript(qp.measure)(op.wires.tolist(), op.reset, op.postselect).operations
 
 
 def _is_elementary(op: qp.operation.Operator) -> bool:

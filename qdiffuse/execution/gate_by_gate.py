@@ -16,7 +16,7 @@ from torch import Tensor
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate
-from qdiffuse.circuits.recipes import MEASURE, gate_form, projector_of
+from qdiffuse.circuits.recipes import MEASURE, elementary, projector_of
 from qdiffuse.execution.devices import execute, is_plain
 from qdiffuse.execution.projector import Amplitudes, dense_gate, fast_gate, projector_form
 
@@ -26,7 +26,7 @@ _DENSE_QUBITS = 11  # The widest circuit that default.mixed, which takes no spar
 @qp.QueuingManager.stop_recording()
 def real_gates(operations: Sequence[Operator]) -> list[Operator]:
     """The operations as one- and two-qubit gates and mid-circuit measurements."""
-    (tape,), _ = gate_form(QuantumScript(operations))
+    (tape,), _ = elementary(QuantumScript(operations))
     return tape.operations
 
 

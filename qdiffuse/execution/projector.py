@@ -196,7 +196,7 @@ def fused_gates(operations: Sequence[qp.operation.Operator]) -> list[Gate]:
     if qp.compiler.active():
         raise ValueError(
             "the projector form does not run under Catalyst's qjit, which takes only unitary gates: call "
-            "this outside qjit, or compile the operations as they are, with their real measurements"
+            "this outside qjit, or compile gate_form's real gates and measurements"
         )
     built: dict[object, list[BlockGate]] = {}
     gates: list[Gate] = []

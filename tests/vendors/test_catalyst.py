@@ -3,9 +3,11 @@
 import numpy as np
 import pennylane as qp
 import pytest
+from catalyst import CompileError
 
 import qdiffuse as qd
-from tests.hardware.cases import labelled_grid, mixture
+from tests.grid.cases import random_model
+from tests.hardware.cases import mixture
 
 CHAIN, SHORT = qd.design_chain(1e-2), qd.Chain(4, 0.5, 1)
 FIELD = qd.from_spectrum((4,), lambda k: 1 / (1 + k))
@@ -28,6 +30,12 @@ def weak_step():
     return qp.probs(2)
 
 
+def hop():
+    qd.Prepare([0.6, 0.8j], CHAIN, range(4))
+    qd.HoppingLayer([[0.2, 0.1], [0.1, -0.3]], [[0.0, 0.4], [0.4, 0.1]], chain=CHAIN, wires=range(4))
+    return qp.probs(range(4))
+
+
 def xy_hop():
     qp.X(0)
     qp.Hadamard(4)
@@ -42,41 +50,53 @@ def field(wires=None):
 
 
 def grid():
-    state = qd.GridState(labelled_grid(), range(4), range(4, 8), label="a")
-    qp.Hadamard(8)
-    qp.ctrl(qp.adjoint(qd.GridState(labelled_grid(), range(4), range(4, 8), label="b")), 8)
-    return qp.probs([*state.wires[:4], 8])
+    qd.GridState(random_model([2], walks=1), range(2), range(2, 4))
+    qp.Hadamard(4)
+    qp.ctrl(qp.adjoint(qd.GridState(random_model([2], seed=1), range(2))), 4)
+    return qp.probs(range(5))
+
+
+def query():
+    with qp.QueuingManager.stop_recording():
+        parts = [qd.HoppingLayer([0.2, -0.2], chain=SHORT, wires=range(3)), qd.Refresh(SHORT, range(2))]
+    qd.amplification.Segment(parts).query([0.6, 0.8])
+    return qp.probs(range(3))
 
 
 def qnode(circuit, **options):
     return qp.QNode(circuit, qp.device("lightning.qubit", wires=10), **options)
 
 
-@pytest.mark.parametrize("transform", [qd.gate_form, lambda circuit: circuit])
-def test_the_step_of_the_manual(transform):
-    assert qp.qjit(transform(qnode(lambda: step())))()[0] == pytest.approx(0.556, abs=5e-4)
+def test_the_step_of_the_manual():
+    assert qp.qjit(qd.gate_form(qnode(lambda: step())))()[0] == pytest.approx(0.556, abs=5e-4)
 
 
-@pytest.mark.parametrize("transform", [qd.gate_form, lambda circuit: circuit], ids=["gates", "plain"])
 @pytest.mark.parametrize(
     "circuit",
-    [lambda: step(kind="site"), lambda: step(kind="window"), weak_step, xy_hop, lambda: field(), grid],
-    ids=["site", "window", "weak", "xy", "field", "grid"],
+    [lambda: step(kind="site"), lambda: step(kind="window"), weak_step, lambda: field()],
+    ids=["site", "window", "weak", "field"],
 )
-def test_an_operation_gives_what_it_gives_without_catalyst(circuit, transform):
+def test_an_operation_that_measures_is_right_in_gate_form_and_else_refused(circuit):
     expected = qd.gate_form(qnode(circuit, mcm_method="tree-traversal"))()
-    np.testing.assert_allclose(qp.qjit(transform(qnode(circuit)))(), expected, atol=1e-9)
+    np.testing.assert_allclose(qp.qjit(qd.gate_form(qnode(circuit)))(), expected, atol=1e-9)
+    with pytest.raises(CompileError, match="Catalyst"):
+        qp.qjit(qnode(circuit, shots=10))()
+
+
+@pytest.mark.parametrize("circuit", [hop, xy_hop, grid, query])
+def test_a_unitary_operation_is_right_as_it_stands(circuit):
+    np.testing.assert_allclose(qp.qjit(qnode(circuit))(), qnode(circuit)(), atol=1e-9)
 
 
 def test_the_xy_form():
     moved = qd.xy_form(qnode(lambda: step(chain=SHORT), mcm_method="tree-traversal"), site_wires=range(3, 7))
-    np.testing.assert_allclose(qp.qjit(moved)(), qd.gate_form(moved)(), atol=1e-9)
+    np.testing.assert_allclose(qp.qjit(qd.gate_form(moved))(), qd.gate_form(moved)(), atol=1e-9)
 
 
 @pytest.mark.parametrize("mode", ["hw-like", "fill-shots"])
 def test_shots(mode):
     circuit = qnode(lambda: step(), shots=3000, mcm_method="one-shot", postselect_mode=mode)
-    assert qp.qjit(circuit, seed=0)()[0] == pytest.approx(0.556, abs=0.07)
+    assert qp.qjit(qd.gate_form(circuit), seed=0)()[0] == pytest.approx(0.556, abs=0.07)
 
 
 @pytest.mark.parametrize(

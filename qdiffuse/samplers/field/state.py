@@ -142,9 +142,7 @@ def _operations(run: FieldRun, wires: Wires, work: list[DynamicWire]) -> list[Op
     if not work:
         return run.operations(wires)
     if qp.compiler.active():
-        raise ValueError(
-            f"under Catalyst's qjit, FieldState needs all {len(run.at)} wires, with its work wires"
-        )
+        raise ValueError(f"under Catalyst's qjit, FieldState needs gate_form and all {len(run.at)} wires")
     return [Allocate(work, restored=True), *run.operations([*wires, *work]), Deallocate(work)]
 
 
