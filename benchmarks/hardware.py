@@ -13,13 +13,35 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeMarrakesh, FakeTorino
 import qdiffuse as qd
 from benchmarks._measure import Rows
 from reference.noisy import NoisyDevice
-from reference.trials.hardware import SHOTS, Digits, against_aer, gaussian
+from reference.trials.hardware import SHOTS, Digits, against_aer, gaussian, loading_error
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 SAMPLES = 20
 SWEPT_SAMPLES = 10
 GATE_SCALES = (0.1, 1, 3, 10, 20, 30)
 SWEPT_SHOTS = (500, 2_000, 5_000, 20_000, 100_000, 1_000_000)
+
+
+def route_rows(device: NoisyDevice) -> Rows:
+    """The ways to 100 digits, each at the shots that `export` asks for."""
+    for steps in (4, 1):
+        digits = Digits(SWEPT_SAMPLES, steps=steps)
+        job, circuits = qd.export(digits.job.model, 100, steps=steps), device.routed(digits.job.qasm)
+        shots, shares = round(job.usage.shots / 200), digits.shares(device, circuits)
+        gates = qd.resources(job.model, steps=steps).two_qubit_gates
+        yield (
+            f"`mnist-latent`, steps={steps}, {SWEPT_SAMPLES} digits at {shots:,} shots a circuit",
+            f"{job.qubits} qubits, {gates} CNOTs; {digits.summary(digits.read(shares, shots)[0])}; "
+            f"100 digits take {job.usage.shots:,} shots, {job.usage.seconds:.0f} s",
+        )
+        detuned = digits.shares(device, circuits, detuning=5e3)
+        plain, turned = (digits.error(digits.read(one)[0]) for one in (shares, detuned))
+        yield f"The same at {SHOTS:,} shots", f"error {plain:.3f}, and {turned:.3f} with a detuning of 5 kHz"
+    errors = [loading_error(device, digits, one) for one in (shots, SHOTS)]
+    yield (
+        "The classical draw, loaded with 8 CNOTs",
+        f"error {errors[0]:.3f} at {shots:,} shots, {errors[1]:.3f} at {SHOTS:,}",
+    )
 
 
 def routing_rows(device: NoisyDevice) -> Rows:
@@ -113,6 +135,7 @@ def run() -> Rows:
                 other = Digits(SAMPLES, seed)
                 found, _ = other.read(other.shares(device, device.routed(other.job.qasm)))
                 yield f"{name}, with seed {seed}", other.summary(found)
+            yield from route_rows(device)
             yield from routing_rows(device)
             yield from aer_rows(device, digits)
             yield from sweep_rows(device)

@@ -33,13 +33,19 @@ class NoisyDevice:
             return transpile(circuits, self.backend, num_processes=1, **options)
 
     def shares(
-        self, circuit: QuantumCircuit, system_bits: int, gate_scale: float = 1.0, ignored: int = 0
+        self,
+        circuit: QuantumCircuit,
+        system_bits: int,
+        gate_scale: float = 1.0,
+        ignored: int = 0,
+        detuning: float = 0.0,
     ) -> np.ndarray:
         """The probability of each outcome of the lowest bits, with all higher bits reading 0.
 
         Args:
             gate_scale: A factor on the error rate of every gate.
             ignored: How many of the highest bits may read anything.
+            detuning: The hertz by which every qubit turns about Z while it waits. An echo would undo that.
         """
         steps = [(step, tuple(circuit.find_bit(q).index for q in step.qubits)) for step in circuit.data]
         used = sorted({q for step, qubits in steps if step.name not in ("delay", "barrier") for q in qubits})
@@ -50,7 +56,8 @@ class NoisyDevice:
                 assert step.name in ("delay", "barrier"), "a qubit of the system is used after its readout"
                 continue
             if step.name == "delay":
-                channel = self._relaxation(qubits[0], step.operation.duration)
+                turn = np.exp(2j * np.pi * detuning * step.operation.duration * self.target.dt)
+                channel = self._relaxation(qubits[0], step.operation.duration) * [1, turn, 1 / turn, 1]
             elif step.name != "measure":
                 unitary = step.operation.to_matrix()
                 channel = self._gate_noise(step.name, qubits, gate_scale) @ np.kron(unitary.conj(), unitary)

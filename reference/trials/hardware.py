@@ -4,7 +4,8 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, qasm3, transpile
+from qiskit.circuit.library import UCRYGate
 
 import qdiffuse as qd
 from reference.noisy import NoisyDevice, drawn_counts
@@ -15,10 +16,13 @@ SHOTS = 20_000
 class Digits:
     """A job of `mnist-latent`, its exact samples, and their components' means."""
 
-    def __init__(self, n: int, seed: int = 0, layout: str | None = None) -> None:
-        model, given = qd.load("mnist-latent"), {"seed": seed, "labels": [k % 10 for k in range(n)]}
+    def __init__(self, n: int, seed: int = 0, layout: str | None = None, steps: int = 4) -> None:
+        model, given = (
+            qd.load("mnist-latent"),
+            {"seed": seed, "labels": [k % 10 for k in range(n)], "steps": steps},
+        )
         self.job, self.exact = qd.export(model, n, layout=layout, **given), qd.sample(model, n, **given)
-        still = np.zeros((model.steps + 1, *self.exact.codes.shape))
+        still = np.zeros((steps + 1, *self.exact.codes.shape))
         self.means = qd.sample(model, n, latents=still[0], noise=still[1:], **given)
         self.system_bits = self.exact.qubits - 2
 
@@ -43,6 +47,29 @@ class Digits:
             f"error {self.error(found):.3f} (worst sample {self.error(found, 1).max():.2f}); coherence "
             f"{found.coherence.mean():.2f}; {found.log_success.exp().mean():.1%} accepted"
         )
+
+
+def loading_programs(ratios: np.ndarray) -> list[str]:
+    """The simplest circuits to read a code from: it is drawn classically, and turned onto the flag."""
+    circuit = QuantumCircuit(4, 4)
+    circuit.h(range(3))
+    circuit.append(UCRYGate(list(2 * np.arctan(ratios))), [3, 0, 1, 2])
+    bases = [circuit, circuit.copy()]
+    bases[1].h(3)
+    for one in bases:
+        one.measure(range(4), range(4))
+    return [qasm3.dumps(transpile(one, basis_gates=["h", "ry", "cx"], optimization_level=0)) for one in bases]
+
+
+def loading_error(device: NoisyDevice, digits: Digits, shots: int) -> float:
+    """The error of the same codes, loaded directly. Their unit is twice the values' root mean square."""
+    ratios, rng, found = (digits.exact.codes - digits.means.codes).numpy(), np.random.default_rng(0), []
+    ratios = ratios / (2 * np.sqrt(np.mean(ratios**2)))
+    for row in ratios:
+        shares = [device.shares(one, 4) for one in device.routed(loading_programs(row))]
+        z, x = (np.subtract(*rng.multinomial(shots, one / one.sum()).reshape(2, 8)) for one in shares)
+        found.append(np.tan(np.arctan2(x, z) / 2))
+    return float(np.linalg.norm(found - ratios) / np.linalg.norm(ratios))
 
 
 def gaussian(size: int, steps: int) -> qd.DiffusionModel:
