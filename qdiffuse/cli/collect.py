@@ -61,9 +61,9 @@ def collect(
         raise ValueError("--errors does not apply to a model whose every sample is one shot: leave it out")
     if out is not None:
         qd.write_samples(job.model, result, out)
-    for path, array in ((errors, result.standard_errors), (indices, result.indices)):
-        if path is not None and array is not None:
-            with replacing(expanded(path)) as scratch, scratch.open("wb") as file:
+    for name, array in ((errors, result.standard_errors), (indices, result.indices)):
+        if name is not None and array is not None:
+            with replacing(expanded(name)) as scratch, scratch.open("wb") as file:
                 np.save(file, array.numpy())
     if plot is not None:
         qd.plot_samples(job.model, result, plot, per_row)

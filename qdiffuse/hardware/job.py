@@ -252,8 +252,8 @@ def export(
     runs = WholeRuns.of(model, n, seed, labels, latents, noise, **circuit)
 
     qasm: list[str] = []
-    records, rows = [], len(runs.wanted)
-    compiled = runs.compiled(form, layout, error, shots)
+    records: list[SampleRecord] = []
+    compiled, rows = runs.compiled(form, layout, error, shots), len(runs.wanted)
     for program, record in tqdm(compiled, "exporting", rows, unit="circuit", disable=not progress):
         qasm += (program.qasm(basis, dialect) for basis in record.bases)
         if not records:

@@ -76,7 +76,8 @@ def tapes(
             "shots must be set for tapes that postselect in mid-circuit, whose exact probabilities hide what "
             f"is discarded. Or use form='deferred', which is the default only up to {DEFERRED_QUBITS} wires"
         )
-    batch, records = [], []
+    batch: list[QuantumScript] = []
+    records = []
     for program, record in runs.compiled(form, "plain", DEFAULT_ERROR, shots):
         size = len(runs.wanted) * len(record.bases) * len(program.gates) * _GATE_BYTES
         require_memory(f"the tapes of {n:,} samples", 0 if batch else size, "ask for fewer at a time")

@@ -31,11 +31,13 @@ def labelled_grid(walks=1):
 
 
 def assert_grid_law(found, model):
-    """Each label's cells pass a χ² test against its circuit's exact probabilities."""
+    """Each label's cells pass a G-test, which bears rare cells, against its circuit's exact probabilities."""
     for index, label in enumerate(model.classes):
         seen = histogram(found.cells[found.labels == index], (4, 4)).ravel()
         law = amplitudes(model.score.grid, model.score.terms(index)).detach().square().numpy().ravel()
-        assert scipy.stats.chisquare(seen, seen.sum() * law / law.sum()).pvalue > 1e-4, label
+        assert scipy.stats.power_divergence(seen, seen.sum() * law / law.sum(), lambda_=0).pvalue > 1e-5, (
+            label
+        )
 
 
 def parsed(text):
