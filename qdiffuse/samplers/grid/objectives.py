@@ -19,7 +19,7 @@ from qdiffuse.samplers.grid.layout import Grid
 _DOUBTED_ROWS, _MOST_DOUBT = 5, 0.005
 _FLOOR = 1e-3
 _MOST_ALONE, _HELLINGER_SHARE = 0.01, 0.8
-_SUCCESS_REWARD = 0.02
+_SHOT_PRICE = 0.03
 
 
 def forward_process(grid: Grid, law: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -99,7 +99,7 @@ class Denoising(Objective):
 
 
 class ThroughCircuit(Objective):
-    """The negative log-likelihood of the accepted shots' law, less a small reward for success.
+    """The negative log-likelihood of the accepted shots' law, and a small price on the shots for a sample.
 
     Where cells are crowded, most of it gives way to the squared Hellinger distance, which follows the total
     variation more closely. With few rows to a cell, that would make every likely choice too likely.
@@ -119,7 +119,7 @@ class ThroughCircuit(Objective):
         made = state.flatten()[self.seen] / success.sqrt()
         surprise = -self.wanted @ _soft_log(made.square(), _FLOOR / state.numel())
         hellinger = 4 * (1 - self.wanted.sqrt() @ made.abs())
-        return surprise.lerp(hellinger, self.share) - _SUCCESS_REWARD * success.log()
+        return surprise.lerp(hellinger, self.share) + _SHOT_PRICE / success
 
     def weights(self, tables: Sequence[Tensor]) -> Iterator[Tensor]:
         yield tables[0].new_ones(1)
