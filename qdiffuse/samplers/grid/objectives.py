@@ -18,6 +18,7 @@ from qdiffuse.samplers.grid.layout import Grid
 # A few rows' worth of each turn's answers are flipped, so that no cell is ruled out.
 _DOUBTED_ROWS, _MOST_DOUBT = 5, 0.005
 _FLOOR = 1e-3
+_PRIOR = 10  # The inverse variance of a coefficient before any row is seen. It tells where rows are few.
 _MOST_ALONE, _HELLINGER_SHARE = 0.01, 0.8
 _SHOT_PRICE = 0.03
 
@@ -52,6 +53,7 @@ class Objective(ABC):
     """A loss for the rows that ``counts`` has in each cell.
 
     Attributes:
+        prior: Training adds half this times the square of each coefficient but the empty set's.
         steps: About as many as L-BFGS takes to come near its least.
     """
 
@@ -59,6 +61,7 @@ class Objective(ABC):
 
     def __init__(self, grid: Grid, counts: Tensor) -> None:
         self.grid, self.rows = grid, float(counts.sum())
+        self.prior = _PRIOR / self.rows
 
     @abstractmethod
     def loss(self, tables: Sequence[Tensor]) -> Tensor: ...

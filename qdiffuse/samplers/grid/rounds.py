@@ -187,7 +187,10 @@ def _descend(objective: Objective, turns: Sequence[Expansion], steps: int) -> li
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        (value := objective.loss(list(angle_tables(objective.grid, terms())))).backward()
+        now = terms()
+        size = torch.cat([angles[1:] for _, angles in now]).square().sum()
+        value = objective.loss(list(angle_tables(objective.grid, now))) + objective.prior * size / 2
+        value.backward()
         return value.detach()
 
     optimizer.step(loss)

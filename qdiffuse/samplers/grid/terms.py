@@ -29,12 +29,14 @@ class Expansion:
         angles: The coefficient of each set.
     """
 
-    def __init__(self, series: Series, controls: Sequence[int], slopes: Tensor, weights: Tensor) -> None:
+    def __init__(
+        self, series: Series, controls: Sequence[int], slopes: Tensor, weights: Tensor, prior: float
+    ) -> None:
         self.places = controls[::-1]
         self.path = list(renumbered(series[0], self.places))
         self.angles = dict(zip(self.path, series[1].tolist(), strict=True))
-        self.slopes, self.curvature = slopes, walsh(weights)
-        self.curvature[0] += _RIDGE
+        self.slopes, self.curvature, self.prior = slopes, walsh(weights), prior
+        self.curvature[0] += max(_RIDGE, prior)
 
     def series(self) -> Series:
         return _placed(self.path, self.places), torch.tensor(
@@ -57,6 +59,7 @@ class _Candidates:
 
     def __init__(self, turn: Expansion) -> None:
         self.turn, gradient = turn, walsh(turn.slopes)
+        gradient[turn.path[1:]] += turn.prior * turn.series()[1][1:].numpy()
         self.sets = _promising(turn.path, gradient)
         whitening = turn.whitening()
         self.overlaps = whitening @ turn.gram(self.sets)
@@ -98,7 +101,8 @@ def expansions(objective: Objective, terms: Sequence[Series]) -> list[Expansion]
     tables = [table.requires_grad_() for table in angle_tables(grid, terms)]
     slopes = torch.autograd.grad(objective.loss(tables), tables)
     weights = objective.weights([table.detach() for table in tables])
-    return list(map(Expansion, terms, map(grid.controls, grid.turns), slopes, weights))
+    parts = zip(terms, map(grid.controls, grid.turns), slopes, weights, strict=True)
+    return [Expansion(*part, objective.prior) for part in parts]
 
 
 def grow(turns: Sequence[Expansion], budget: float, least: float) -> None:
