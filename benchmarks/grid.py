@@ -50,7 +50,7 @@ def matrix_product(state: np.ndarray, bond: int) -> list[np.ndarray]:
 
 
 def prepared(histogram: np.ndarray, bond: int, order: list[int]) -> tuple[np.ndarray, qp.MPSPrep]:
-    """The law that ``qp.MPSPrep`` leaves on lightning.qubit, with the bits in this order, and the operation."""
+    """The law that the operation leaves on lightning.qubit, with the bits in this order, and itself."""
     root = np.sqrt(histogram / histogram.sum()).reshape([2] * len(order)).transpose(order)
     work = list(range(len(order), len(order) + bond.bit_length() - 1))
     operation = qp.MPSPrep(matrix_product(root, bond), wires=list(map(int, order)), work_wires=work)
