@@ -18,7 +18,7 @@ from benchmarks._measure import Rows, peak_megabytes
 from reference.grid import grid_amplitudes, moons_law
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
-ROWS, NOISE, BITS = 10**6, 0.06, 7
+ROWS, FEW_ROWS, NOISE, BITS = 10**6, 20_000, 0.06, 7
 BUDGETS = {0: (100, 200, 350, 550, 1000), 1: (200, 350, 550, 1000), 2: (350, 550, 1000)}
 NAMES = {0: "Splits alone", 1: "Walk steps at the finest level", 2: "Walk steps at the two finest levels"}
 BONDS = (2, 4, 8, 16, 32)
@@ -72,6 +72,7 @@ def draw(curves: dict[str, list[tuple[int, float]]]) -> None:
         axis.loglog(*zip(*points, strict=True), marker + line, label=name, ms=5 if line else 11)
     ticks = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
     axis.set_yticks(ticks, map(str, ticks))
+    axis.set_yticks([], minor=True)
     axis.set(xlabel="CNOTs", ylabel="Total variation distance from the true law")
     axis.set_title("Two moons on 128×128 cells, from a million rows")
     axis.grid(alpha=0.3)
@@ -84,10 +85,13 @@ def run() -> Rows:
     data = make_moons(ROWS, noise=NOISE, random_state=0)[0]
     histogram, edges = np.histogramdd(data, 2**BITS)
     truth, curves = moons_law(edges, NOISE), {}
+    corners = np.stack([data.min(0), data.max(0)])  # With these, fewer rows get the same cells.
 
-    def measure(name: str, **options: float) -> tuple[tuple[int, float], tuple[str, str]]:
+    def measure(name: str, rows: int = ROWS, **options: float) -> tuple[tuple[int, float], tuple[str, str]]:
         started = time.process_time()
-        model = qd.fit(data, score="grid", bits=BITS, **options)
+        model = qd.fit(
+            np.r_[corners, data[: rows - 2]] if rows < ROWS else data, score="grid", bits=BITS, **options
+        )
         seconds, costs = time.process_time() - started, qd.resources(model)
         squares = grid_amplitudes(model) ** 2
         figures = f"TV {distance(squares, truth):.4f}"
@@ -106,6 +110,8 @@ def run() -> Rows:
             curves.setdefault(NAMES[walks], []).append(point)
             yield row
     yield measure(f"{NAMES[1]}, by denoising alone", gates=550, walks=1, iterations=0)[1]
+    for walks, name in NAMES.items():
+        yield measure(f"{name}, from {FEW_ROWS:,} rows", FEW_ROWS, gates=550, walks=walks)[1]
     for bond in BONDS:
         found = {name: prepared(histogram, bond, order) for name, order in ORDERS.items()}
         name = min(found, key=lambda name: distance(found[name][0], truth))

@@ -49,6 +49,14 @@ def test_training_through_the_circuit_improves_on_denoising_and_on_the_classical
     assert 290 <= qd.resources(model).two_qubit_gates == model.score.cnots() <= 300
 
 
+def test_the_bundled_moons_are_close_to_the_true_law():
+    model = qd.load("moons-grid")
+    edges = [np.r_[lows, highs[-1:]] for lows, highs, _ in model.score.cells.axes()]
+    squares = grid_amplitudes(model) ** 2
+    assert abs(squares / squares.sum() - moons_law(edges, 0.06)).sum() / 2 < 0.03 and squares.sum() > 0.95
+    assert squares.shape == (128, 128) and qd.resources(model).two_qubit_gates <= 550
+
+
 @pytest.mark.parametrize("gates", [0, 1, 7, 40])
 def test_each_label_keeps_to_the_budget_and_uses_it(gates):
     model = fit(labels=SIDES, bits=4, gates=gates, iterations=2)
