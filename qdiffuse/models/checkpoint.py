@@ -47,7 +47,8 @@ def format_version(config: Mapping[str, Any]) -> int:
     A feature adds an entry to the config only when it is in use. Format 2 is whatever format 1 cannot hold,
     but for the features named here, which came after its release.
     """
-    if any("step" in rule for rule in config.get("data", {}).get("rules", {}).values()):
+    steps = any("step" in rule for rule in config.get("data", {}).get("rules", {}).values())
+    if steps or config.get("score", {}).get("kind") == "grid":
         return 3
     old = (
         config.keys() <= _FORMAT_1_PARTS

@@ -248,7 +248,7 @@ class LindbladIntegrator:
 
     def _steps(self, start: float, stop: float, shift: float, probe: Tensor) -> Iterator[tuple[float, float]]:
         """Yield the start and length of each step of a segment, halving those that miss the tolerance."""
-        values, waiting = self.system.values, self._drawings(start, stop)[::-1]
+        values, waiting = self.system.values, self._first_steps(start, stop)[::-1]
         while waiting:
             t, dt = waiting.pop()
             coarse = self._probe(t, dt, shift)(probe)
@@ -261,7 +261,7 @@ class LindbladIntegrator:
                 probe, self._error = fine, self._error + (gap / (size + rounding) if gap else 0.0)
                 yield t, dt
 
-    def _drawings(self, start: float, stop: float) -> list[tuple[float, float]]:
+    def _first_steps(self, start: float, stop: float) -> list[tuple[float, float]]:
         """Steps short enough that one step and two halves cannot be wrong alike.
 
         A step longer than 1/‖ΣB†B‖ could lose a fast part of the state in both trials. And a drift that turns
