@@ -114,6 +114,15 @@ def test_tied_values_leave_every_cell_in_order_and_every_row_a_density(spacing, 
     assert np.array_equal(result.samples.T, wanted)
 
 
+def test_values_in_steps_get_a_cell_each_only_where_that_leaves_no_step_out():
+    rng = np.random.default_rng(2)
+    tenths, prices = rng.choice(np.r_[0:12, 13:30], 150) / 10, rng.uniform(1, 90, 150).round(2)
+    model = fit(np.c_[tenths, prices].astype(np.float32), gates=0)
+    assert values_of(model)[0][:30] == (np.arange(30) / 10).tolist()
+    assert values_of(model)[1] == np.round(values_of(model)[1], 2).tolist()
+    assert model.log_prob(np.float32([[1.2, 33.33], [0.1, 50.01]])).min() > -10
+
+
 def test_quantile_cells_hold_equally_many_rows_and_ranges_hold():
     model = fit(MOONS[:, 0], bits=3, spacing="quantile", validation=0)
     assert model.score.law().tolist() == pytest.approx([1 / 8] * 8)

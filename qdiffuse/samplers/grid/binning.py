@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -33,44 +33,66 @@ class Column:
     @property
     def needed(self) -> float:
         """The bits that give each value a cell. Real numbers never have enough."""
-        if self.rule.rounds or len(self.distinct) == 1:
-            return (len(self.distinct) - 1).bit_length()
-        return math.inf
+        return math.inf if math.isinf(self._points) else (int(self._points) - 1).bit_length()
+
+    @property
+    def _points(self) -> float:
+        """How many values can occur: those seen, if the column has shown them all, or else every step."""
+        if self.rule.levels or len(self.distinct) == 1 or (self.rule.rounds and self.counts.min() > 1):
+            return len(self.distinct)
+        return self._span
+
+    @property
+    def _step(self) -> float:
+        """From one value that can occur to the next, in a column of whole numbers or cents. Else 0."""
+        return self.rule.step[1] / self.rule.step[2] if self.rule.step else float(self.rule.whole)
+
+    @property
+    def _span(self) -> float:
+        return round(np.ptp(self.distinct) / self._step) + 1 if self._step else math.inf
+
+    def _stepped(self, steps: NDArray) -> NDArray:
+        """The values that lie so many steps above the least."""
+        return self.rule.stepped(torch.from_numpy(self.distinct[0] + self._step * steps)).numpy()
 
     def cells(self, count: int, spacing: str | None) -> NDArray:
         """The lows, highs and values of so many cells, ``(3, count)``."""
-        distinct = self.distinct
-        if 2**self.needed <= count:
-            if self.rule.whole and not self.rule.levels and np.ptp(distinct) < count:
-                distinct = np.arange(distinct[0], distinct[-1] + 1)  # Counts that no row has can occur too.
-            return np.tile(np.pad(distinct, (0, count - len(distinct)), "edge"), (3, 1))
+        if self._points <= count:
+            points = self._stepped(np.arange(self._span)) if self._span <= count else self.distinct
+            return np.tile(np.pad(points, (0, count - len(points)), "edge"), (3, 1))
+        if not self.rule.spikes:
+            return self._intervals(count, spacing)
         # The most frequent spikes get a point each, which comes before an interval that starts there.
-        tall = np.flatnonzero(np.isin(distinct, self.rule.spikes))
-        tall = tall[np.argsort(-self.counts[tall], kind="stable")][
-            : max(0, min(count // 2, len(distinct) - 2))
-        ]
-        rest = Column(np.delete(distinct, tall), np.delete(self.counts, tall), self.rule)
-        both = np.hstack([np.tile(distinct[tall], (3, 1)), rest._intervals(count - len(tall), spacing)])
+        tall = np.flatnonzero(np.isin(self.distinct, self.rule.spikes))
+        tall = tall[np.argsort(-self.counts[tall], kind="stable")][: min(count, len(self.distinct)) // 2]
+        rest = Column(np.delete(self.distinct, tall), np.delete(self.counts, tall), without_spikes(self.rule))
+        both = np.hstack([np.tile(self.distinct[tall], (3, 1)), rest.cells(count - len(tall), spacing)])
         return both[:, both[0].argsort(kind="stable")]
 
     def _intervals(self, count: int, spacing: str | None) -> NDArray:
-        distinct, rounds = self.distinct, self.rule.rounds
-        margin = 0.5 * bool(rounds and not (distinct % 1).any())
-        low, high = distinct[0] - margin, distinct[-1] + margin
+        distinct, step = self.distinct, self._step
+        low, high = distinct[0] - step / 2, distinct[-1] + step / 2
         if spacing is None:
             probe = np.bincount(((distinct - low) / (high - low) * _PROBE_CELLS).astype(int), self.counts)
             spacing = "even" if math.exp(entropy(probe)) > _LEAST_USED * _PROBE_CELLS else "quantile"
-        if len(distinct) < count or (spacing == "even" and not self.rule.levels):
+        even = len(distinct) < count or (spacing == "even" and not self.rule.levels)
+        if even and step:
+            ends = np.linspace(0, self._span, count + 1).round() - 0.5
+            edges = distinct[0] + step * ends
+            return np.stack([edges[:-1], edges[1:], self._stepped((ends[:-1] + ends[1:]) / 2)])
+        if even:
             edges = np.linspace(low, high, count + 1)
-            edges = np.round(edges + 0.5) - 0.5 if rounds else edges
-            middles = (edges[:-1] + edges[1:]) / 2
-            return np.stack([edges[:-1], edges[1:], middles.round() if rounds else middles])
+            return np.stack([edges[:-1], edges[1:], (edges[:-1] + edges[1:]) / 2])
         starts = _equal_groups(self.counts, count)
         edges = np.r_[low, (distinct[starts[1:] - 1] + distinct[starts[1:]]) / 2, high]
         # A cell may reach across a gap or far into a tail, so its sample is its value nearest to its mean.
         groups = zip(np.split(distinct, starts[1:]), np.split(self.counts, starts[1:]), strict=True)
         values = [own[abs(own - np.average(own, weights=rows)).argmin()] for own, rows in groups]
         return np.stack([edges[:-1], edges[1:], values])
+
+
+def without_spikes(rule: ColumnRule) -> ColumnRule:
+    return replace(rule, spikes=(), catchments=())
 
 
 def _equal_groups(counts: NDArray, groups: int) -> NDArray:

@@ -78,7 +78,7 @@ def _find(x: Tensor, lows: Tensor, highs: Tensor) -> tuple[Tensor, Tensor]:
     if len(points):
         distinct = lows[points].unique()
         nearest = distinct[torch.bucketize(x, (distinct[1:] + distinct[:-1]) / 2)]
-        hit = x.isclose(nearest, rtol=1e-12, atol=0)
+        hit = x.isclose(nearest, rtol=2**-23, atol=0)  # The data may be in single precision.
         first = points[torch.searchsorted(lows[points], nearest)]
         cells, logs = first.where(hit | (not len(wide)), cells), logs.masked_fill(hit, 0)
     return cells, logs

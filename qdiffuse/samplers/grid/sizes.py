@@ -10,10 +10,12 @@ import numpy as np
 
 from qdiffuse.base.checks import require_memory, whole_number, within_limit
 from qdiffuse.base.warnings import warn
+from qdiffuse.models.space import find_classes
 from qdiffuse.models.training.fitting import Fitting
 from qdiffuse.samplers.grid.layout import MOST_BITS, Grid
 
-_USUAL_BITS, _MOST_COUNT_BITS = 20, 8
+_USUAL_BITS, _USUAL_BITS_WITH_LABELS = 20, 22  # Training takes time for each cell of each label.
+_LEAST_COUNT_BITS, _MOST_COUNT_BITS = 5, 8
 _USUAL_GATES, _SMALL_BITS, _MOST_EXACT_GATES = 1000, 10, 200_000
 _ROWS_A_CELL = 4
 # Walk steps pay where cells are much finer than the law's features, and their own CNOTs are a small share.
@@ -39,7 +41,7 @@ def choose_sizes(fitting: Fitting, needed: Sequence[float], texts: Mapping[int, 
     """
     given, gates, walks = map(fitting.sizes.get, ("bits", "gates", "walks"))
     rows = len(fitting.items)
-    bits = _usual_bits(needed, texts, rows) if given is None else _given_bits(given, needed, texts)
+    bits = _usual_bits(fitting, needed, texts) if given is None else _given_bits(given, needed, texts)
     advice = "lower bits, or use fewer columns or a latent code"
     within_limit(f"a grid with bits={list(bits)}", sum(bits), MOST_BITS, "qubits for its cells", advice)
     if gates is not None and not (isinstance(gates, Real) and gates == math.inf):
@@ -102,14 +104,18 @@ def _given_bits(given: Any, needed: Sequence[float], texts: Mapping[int, str]) -
     return tuple(int(min(own, most)) for own, most in zip(bits, needed, strict=True))
 
 
-def _usual_bits(needed: Sequence[float], texts: Mapping[int, str], rows: int) -> tuple[int, ...]:
+def _usual_bits(fitting: Fitting, needed: Sequence[float], texts: Mapping[int, str]) -> tuple[int, ...]:
     """A cell for each value of a count, and else about 3·∛rows cells. The finest axes then give way."""
+    rows, labels = len(fitting.items), fitting.dataset.labels
+    classes = 1 if labels is None else len(find_classes(labels))
+    total = min(_USUAL_BITS, _USUAL_BITS_WITH_LABELS - (classes - 1).bit_length())
+    counted = min(_MOST_COUNT_BITS, max(_LEAST_COUNT_BITS, _filled_bits(rows)))
     each = min(round(math.log2(3 * rows ** (1 / 3))), _filled_bits(rows))
     bits = [
-        int(most if most <= _MOST_COUNT_BITS or place in texts else min(each, most))
+        int(most if most <= counted or place in texts else min(each, most))
         for place, most in enumerate(needed)
     ]
     free = [place for place in range(len(bits)) if place not in texts]
-    while sum(bits) > _USUAL_BITS and any(bits[place] > 1 for place in free):
+    while sum(bits) > total and any(bits[place] > 1 for place in free):
         bits[max(free, key=lambda place: (bits[place], bits[place] < needed[place], place))] -= 1
     return tuple(bits)

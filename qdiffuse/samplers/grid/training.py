@@ -11,7 +11,7 @@ from qdiffuse.models.columns import ColumnRule
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.models.schedules import make_schedule
 from qdiffuse.models.training.fitting import Fitting, Rows
-from qdiffuse.samplers.grid.binning import SPACINGS, Column, choose_cells
+from qdiffuse.samplers.grid.binning import SPACINGS, Column, choose_cells, without_spikes
 from qdiffuse.samplers.grid.cells import Cells
 from qdiffuse.samplers.grid.layout import MOST_BITS
 from qdiffuse.samplers.grid.rounds import Rounds
@@ -56,7 +56,7 @@ def _of_values(fitting: Fitting) -> tuple[Rows, Sizes, Cells]:
     rows = fitting.rows("grid", plain=True)
     space, rules = rows.space, rows.space.rules
     # A spike gets a cell of its own instead, and a row beyond a column's range counts as one at its end.
-    bare = {place: replace(rule, spikes=(), catchments=()) for place, rule in rules.items()}
+    bare = {place: without_spikes(rule) for place, rule in rules.items()}
     space.rules = {place: rule for place, rule in bare.items() if rule != ColumnRule()}
     training, held = (replace(part, x=space.settle(part.x).flatten(1)) for part in (rows.training, rows.held))
     columns = _columns(space.settle(fitting.items).reshape(-1, space.size), rules)
