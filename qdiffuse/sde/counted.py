@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from qdiffuse.base.checks import require_memory
 from qdiffuse.base.draws import Draws
 from qdiffuse.circuits.circuit import Circuit
 from qdiffuse.circuits.deferred import fresh_wires
@@ -88,17 +89,14 @@ def _word_basis(group: list[Factor], sums: Sequence[Sum | None]) -> Basis:
         signs = torch.stack([(1 - 2 * bits[:, [at for at, _ in one.word]]).prod(1) for one in group], 1)
         return signs.to(torch.complex128) @ torch.tensor(weights, dtype=torch.complex128)
 
-    return Basis(
-        [UnitaryPart((at,), axes[letter].mH.resolve_conj()) for at, letter in letters.items()], values
-    )
+    turns = [UnitaryPart((at,), axes[letter].mH.resolve_conj()) for at, letter in letters.items()]
+    return Basis(turns, values)
 
 
 def _matrix_bases(system: System, observables: Observables, chosen: list[int]) -> Iterator[Basis]:
     """One for each Hermitian part that is not diagonal, and one for all that are."""
     size, places = 2**system.qubits, tuple(range(system.qubits))
-    rows = system.decode(torch.eye(size, dtype=torch.float64, device=system.device)).to(
-        "cpu", torch.complex128
-    )
+    rows = system.decode(torch.eye(size, dtype=torch.float64, device=system.device)).cpu() + 0j
     diagonals = rows.new_zeros(size, len(observables.matrices))
     turned = []
     for k in chosen:
@@ -139,12 +137,8 @@ class CountedPaths:
                 "workers, executor, stream and batch_size do not apply to law='measured' with shots, whose "
                 "paths are the shots of one circuit: leave them out"
             )
-        self.plan, self.work, self.observables, self.progress = (
-            plan,
-            work,
-            record.observables,
-            batching.progress,
-        )
+        self.plan, self.work = plan, work
+        self.observables, self.progress = record.observables, batching.progress
         bases = [] if self.observables is None else bases_for(plan.system, self.observables)
         self.bases = bases or [Basis([], lambda bits: torch.zeros(len(bits), 1))]
         state, log_scale = work.select(Draws(0, 0, 1)).initial(plan)
@@ -156,6 +150,9 @@ class CountedPaths:
         if not circuit.steps[-1].ends_at_rest:
             raise ValueError("a circuit that is measured must end with its chain in |r⟩: use refresh='mode'")
         shots = len(work.starts) * (backend.shots or 1)
+        bits = plan.steps * len(plan.channels) * plan.order + plan.system.qubits
+        copies = 32 + len(self.circuits) * len(self.bases)
+        require_memory(f"the record of {shots:,} shots", shots * bits * copies, "use fewer shots or steps")
         log_best = 2 * (plan.length - float(circuit.log_rescaling()))
         if plan.chain is not None and math.log(shots) + log_best < 0:
             raise ValueError(
@@ -186,9 +183,8 @@ class CountedPaths:
         found = [self._accepted(place, *job) for place, job in enumerate(bar)]
         paths = min(map(len, found))
         whole, weak_steps = found[-len(self.bases)], plan.steps * len(plan.channels)
-        outcomes = _numbers(
-            whole[:paths, : -plan.system.qubits].long().unflatten(1, (weak_steps, plan.order))
-        )
+        record = whole[:paths, : -plan.system.qubits].long()
+        outcomes = _numbers(record.unflatten(1, (weak_steps, plan.order)))
         spent = torch.arange(paths + 1) * (shots * len(jobs)) // paths
         columns = {
             "increments": recorded_increments(plan, list(range(plan.steps)), outcomes),
@@ -215,9 +211,8 @@ class CountedPaths:
     def _accepted(self, place: int, circuit: Circuit, basis: Basis) -> Tensor:
         """The bits of a circuit's accepted shots. They are shuffled, since a simulator may sort them."""
         steps, seed = [*circuit.steps, LocalStep(basis.turns, self.plan.system.qubits)], self.work.draws.seed
-        bits = self.backend.run(RecordedRun(replace(circuit, steps=steps)), Draws(seed, 0, 1), place).values[
-            0
-        ]
+        run = RecordedRun(replace(circuit, steps=steps))
+        (bits,) = self.backend.run(run, Draws(seed, 0, 1), place).values
         if not len(bits):
             raise ValueError(
                 f"none of {self.backend.shots:,} shots passed the hops' postselections: use more shots, or "

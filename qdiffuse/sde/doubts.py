@@ -39,17 +39,18 @@ def review_range(values: Tensor) -> None:
         )
 
 
-def path_norms(ys: Tensor) -> Tensor:
-    """‖X‖ for each time and path. States that are mapped from a file are read a few at a time."""
-    rows = chunks(ys.shape[1], 16.0 * len(ys) * ys.shape[2])
-    return torch.cat([torch.linalg.vector_norm(ys[:, part].detach(), dim=2) for part in rows], 1)
+def effective_paths(ys: Tensor) -> Tensor:
+    """(Σw)²/Σw² at each time, for the weights w = ‖X‖². Paths that are all zero weigh the same.
 
-
-def effective_paths(norms: Tensor) -> Tensor:
-    """(Σw)²/Σw² at each time, for the weights w = ‖X‖². Paths that are all zero weigh the same."""
-    largest = norms.amax(1, keepdim=True)
-    weights = torch.where(largest == 0, 1, norms / largest).square()
-    return weights.sum(1).square() / weights.square().sum(1)
+    Args:
+        ys: ``(times, paths, N)``. They may be mapped from a file, and their squares may overflow.
+    """
+    sums, paths = [], ys.shape[1]
+    for part in chunks(paths, 64.0 * len(ys) * ys.shape[2]):
+        logs = (2 * ys[:, part].detach().abs().log()).logsumexp(2)
+        sums.append(torch.stack([logs.logsumexp(1), (2 * logs).logsumexp(1)]))
+    first, second = torch.stack(sums).logsumexp(0)
+    return torch.where(first.isneginf(), paths, (2 * first - second).exp().clamp(1, paths))
 
 
 def review_weights(plan: Splitting, ts: Tensor, effective: Tensor, paths: int) -> None:

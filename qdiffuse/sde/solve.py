@@ -14,7 +14,7 @@ from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.batching import Batching
 from qdiffuse.sde.chain_options import ChainOptions, RunReport
 from qdiffuse.sde.counted import CountedPaths
-from qdiffuse.sde.doubts import effective_paths, path_norms, review_range, review_trace, review_weights
+from qdiffuse.sde.doubts import effective_paths, review_range, review_trace, review_weights
 from qdiffuse.sde.equation import LinearSDE
 from qdiffuse.sde.grid import checked_times
 from qdiffuse.sde.paths import BatchedPaths, Record
@@ -168,7 +168,7 @@ def solve(
     if norms is not None and run.backend.form == "projector":
         warned = review_trace(plan, ts, norms, report.get("step_error") or 0)
     if norms is not None or "ys" in columns:
-        columns["effective_paths"] = effective_paths(path_norms(columns["ys"]) if norms is None else norms)
+        columns["effective_paths"] = effective_paths(columns["ys"] if norms is None else norms[..., None])
         if not warned:
             review_weights(plan, ts, columns["effective_paths"], len(work.starts))
     fields: dict[str, Any] = {"ys": None} | report | columns

@@ -52,3 +52,11 @@ def test_a_trace_that_lies_in_paths_not_drawn_is_announced(form):
 def test_an_overflow_is_announced(A):
     with pytest.warns(UserWarning, match="beyond what a float can hold"):
         qd.solve(qd.LinearSDE(A), [1, 1], [0, 1], 0.1, check_dt=False)
+
+
+@pytest.mark.parametrize(
+    "sizes, wanted", [([1, 2, 0], 25 / 17), ([1e200, 2e200, 1], 25 / 17), ([0, 0, 0], 3)]
+)
+def test_effective_paths_of_any_size(sizes, wanted):
+    found = qd.solve(qd.LinearSDE([[-1.0]]), np.array(sizes)[:, None], [0, 0.1], 0.1, check_dt=False)
+    assert found.effective_paths[0] == pytest.approx(wanted)

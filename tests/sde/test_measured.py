@@ -299,6 +299,7 @@ def test_a_chain_too_wide_to_simulate_is_known_to_succeed():
         ({"x0": np.eye(2), "shots": 9}, "x0 must be one start"),
         ({"keep_states": True, "shots": 9}, "one shot shows no state"),
         ({"workers": 2, "shots": 9}, "do not apply"),
+        ({"shots": 10**10}, "the record of 10,000,000,000 shots needs"),
         ({"A": GROWING, "shots": 9}, "shots must be at least 1e2 for one to pass"),
         ({"A": GROWING, "shots": 9, "refresh": "window"}, "must end with its chain"),
         ({"A": 40 * Z, "x0": [0, 1], "shots": 9, "dilation": "compact"}, "none of 9 shots passed"),

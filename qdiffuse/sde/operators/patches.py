@@ -72,15 +72,11 @@ def patch_probes(system: PauliSDE, starts: Tensor, ts: Tensor, order: int) -> li
         return {word for word in words if not word or any(at in places for at, _ in word)}
 
     def patches(places: list[int], whole: bool = False) -> list[Patch | None]:
+        """One for these places. If its whole words need too many wires, those of each half of them."""
         channels = [j for j, own in enumerate(noise) if near(own, places)]
         words = near(drift, places).union(*(noise[j] for j in channels))
-        cut = {
-            word: tuple((places.index(at), letter) for at, letter in word if at in places) for word in words
-        }
-        if not whole and all(len(word) <= 2 or len(word) == len(cut[word]) for word in words):
-            return [
-                Patch(system, channels, {word: (1, cut[word]) for word in near(words, places)}, len(places))
-            ]
+        if not whole and all(len(word) <= 2 or set(dict(word)) <= set(places) for word in words):
+            return [Patch(system, channels, _cut(near(words, places), places), len(places))]
         for most in range(PATCH_WIRES, _MOST_WIRES + 1):
             if (images := shortened(words, most)) is not None:
                 return [Patch(system, channels, images, most)]
@@ -98,6 +94,10 @@ def patch_probes(system: PauliSDE, starts: Tensor, ts: Tensor, order: int) -> li
         start = torch.view_as_complex(Draws(0, 0, 1).normal("patch", shape=(patch.size, 2)))
         probes.append(StepProbe(patch, Moments.of(start), ts, order))
     return probes
+
+
+def _cut(words: Iterable[Word], places: list[int]) -> Images:
+    return {word: (1, tuple((places.index(at), one) for at, one in word if at in places)) for word in words}
 
 
 def _cover(system: PauliSDE) -> Iterator[list[int]]:
