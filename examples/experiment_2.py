@@ -5,6 +5,7 @@ Sampling noise hides the smaller errors of the quick run. ``--full`` takes a few
 
 import itertools
 import sys
+import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,6 +14,7 @@ from scipy.optimize import curve_fit
 import qdiffuse as qd
 
 ROUNDS, BATCH = (20, 50_000) if "--full" in sys.argv else (1, 15_000)
+warnings.filterwarnings("ignore", ".* effective paths")  # f is bounded, so no few paths can carry its mean.
 
 B = np.array(
     [
