@@ -5,16 +5,12 @@ An argument sets the number of samples that are compared and drawn.
 
 import copy
 import sys
-import warnings
 
 import pennylane as qp
 import torch
 from matplotlib.figure import Figure
 
 import qdiffuse as qd
-
-# A lone value near its mean looks like one that noise has dephased. The comparison below tells them apart.
-warnings.filterwarnings("ignore", "the device's noise has left too little coherence")
 
 
 def damp(gate, **_):

@@ -77,9 +77,11 @@ class BlochVectors:
         """Whether noise, beyond doubt, has left too little to read.
 
         Pure dephasing spares ⟨Z⟩, and so much of the length, but wipes out the part that holds the signs.
+        Values near 0 lack that part too. The fewer they are, the likelier that is, so the more must be lost.
         """
         z, *across = self.averaged(self.squares)
-        shortened = 1 - z - sum(across) > 0.05 + 6 / self.weights.sum().sqrt()
+        least_loss = max(0.05, 0.5 ** len(self.weights))
+        shortened = 1 - z - sum(across) > least_loss + 6 / self.weights.sum().sqrt()
         faint = self.length < LEAST_COHERENCE or sum(across) < _LEAST_INTERFERENCE * (1 - z)
         return bool(shortened and faint)
 

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import qdiffuse as qd
+from qdiffuse.readout.ratios import BlochVectors
 from tests.execution.shot_cases import rms
 from tests.hardware.cases import ideal_counts, mixture
 
@@ -175,6 +176,14 @@ def test_coherence_is_the_length_that_noise_leaves_and_the_angle_survives(job, k
 def test_lost_coherence_is_announced_also_if_dephasing_spares_the_length(job, spoil):
     with pytest.warns(UserWarning, match="too little coherence"):
         job.read(ideal_counts(job, 20_000, spoil=spoil))
+
+
+@pytest.mark.parametrize(
+    ("size", "z", "lost"), [(1, -0.8, False), (1, -0.6, True), (2, -0.9, False), (8, -0.9, True)]
+)
+def test_few_values_at_their_means_are_not_taken_for_dephased(size, z, lost):
+    means = torch.tensor([[z], [0.0]]).expand(2, size)
+    assert BlochVectors(means, torch.full((2, size), 1e6)).lost == lost
 
 
 def test_a_saved_latent_job_holds_its_decoder_labels_and_noise(tmp_path):
