@@ -141,7 +141,7 @@ class DiffusionModel(nn.Module):
         standard deviation of 1e-6 of the model's scale there.
 
         Args:
-            data: ``(n, *shape)``.
+            data: ``(n, *shape)``. A DataFrame's columns are matched by name.
             labels: One label, one for each item, or None for all classes together.
 
         >>> import qdiffuse as qd
@@ -154,7 +154,7 @@ class DiffusionModel(nn.Module):
                 "a latent model has no log_prob, since its decoder gives the samples no density: use a model "
                 "that was fitted without latent"
             )
-        space.items("data", data := finite_array("data", data))
+        space.items("data", data := finite_array("data", space.arranged(data)))
         flat, constant = data.reshape(len(data), -1).to(space.shift), space.scale == 0
         classes = None if labels is None else label_indices(labels, self.classes, len(flat)).to(flat.device)
         log_density = self.score.log_density(space.encode(flat).masked_fill(constant, torch.nan), classes)

@@ -245,6 +245,17 @@ class DataSpace(FixedPrecision):
         names = self.header[0] if self.rules else ()
         return {names[place]: rule.texts for place, rule in self.rules.items() if rule.texts}
 
+    def arranged(self, data: Any) -> Any:
+        """The rows of a DataFrame with this space's columns, in its order and with texts as their indices.
+
+        Anything else is returned as it is.
+        """
+        if not self.columns or set(self.columns) != set(getattr(data, "columns", ())):
+            return data
+        codes = {name: {text: at for at, text in enumerate(texts)} for name, texts in self.categories.items()}
+        columns = ([codes.get(name, {}).get(cell, cell) for cell in data[name]] for name in self.columns)
+        return list(zip(*columns, strict=True))
+
     def items(self, name: str, data: Any) -> Tensor:
         """Check that ``data`` is a batch of items of this shape."""
         array = data_array(name, data)
