@@ -21,9 +21,9 @@ def condition(
 
     A mixture's posterior is a mixture with the same components in the same order, and is worked out
     classically. A column that is rounded or kept to a range is measured as it is before that. Where a
-    ``matrix`` without noise leaves no freedom, a standard deviation of 1e-6 of the model's scale remains, and
-    rows that depend on each other to within 1e-6 count as repeats. Removing so much noise takes the paper's
-    dilation further refreshes, and the compact one none.
+    ``matrix`` without noise leaves no freedom, a standard deviation of up to 1e-6 of the model's scale
+    remains, and rows that depend on each other to within 1e-6 count as repeats. Removing so much noise takes
+    the paper's dilation further refreshes, and the compact one none.
 
     A grid model's posterior runs the same circuits, and keeps the shots that fall in the observed cells.
     ``log_success``, ``spent_shots`` and :func:`resources` include that cost. Its labels' probabilities are

@@ -77,6 +77,11 @@ def _settled(space: DataSpace, observed: Tensor) -> Tensor:
         if known[place]:
             values[place] = rule.settle(observed[place])
     impossible = known & (space.off_constants(observed) | ~values.isclose(observed, rtol=ROUNDING, atol=0))
+    if impossible.any() and space.bounds:
+        raise ValueError(
+            f"the model finds this picture impossible: it differs in {int(impossible.sum()):,} of the pixels "
+            "that the model holds constant. Give noise, or inpaint by sample(image=, mask=)"
+        )
     if impossible.any():
         names = [name for name, bad in zip(space.header[0], impossible.tolist(), strict=True) if bad]
         raise ValueError(

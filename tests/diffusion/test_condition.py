@@ -198,6 +198,14 @@ def fares():
     return qd.fit(pd.DataFrame(table), components=2, iterations=5)
 
 
+def test_a_frames_columns_are_matched_by_name(fares):
+    frame = pd.DataFrame({"far": [0.5], "stops": [2], "line": ["blue"], "Fare": [10.0]})
+    assert fares.log_prob(frame).equal(fares.log_prob([[10, 0, 2, 0.5]]))
+    frame["Fare"] = np.nan
+    filled = qd.sample(fares, 1, image=frame, mask=frame.isna(), **FAST).samples
+    assert filled.equal(qd.sample(fares, 1, image=[0, 0, 2, 0.5], mask=[1, 0, 0, 0], **FAST).samples)
+
+
 def test_a_tables_gaps_are_filled(fares):
     for observed in (
         {"line": "red", "stops": 3, "Fare": None, "far": pd.NA},
@@ -250,6 +258,31 @@ def test_the_command_line_fixes_columns(fares, cli):
 def test_a_bad_measurement_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         qd.condition(TWINS, **arguments)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"observed": {0: 5e4}},
+        {"observed": {2: 0.5}},
+        {"observed": [0.5], "matrix": [[0, 0, 1]]},
+        {"observed": {0: 5e4}, "noise": 100},
+        {"observed": [0], "matrix": [[-0.7, 1, 0]], "noise": 1},
+    ],
+)
+def test_a_posterior_keeps_a_tie_as_narrow_as_it_is(given):
+    gross, slack, other = np.random.default_rng(0).normal([5e4, 0, 0], [1e4, 1e-5, 1], (300, 3)).T
+    model = qd.fit(np.c_[gross, 0.7 * gross + slack, other], kinds="raw", components=1, iterations=1)
+    x = qd.sample(qd.condition(model, **given), 400, **FAST).samples
+    assert (x[:, 1] - 0.7 * x[:, 0]).std() == pytest.approx(1e-5, rel=0.2)
+
+
+def test_a_picture_that_differs_in_constant_pixels_is_told_what_works():
+    model, picture, mask = qd.load("digits"), np.full((8, 8), 0.125), np.arange(64).reshape(8, 8) > 31
+    with pytest.raises(ValueError, match="pixels that the model holds constant"):
+        qd.condition(model, picture, mask)
+    assert qd.condition(model, picture, mask, noise=0.1).shape == (8, 8)
+    assert np.allclose(qd.sample(model, 1, image=picture, mask=mask, **FAST).samples[0, :4], 0.125)
 
 
 def test_what_a_table_cannot_take_is_named(fares):

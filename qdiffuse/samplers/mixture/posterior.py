@@ -22,14 +22,15 @@ class _Updated:
     """One Gaussian's posterior. Across the orthonormal ``span`` its variance is still the floor.
 
     Attributes:
-        covariance: The covariance within the span.
+        root: Times its transpose, the covariance within the span. That product itself would lose any
+            direction under 1e-8 times as wide as the widest, such as a tie between columns.
         log_evidence: The log density of the measurement, up to a constant that all Gaussians share.
         square: The measurement's squared distance from what was expected, in standard deviations.
     """
 
     mean: Tensor
     span: Tensor
-    covariance: Tensor
+    root: Tensor
     log_evidence: Tensor
     square: Tensor
 
@@ -53,9 +54,9 @@ def condition_mixture(model: DiffusionModel, measurement: Measurement) -> Diffus
     log_evidence, squares = gaussians.means.new_empty(2, count)
     for k in range(count):
         new = update(k)
-        variances, axes = torch.linalg.eigh((new.covariance + new.covariance.T) / 2)
-        variances = variances.flip(0).clamp(min=LEAST_VARIANCE)
-        score.set_component(k, 1.0, new.mean, new.span @ axes.flip(1), variances, float(gaussians.floors[k]))
+        axes, deviations, _ = torch.linalg.svd(new.root, full_matrices=False)
+        variances = deviations.square().clamp(min=min(LEAST_VARIANCE, float(gaussians.variances[k].min())))
+        score.set_component(k, 1.0, new.mean, new.span @ axes, variances, float(gaussians.floors[k]))
         log_evidence[k], squares[k] = new.log_evidence, new.square
     if not (distance := float(squares[prior.possible].min().clamp(min=0).sqrt())) < MOST_DEVIATIONS:
         raise ValueError(
@@ -91,8 +92,17 @@ def _given_values(gaussians: Gaussians, x: Tensor, fits: Tensor, k: int) -> _Upd
     split = gaussians.split(k, known)
     move = split.free @ split.solved(split.known.T @ (x - mean).where(known, 0)[:, None])
     span, R = torch.linalg.qr(split.free)
-    covariance = gaussians.floors[k] * (torch.eye(len(R)).to(R) + R @ split.solved(R.T))
-    return _Updated(mean + move[:, 0], span, covariance, *fits[:, k])
+    # A draw of the prior becomes one of the posterior when the move that its known values predict is removed.
+    residual = span.T * ~known - R @ split.solved(split.known.T)
+    hidden = span.T * known * gaussians.floors[k].sqrt()
+    root = torch.cat([_times_root(residual, gaussians, k), hidden], 1)
+    return _Updated(mean + move[:, 0], span, root, *fits[:, k])
+
+
+def _times_root(rows: Tensor, gaussians: Gaussians, k: int) -> Tensor:
+    """``rows`` times the symmetric square root of a Gaussian's covariance."""
+    axes, floor = gaussians.axes[k], gaussians.floors[k].sqrt()
+    return floor * rows + rows @ axes * (gaussians.variances[k].sqrt() - floor) @ axes.T
 
 
 def _independent(space: DataSpace, measurement: Measurement) -> tuple[Tensor, Tensor, Tensor]:
@@ -135,16 +145,17 @@ def _review_rules(space: DataSpace, measured: Tensor) -> None:
 def _given_directions(
     gaussians: Gaussians, directions: Tensor, values: Tensor, noise: Tensor, k: int
 ) -> _Updated:
-    """A Kalman update, within the span of the measured directions and the Gaussian's own axes."""
-    mean, axes, floor = gaussians.means[k], gaussians.axes[k], gaussians.floors[k]
-    span, R = torch.linalg.qr(torch.cat([directions.T, axes], 1))
+    """A square-root Kalman update, within the span of the measured directions and the Gaussian's own axes."""
+    mean, m = gaussians.means[k], len(values)
+    span, R = torch.linalg.qr(torch.cat([directions.T, gaussians.axes[k]], 1))
     # The directions are orthonormal already, so they are the span's first columns, up to these signs.
-    m, signs, inside = len(values), R.diagonal()[: len(values)].sign(), R[:, len(values) :]
-    prior = inside * (gaussians.variances[k] - floor) @ inside.T + floor * torch.eye(len(R)).to(R)
-    root = torch.linalg.cholesky(prior[:m, :m] + noise.diag())
-    surprise = signs * (values - directions @ mean)
-    whitened = torch.linalg.solve_triangular(root, torch.cat([prior[:m], surprise[:, None]], 1), upper=False)
-    gain, deviations = whitened[:, :-1].T, whitened[:, -1]
+    surprise = R.diagonal()[:m].sign() * (values - directions @ mean)
+    prior = _times_root(span.T, gaussians, k) @ span
+    # A triangular root of the joint covariance of the measurement and the item.
+    joint = torch.block_diag(noise.sqrt().diag(), prior)
+    joint[:m, m:] = prior[:m]
+    root = torch.linalg.qr(joint.T, mode="r").R.T
+    deviations = torch.linalg.solve_triangular(root[:m, :m], surprise[:, None], upper=False)[:, 0]
     square = deviations.square().sum()
-    log_evidence = -square / 2 - root.diagonal().log().sum()
-    return _Updated(mean + span @ (gain @ deviations), span, prior - gain @ gain.T, log_evidence, square)
+    log_evidence = -square / 2 - root.diagonal()[:m].abs().log().sum()
+    return _Updated(mean + span @ (root[m:, :m] @ deviations), span, root[m:, m:], log_evidence, square)
