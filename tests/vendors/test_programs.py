@@ -46,7 +46,8 @@ def through_pytket(text, shots):
 def on_pennylane(text, shots):
     places = {f"q{k}": k for k in range(text.count("qubit "))}
     device = qp.device("default.qubit", seed=len(text))
-    return qp.QNode(lambda: qp.counts(list(qp.from_qasm3(text, places)())), device, shots=shots)()
+    circuit = qp.from_qasm3(text, places)
+    return qp.QNode(lambda: qp.counts(list(circuit())), device, shots=shots, mcm_method="deferred")()
 
 
 # Each with its dialect, and what users take out of its result.
