@@ -192,6 +192,7 @@ def test_a_step_can_be_drawn(small):
         ((8, 8), lambda k: np.sqrt(k - 2), r"is NaN at \|k\| = 1"),
         ((8, 8), lambda k: (k - 2) ** -2.0, r"is inf at \|k\| = 2"),
         ((8, 8), lambda k: 0 * k, "it is 0 at every"),
+        ((512, 512), lambda k: k**-2 / np.mean(k**-2), "divided by the array's infinite mean"),
         ((8, 8), lambda k: k[:3], r"one number for each \|k\|"),
         ((8, 8), lambda k: 1j * k, "real numbers"),
         ((8, 8), np.ones((8, 8)), "must be a function"),
