@@ -3,6 +3,8 @@
 import importlib
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
@@ -14,6 +16,7 @@ from torch import Tensor
 
 from qdiffuse.base.memory import tightest_limit
 
+NUMBERS = (Real, Decimal, np.bool_)
 MOST_FILE_BYTES = 4 * 2**30
 MOST_UNPACKED_BYTES = 2 * 2**30
 MOST_CONFIG_BYTES = 64 * 2**20
@@ -82,6 +85,9 @@ def as_double(name: str, value: Any) -> Tensor:
             if not isinstance(value, list | tuple):
                 raise
             return as_double(name, [as_double(name, item) for item in value])
+        if array.dtype == object and all(isinstance(cell, NUMBERS) for cell in array.flat):
+            with suppress(OverflowError):
+                array = array.astype(float)
         if array.dtype.kind not in "biufc":
             raise ValueError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype.name}")
         value = torch.from_numpy(np.array(array, complex if array.dtype.kind == "c" else float, order="C"))

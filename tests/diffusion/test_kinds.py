@@ -125,6 +125,7 @@ def test_decimals_are_numbers_and_their_step_takes_format_3(tmp_path):
     frame = pd.DataFrame({"price": [Decimal(f"{wait:.2f}") for wait in TRIPS.wait]})
     model = qd.fit(frame, **QUICK)
     assert model.config() == qd.fit(frame.astype(float), **QUICK).config()
+    assert qd.fit(frame.to_numpy(), **QUICK).space.rules == model.space.rules
     model.save(tmp_path)
     assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 3
     assert qd.load(tmp_path).space.rules == model.space.rules

@@ -4,20 +4,16 @@ import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from decimal import Decimal
-from numbers import Real
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import torch
 
-from qdiffuse.base.checks import as_double, listed, require_memory
+from qdiffuse.base.checks import NUMBERS, as_double, listed, require_memory
 from qdiffuse.base.warnings import warn
 from qdiffuse.models.space import unnamed
 from qdiffuse.models.training.oddities import missing_codes, odd_column, summary_rows
-
-_NUMBERS = (Real, Decimal, np.bool_)
 
 
 @dataclass(frozen=True)
@@ -151,7 +147,7 @@ def _numbers(column: Any) -> tuple[Any, tuple[Any, ...]]:
     known = column.cat.categories.tolist()
     if all(isinstance(value, bool) for value in known):
         return _numbers(column.astype(bool))
-    if all(isinstance(value, _NUMBERS) for value in known):
+    if all(isinstance(value, NUMBERS) for value in known):
         return column.to_numpy(float), tuple(known)
     return column.cat.codes, tuple(map(str, known))
 
@@ -167,7 +163,7 @@ def _check_columns(frame: Any) -> None:
         )
     for name, column in frame.items():
         if column.dtype.kind not in "biuf" and not _is_pandas(column.dtype, "CategoricalDtype"):
-            cells = (cell for cell in column.dropna().items() if not isinstance(cell[1], _NUMBERS))
+            cells = (cell for cell in column.dropna().items() if not isinstance(cell[1], NUMBERS))
             if (cell := next(cells, None)) is not None:
                 texts[name] = cell
     if texts:
