@@ -20,7 +20,7 @@ _USUAL_GATES, _SMALL_BITS, _MOST_EXACT_GATES = 1000, 10, 200_000
 _ROWS_A_CELL = 4
 # Walk steps pay where cells are much finer than the law's features, and their own CNOTs are a small share.
 _LEAST_WALK_BITS, _MOST_WALKED_BITS, _WALK_SHARE = 6, 16, 0.25
-_BYTES_AN_ANGLE = 100
+_BYTES_AN_ANGLE = 150
 
 
 @dataclass(frozen=True)
