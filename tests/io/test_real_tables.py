@@ -321,7 +321,7 @@ def test_amounts_are_numbers_with_a_note(cells, expected, header, row):
 def test_amounts_in_several_units_are_neither_numbers_nor_labels():
     text = lines("a,price", lambda k: f"{k * k % 7}.5,{'$€'[k % 2]}3")
     assert remedy(text) == {"category_columns": ["price"]}
-    with pytest.raises(ValueError, match="give all its cells one unit"):
+    with pytest.raises(ValueError, match="give all its cells one unit, and the file one decimal mark"):
         read(text)
 
 

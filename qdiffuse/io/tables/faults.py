@@ -168,7 +168,10 @@ class _Review:
         is_shut = {"category_columns": scan.roles.are_fixed, "label_column": scan.roles.label is not None}
         options = [*(name for name, shut in is_shut.items() if not shut), "ignore_columns"]
         others = " or ".join(flag(other) for other in options if other != way)
-        hint = ". To learn it as numbers, give all its cells one unit" * is_amount(text)
+        hint = (
+            ". To learn it as numbers, give all its cells one unit, and the file one decimal mark"
+            * is_amount(text)
+        )
         return Problem(
             f"{scan.where(scan.columns[place].texts[text][0], place)}: {text[:60]!r} is not a number "
             f"({counted(levels, 'distinct text')} in {counted(int(self.keep.sum()), 'row')}): "
