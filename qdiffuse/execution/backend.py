@@ -225,6 +225,6 @@ class Backend:
         if device.name == "default.mixed":
             advice = advice or "use fewer values or a shorter chain"
             require_memory(f"a density matrix of {qubits} qubits", 4 * 16 * 4.0**qubits, advice)
-        elif self.shots is None or device.name in ("lightning.qubit", "default.qubit"):
+        elif self.shots is None or device.name in ("lightning.qubit", "default.qubit", "reference.qubit"):
             check_state_memory(device, qubits, hops, advice)
         return replace(self, device=device)
