@@ -6,12 +6,13 @@ from torch import Tensor
 
 from qdiffuse.base.checks import finite_array, listed, one_of, whole_number
 from qdiffuse.base.draws import Draws
+from qdiffuse.dilations.paper.chain import DEFAULT_TOLERANCE
 from qdiffuse.sde.chain_options import ChainOptions
 from qdiffuse.sde.equation import LinearSDE, is_qobj
 from qdiffuse.sde.matrices.steps import CompactSplitting, PaperSplitting, UnitarySplitting
 from qdiffuse.sde.matrices.system import HomogeneousSDE
 from qdiffuse.sde.operators.patches import patch_probes
-from qdiffuse.sde.operators.steps import PauliSplitting
+from qdiffuse.sde.operators.steps import PauliSplitting, UnitaryPauliSplitting
 from qdiffuse.sde.operators.system import PauliSDE, wires_of
 from qdiffuse.sde.paths import LAWS, PathInputs
 from qdiffuse.sde.splitting import Splitting
@@ -70,13 +71,15 @@ def split(
     one_of("law", law, LAWS)
     compact, recorded = options.dilation == "compact", law == "measured"
     options.refuse_without_chain(segment=compact and segment != 1)
+    unitary: type[Splitting] = UnitarySplitting
+    kind: type[Splitting] = CompactSplitting if compact else PaperSplitting
     if isinstance(system, PauliSDE):
-        return PauliSplitting(system, ts, dt, order, options, segment, recorded=recorded)
+        unitary, kind = UnitaryPauliSplitting, PauliSplitting
     if recorded and options.chain is None:
-        plan = UnitarySplitting(system, ts, dt, order, options, segment, recorded=True)
-        if plan.length <= min(_ROUNDING, options.tolerance or 1):
+        # A chain costs as much success for the least K as for any, so a K within its tolerance is left out.
+        plan = unitary(system, ts, dt, order, options, segment, recorded=True)
+        if plan.length <= (_ROUNDING if compact else options.tolerance or DEFAULT_TOLERANCE):
             return plan
-    kind = CompactSplitting if compact else PaperSplitting
     return kind(system, ts, dt, order, options, segment, recorded=recorded)
 
 

@@ -41,6 +41,7 @@ class Solution(RunReport):
         spent_shots: With shots, ``(paths,)``: all that were taken. Measured paths share them evenly.
         coherence: In every form but the projector, ``(paths,)``: the product over all readouts of the length
             of the flag's Bloch vector. It is 1 without noise, and noise shrinks a path by about this factor.
+            The measured law has no flag, so nothing shows what a device's noise does to it.
         expectations: With observables, ``(len(ts), paths, observables)``: X†OX for each. It is real if all
             are Hermitian. X is not normalised, so the mean over the paths is tr(O·E[X X†]).
             With the measured law and shots, each is read from single shots, and only such means count.

@@ -64,7 +64,10 @@ class Splitting(ABC, Generic[Equation, Drift]):
         channels: The channel of each weak step of one time step.
         hops: The number of pieces of all hops.
         length: ∫‖K‖dt over the run.
+        omits_k: Whether the hops apply only K's multiple of the identity. The rest counts as an error.
     """
+
+    omits_k = False
 
     def __init__(
         self,
@@ -143,6 +146,7 @@ class Splitting(ABC, Generic[Equation, Drift]):
     def report(self) -> dict[str, Any]:
         """The plan's part of a :class:`RunReport`."""
         review = self.options.review(self.chain, self._lengths, self._factors)
+        review["error_estimate"] += self.length if self.omits_k else 0
         return {**review, "qubits": self.qubits, "steps": self.steps, "k_max": self.k_max}
 
     def identity(self) -> str:

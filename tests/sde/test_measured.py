@@ -190,6 +190,16 @@ def test_paths_that_grow_have_the_second_moment(options):
     assert found.effective_paths[-1] > 280 and (found.chain or found.log_success.exp().median() > 0.7)
 
 
+@pytest.mark.parametrize("convert", [np.asarray, lambda M: qp.pauli_decompose(M, check_hermitian=False)])
+def test_a_k_within_the_tolerance_is_left_out_and_counted_as_an_error(convert):
+    exact, rounded = (qd.LinearSDE(convert(DRIVEN), [convert(size * LOWER)]) for size in (1, 1.00001))
+    found = solve(rounded, paths=3)
+    assert found.chain is None and found.log_success.abs().max() < 1e-11
+    assert found.error_estimate == pytest.approx(0.4 * 5e-6, rel=1e-3)
+    torch.testing.assert_close(found.ys, solve(exact, paths=3).ys, rtol=0, atol=1e-4)
+    assert solve(rounded, tolerance=1e-6).chain is not None
+
+
 def test_coefficients_may_be_additive_and_depend_on_time():
     sde = qd.LinearSDE(
         lambda t: [[-1, 2 * t], [0, 0.5]], [lambda t: t * X.real, None], [0, 1], [None, [1, 0]]
@@ -292,6 +302,7 @@ def test_a_chain_too_wide_to_simulate_is_known_to_succeed():
             {"device": qp.device("default.mixed", wires=4), "shots": 9},
             "cannot measure in mid-circuit.* lacks the 5 wires",
         ),
+        ({"device": "reference.qubit", "shots": 9, "dt": 0.01}, "lacks the 81 wires or the memory"),
         ({"device": "default.mixed"}, "set shots"),
         ({"form": "measure"}, "set shots"),
         ({"form": "stepwise", "shots": 9}, "no stepwise form"),

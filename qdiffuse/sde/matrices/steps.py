@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -97,7 +96,9 @@ class CompactSplitting(MatrixSplitting[LocalStep]):
 
 
 class UnitarySplitting(CompactSplitting):
-    """Recorded steps for a K that is a multiple of the identity up to rounding. Nothing is postselected."""
+    """Recorded steps for a K that is a multiple of the identity, or nearly. Nothing is postselected."""
+
+    omits_k = True
 
     def _dilation(self, length: float) -> Registers:
         return Registers(self.order if self.channels else 0)
@@ -107,7 +108,3 @@ class UnitarySplitting(CompactSplitting):
         matrix = torch.linalg.matrix_exp(system.padded(-1j * duration * system.at(centre).H, 2))
         part = UnitaryPart(tuple(range(system.qubits)), matrix if system.dtype.is_complex else matrix.real)
         return [(LocalStep([part], system.qubits, system.spectrum(centre)[0] * duration), 1)]
-
-    def report(self) -> dict[str, Any]:
-        """What is left of K is left out, and counts as an error."""
-        return super().report() | {"error_estimate": self.length}

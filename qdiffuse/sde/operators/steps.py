@@ -81,3 +81,16 @@ class PauliSplitting(Splitting[PauliSDE, PauliHop]):
             else:
                 parts.append(InteractionPart(places, Interaction(matrices, state)))
         return LocalStep(parts, self.system.qubits, shift, self.chain is None or refresh in ("mode", "site"))
+
+
+class UnitaryPauliSplitting(PauliSplitting):
+    """Recorded steps whose hops only rotate. Nothing is postselected."""
+
+    omits_k = True
+
+    def _dilation(self, length: float) -> Registers:
+        return super()._dilation(0)
+
+    def _hops(self, centre: float, duration: float) -> list[tuple[PauliHop, int]]:
+        turns = {word: 1j * c.imag * duration for word, c in self.system.at(centre).drift.items()}
+        return [((PauliProduct.symmetric(turns), self.system.spectrum(centre)[0] * duration), 1)]
