@@ -94,16 +94,17 @@ class NoisyDevice:
         return np.array([[1 - error, error], [error, 1 - error]])
 
     def aer_counts(
-        self, circuit: QuantumCircuit, shots: int, method: str = "statevector", seed: int = 0
-    ) -> dict[str, int]:
+        self, circuits: Sequence[QuantumCircuit], shots: int, seed: int = 0
+    ) -> list[dict[str, int]]:
         """What Aer itself counts, shot by shot. It is spared the waits of the qubits that do nothing."""
-        used = {qubit for step in circuit.data if step.name != "delay" for qubit in step.qubits}
-        trimmed = circuit.copy_empty_like()
-        for step in circuit.data:
-            if step.qubits[0] in used:
-                trimmed.append(step)
-        aer = AerSimulator.from_backend(self.backend, method=method, seed_simulator=seed)
-        return aer.run(trimmed, shots=shots).result().get_counts()
+        trimmed = [circuit.copy_empty_like() for circuit in circuits]
+        for circuit, own in zip(circuits, trimmed, strict=True):
+            used = {qubit for step in circuit.data if step.name != "delay" for qubit in step.qubits}
+            for step in (step for step in circuit.data if step.qubits[0] in used):
+                own.append(step)
+        aer = AerSimulator.from_backend(self.backend, method="statevector", seed_simulator=seed)
+        result = aer.run(trimmed, shots=shots).result()
+        return [result.get_counts(place) for place in range(len(circuits))]
 
 
 def _applied(channel: np.ndarray, state: np.ndarray, places: list[int]) -> np.ndarray:

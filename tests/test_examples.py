@@ -191,3 +191,25 @@ def check_shots(text):
     assert counted == approx(predicted, abs=4 * 16 / accepted**0.5)
     error, stated = figures(text, "error: {} a pixel, stated as {}")
     assert error == approx(stated, rel=0.3) and stated < 0.1
+
+
+def check_rare_event(text):
+    losses = np.tanh(0.3 * np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 50_000))
+    edges = losses.max(0) - np.ptp(losses, axis=0) / 8
+    exact, cnots = figures(text, "probability is {}. A call takes {} CNOTs")
+    assert exact == approx((losses >= edges).all(1).mean(), rel=0.3) and cnots <= 40
+    (calls, same), (estimated, counted) = figures(text, "{} calls leave an error of {}", 2)
+    uses = 2 * np.array([0, 1, 2, 4, 8, 16]) + 1
+    assert calls == same == 50 * uses.sum()
+    assert counted == approx((exact / calls) ** 0.5, rel=0.2)
+    least = (exact / (50 * np.sum(uses**2))) ** 0.5  # The Cramér-Rao bound.
+    assert 0.8 * least < estimated < 1.6 * least
+    assert figures(text, "would need {} calls") == approx(exact / estimated**2, rel=0.1)
+
+
+def check_network_to_grid(text):
+    circuits, _, shots = figures(text, "network: {} circuits, {} CNOTs and {} shots")
+    assert circuits == 19 and shots > 10_000
+    cnots, shots = figures(text, "grid model: 1 circuit, {} CNOTs and {} shot")
+    assert 60 < cnots <= 120 and shots == 1
+    assert (figures(text, "of the network: {}", 2) < 0.01).all()

@@ -86,7 +86,7 @@ def against_aer(device: NoisyDevice, job: qd.ExportedJob, system_bits: int, shot
     The faults, no gate errors and no waiting, show that the comparison can tell simulators apart.
     """
     (circuit,) = device.routed(job.qasm[1:2])
-    counts, outcomes = device.aer_counts(circuit, shots), range(2**system_bits)
+    (counts,), outcomes = device.aer_counts([circuit], shots), range(2**system_bits)
     found = np.array([counts.get(f"{outcome:0{circuit.num_clbits}b}", 0) for outcome in outcomes])
     hurried = circuit.copy()
     hurried.data = [step for step in circuit.data if step.name != "delay"]

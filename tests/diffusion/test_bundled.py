@@ -60,3 +60,15 @@ def test_a_latent_digit_is_one_small_circuit_that_often_succeeds():
     costs = qd.resources(model)
     assert (costs.circuits, costs.qubits, costs.two_qubit_gates) == (1, 6, 112)
     assert qd.sample(model, 100).log_success.exp().median() > 0.4
+
+
+def test_a_grid_digit_is_one_shot_of_a_small_circuit():
+    (train, held), model = mnist(), qd.load("mnist-grid")
+    result = qd.sample(model, 500, labels=held.labels, shots=1)
+    assert result.qubits <= 20 and max(map(model.score.cnots, range(10))) <= 150
+    assert result.spent_shots.tolist() == [1] * 500
+    found = qd.evaluate(
+        result.samples, held.data, labels=held.labels, train=train.data, train_labels=train.labels
+    )
+    assert found.feature_frechet <= 0.025 and found.two_sample_accuracy <= 0.6
+    assert found.label_agreement >= 0.95 and found.copy_ratio >= 0.8

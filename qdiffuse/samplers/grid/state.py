@@ -23,7 +23,8 @@ class GridState(qp.operation.Operation):
 
     It is a unitary, so ``qp.adjoint`` and ``qp.ctrl`` take it, as amplitude estimation needs.
     A model of splits alone needs no work wires. Each walk step takes two, in place of its measurements: where
-    all work wires are 0, the amplitudes are √p times the root of the success probability.
+    all work wires are 0, the amplitudes are √p times the root of the success probability. A model
+    that was fitted within a budget may give some unlikely cells −√p.
 
     Args:
         model: A grid model.
