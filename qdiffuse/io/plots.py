@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -57,7 +58,8 @@ def plot_samples(
 ) -> None:
     """Save a plot of samples: a grid of the first 100 images or 16 fields, or else their first two values.
 
-    A field of one dimension is drawn as a curve, and one of three by a slice through its middle.
+    A field of one dimension is drawn as a curve, and one of three by a slice through its middle. For a
+    grid model, a dot's area shows how many samples of its label lie there.
 
     Args:
         model: The model that drew the samples.
@@ -76,7 +78,7 @@ def plot_samples(
         )
     else:
         drawn, figure = samples, Figure(figsize=(6, 5), layout="constrained")
-        draw_panels(figure, [samples], result.label_names, model.space)
+        draw_panels(figure, [samples], result, model.space)
     shown = f"{len(drawn)} of " if len(drawn) < len(samples) else ""
     figure.suptitle(f"{shown}{len(samples):,} from {result.device}, {result.qubits} qubits", fontsize=10)
     save_figure(figure, path)
@@ -113,7 +115,7 @@ def plot_path(model: DiffusionModel, result: SampleResult, path: StrPath) -> Non
             _caption(figure.axes[0], -0.12, 1.1 * row + 0.5, label, ha="right", va="center", size=8)
     else:
         figure = Figure(figsize=(2.4 * len(steps), 3), layout="constrained")
-        panels = draw_panels(figure, list(states), result.label_names, model.space)
+        panels = draw_panels(figure, list(states), result, model.space)
         for axes, title in zip(panels, titles, strict=True):
             axes.set_title(title, fontsize=9)
     figure.suptitle(f"From noise to data on {result.device}", fontsize=10)
@@ -161,15 +163,16 @@ def shortened(text: object, most: int) -> str:
 
 
 def draw_panels(
-    figure: Figure, states: Sequence[NDArray], labels: Sequence[Label] | None, space: DataSpace
+    figure: Figure, states: Sequence[NDArray], result: SampleResult, space: DataSpace
 ) -> list[Axes]:
     """A panel for each state ``(n, *shape)`` with its first two values, and one key to the labels."""
+    labels, cells = result.label_names, result.cells is not None and space.size > 1
     (names, label_name), present = space.header, set(labels or ())
     shown = [label for label in space.classes or () if label in present]
     colours = dict(zip(shown, map(to_hex, _colours(len(shown))), strict=True))
-    panels = list(figure.subplots(1, len(states), squeeze=False)[0])
+    panels = list(figure.subplots(1, len(states), squeeze=False, sharex=cells, sharey=cells)[0])
     for axes, state in zip(panels, states, strict=True):
-        _draw(axes, state.reshape(len(state), -1), labels, colours)
+        _draw(axes, state.reshape(len(state), -1), labels, colours, cells)
         axes.set_xlabel(shortened(names[0], 60), parse_math=False)
     panels[0].set_ylabel(shortened(names[1], 60) if space.size > 1 else "samples", parse_math=False)
     for axis, name in zip((panels[-1].xaxis, panels[-1].yaxis), names, strict=False):
@@ -188,10 +191,18 @@ def _colours(count: int) -> NDArray:
     return np.stack([np.interp(np.linspace(0, 255, count), np.arange(256), part) for part in ramp.T], 1)
 
 
-def _draw(axes: Axes, values: NDArray, labels: Sequence[Label] | None, colours: Colours) -> None:
+def _draw(axes: Axes, values: NDArray, labels: Sequence[Label] | None, colours: Colours, cells: bool) -> None:
     if values.shape[1] > 1:
-        each = None if labels is None else [colours[label] for label in labels]
-        axes.scatter(values[:, 0], values[:, 1], s=12, c=each, alpha=0.8, linewidths=0)
+        each = ["C0"] * len(values) if labels is None else [colours[label] for label in labels]
+        x, y, areas = values[:, 0], values[:, 1], np.array(12)
+        if cells:  # Samples share their cells, so a dot's area shows how many it stands for.
+            dots, counts = zip(
+                *Counter(zip(x.tolist(), y.tolist(), each, strict=True)).most_common(), strict=True
+            )
+            (x, y), each = np.array([dot[:2] for dot in dots]).T, [dot[2] for dot in dots]
+            pitch = 0.6 * axes.bbox.width / max(len(set(x)), len(set(y)))
+            areas = np.array(counts) * min(12, np.clip(pitch**2, 24, 400) / counts[0])
+        axes.scatter(x, y, s=areas.clip(1), c=each, alpha=0.8, linewidths=0)
         return
     low, high = axes.xaxis.get_major_locator().nonsingular(values.min(), values.max())
     edges = np.linspace(low, high, math.ceil(len(values) ** 0.5) + 1).tolist()
