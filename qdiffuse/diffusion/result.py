@@ -35,16 +35,17 @@ class SampleResult:
             a gradient if the samples do, except with ``"jacobian"``.
         path: With ``keep_path``, ``(steps + 1, n, *shape)``: the start, then the state after each step.
             Of a table's states, only the last is rounded and kept to its range.
-        standard_errors: With shots, ``(n, *shape)``: the error that they leave in each value.
+        standard_errors: With shots, ``(n, *shape)``: the error they leave in each value. None for a grid.
         accepted_shots: With shots, ``(n,)``: those that passed every postselection.
         spent_shots: With shots, ``(n,)``: all that were taken. Both counts include the further circuits that
             a mixture takes for ``keep_path``.
         coherence: In every form but the projector, ``(n,)``: the length of the flag's Bloch vector, as a root
             mean square over the values, in the worst readout. It is 1 without noise, 0 for random bits,
-            and NaN if the accepted shots are too few to tell.
+            and NaN if the accepted shots are too few to tell. A grid model has no flag, and None.
         qubits: The width of one sample's circuit.
         steps: The number of steps taken.
         refreshes: The number of refreshes: one for each step on the device, and more where a hop was cut.
+            For a grid model, the steps are its levels, and the refreshes its walk steps.
         dilation: ``"paper"`` or ``"compact"``, or ``"grid"`` for a grid model.
         unit: The compact dilation's U, or None.
         chain: The paper's chain, or None.

@@ -62,7 +62,7 @@ def sample(
     """Draw samples by running the model's reverse SDE as quantum circuits.
 
     Sample i depends on ``seed`` and i, and not on ``n``, ``batch_size`` or the workers, up to the rounding
-    of a score network.
+    of a score network. A grid model with shots is the exception.
 
     Args:
         model: The model.

@@ -70,7 +70,8 @@ class DiffusionModel(nn.Module):
         schedule: How much noise the data has at each time.
         space: The data's shape, units and labels, and as ``space.coder`` a latent model's autoencoder.
         steps: The number of steps that :func:`sample` takes unless told otherwise.
-        dilation: The kind of circuit that :func:`sample` builds unless told otherwise.
+        dilation: The kind of circuit that :func:`sample` builds unless told otherwise. This, ``steps`` and
+            ``schedule`` play no part in a grid model, whose score is its circuit's angles.
         tuning: The per-step corrections that :func:`tune` learnt, or None.
         history: One record for each validation during :func:`fit`.
     """
