@@ -101,7 +101,8 @@ def evaluate(
             "no-copy ratio": "not measured: it needs --train, with items other than DATA's"
             if figures.copy_ratio is None
             else f"{figures.copy_ratio:.3f} (copies give 0, new items about 1)",
-            "two-sample accuracy": f"{figures.two_sample_accuracy:.3f} (nearest neighbour; 0.5 is ideal)",
+            "two-sample accuracy": f"{figures.two_sample_accuracy:.3f} (nearest neighbour; 0.5 is ideal)"
+            + "; it rises where samples share a cell" * (result.cells is not None),
         }
     )
 

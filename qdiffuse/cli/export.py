@@ -37,7 +37,11 @@ from qdiffuse.cli.report import claim, counted, duration, print_rows
     default="qasm3",
     help="qasm3 for Qiskit, qasm2 for Cirq and pytket, or Braket's or PennyLane's OpenQASM 3.",
 )
-@click.option("--shots", type=int, help="The shots of each program.  [default: enough for --error]")
+@click.option(
+    "--shots",
+    type=int,
+    help="The shots of each program, or a grid's mean accepted ones.  [default: enough for --error or -n]",
+)
 @click.option("--error", type=float, help="The shot error, as a share of the model's scale.  [default: 0.1]")
 @options.repetition_option
 @options.job_limit_option

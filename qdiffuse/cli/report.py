@@ -48,6 +48,7 @@ def duration(seconds: float) -> str:
 
 def print_samples(result: "SampleResult", tuned: bool, *written: str | None) -> None:
     n, *shape = result.samples.shape
+    each = 1000 * result.seconds / n
     error = "the model is tuned to undo it" if tuned else f"{result.error_estimate:.1e} (estimated, relative)"
     chain = f", with a chain of {result.chain.sites} sites" if result.chain else ""
     unit = f", in the {result.dilation} dilation with unit {result.unit:.3g}" if result.unit else ""
@@ -58,12 +59,12 @@ def print_samples(result: "SampleResult", tuned: bool, *written: str | None) -> 
         "qubits": f"{result.qubits}{chain}{unit}",
         "steps": f"{result.steps}, with {result.refreshes} refreshes",
         **({"chain error": error} if result.chain else {}),
-        "time": f"{result.seconds:.2f} s, {1000 * result.seconds / n:.1f} ms a sample",
+        "time": f"{result.seconds:.2f} s, {each:.{1 if each >= 0.1 else 4}f} ms a sample",
         "success probability": f"{from_log(float(result.log_success.median()))} (median)",
     }
     if result.cells is not None:
         source = "the device's exact probabilities" if result.spent_shots is None else "one accepted shot"
-        rows["circuits"] = f"one a label; each sample comes from {source}"
+        rows["circuits"] = f"one{' a label' * (result.labels is not None)}; each sample comes from {source}"
         rows["steps"] = f"{result.steps} levels of splits, with {result.refreshes} walk steps"
     if result.spent_shots is not None and result.accepted_shots is not None:
         rows["shots"] = f"{int(result.accepted_shots.sum()):,} accepted of {int(result.spent_shots.sum()):,}"

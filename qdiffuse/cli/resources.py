@@ -30,11 +30,18 @@ def resources(model: str, **settings: Any) -> None:
     """
     import qdiffuse as qd
 
+    if click.get_current_context().get_parameter_source("error") is click.core.ParameterSource.DEFAULT:
+        del settings["error"]  # A grid model takes none.
     costs = qd.resources(qd.load(model), **settings)
     forms = {"postselected": costs, "stepwise": costs.stepwise, "amplified": costs.amplified}
-    columns = [_column(name, form, settings) for name, form in forms.items() if form is not None]
+    columns = [_column(name, form, costs.error, settings) for name, form in forms.items() if form is not None]
     rows = {name: "".join(f"{column[name]:>15}" for column in columns)[2:] for name in columns[0]}
     print_rows(rows)
+    if costs.error is None:
+        click.echo(
+            "\nEach accepted shot is a sample. Each label has a circuit, and this is the first sample's."
+        )
+        return
     click.echo()
     chain = costs.chain
     print_rows(
@@ -56,9 +63,9 @@ def resources(model: str, **settings: Any) -> None:
         click.echo("\nWith a score network, the shots vary widely from sample to sample: try another --seed.")
 
 
-def _column(name: str, costs: "Costs", settings: dict[str, Any]) -> dict[str, str]:
+def _column(name: str, costs: "Costs", error: float | None, settings: dict[str, Any]) -> dict[str, str]:
     assert costs.usage is not None
-    error, samples = settings["error"], f"for {settings['n']:,} sample{'s' * (settings['n'] > 1)}"
+    samples = f"for {settings['n']:,} sample{'s' * (settings['n'] > 1)}"
     return {
         "": name,
         "circuits": counted(costs.circuits),
@@ -68,7 +75,7 @@ def _column(name: str, costs: "Costs", settings: dict[str, Any]) -> dict[str, st
         "depth": counted(costs.depth),
         "measurements": counted(costs.measurements),
         "success probability": from_log(costs.log_success),
-        f"shots a circuit for error {error:g}": counted(costs.shots),
+        **({f"shots a circuit for error {error:g}": counted(costs.shots)} if error else {}),
         f"shots in all, {samples}": counted(costs.usage.shots),
         f"jobs of up to {counted(settings['job_limit'])} shots": counted(costs.usage.jobs),
         f"machine time, at {1e6 * settings['repetition_time']:g} µs a shot": duration(costs.usage.seconds),

@@ -114,6 +114,7 @@ def train(
         model = qd.fit(dataset, resume=state, progress=not quiet, **settings)
         model.save(folder, overwrite)
     coder = model.space.coder.config().get("autoencoder")
+    sizes = (f"{key} {value}" for key, value in model.score.config().items() if not isinstance(value, bool))
     print_rows(
         {
             "data": f"{counted(len(dataset.data), 'item')} of shape {model.shape}",
@@ -121,9 +122,7 @@ def train(
             **columns.rule_rows(model.space),
             "labels": "none" if model.classes is None else f"{len(model.classes):,}: {listed(model.classes)}",
             **({} if coder is None else {"autoencoder's loss": _losses(coder["history"])}),
-            "score": ", ".join(
-                [model.score.kind, *(f"{key} {value}" for key, value in model.score.config().items())]
-            ),
+            "score": ", ".join([model.score.kind, *sizes]),
             "validation loss": _losses(model.history),
             "wrote": folder,
         }

@@ -81,9 +81,10 @@ class Resources(Costs):
     """The :class:`Costs` of the form with mid-circuit postselection, those of the others, and the cost sums.
 
     Attributes:
-        stepwise: The costs with one circuit for each refresh, or None for an SDE or a field.
-        amplified: The costs with linear amplification, or None for an SDE or a field.
-        error: The root-mean-square error that ``shots`` aims at, in units of ``model.space.scale``.
+        stepwise: The costs with one circuit for each refresh, or None for an SDE, a field or a grid.
+        amplified: The costs with linear amplification, or None for an SDE, a field or a grid.
+        error: The root-mean-square error that ``shots`` aims at, in units of ``model.space.scale``. None for
+            an SDE or a grid model.
         chain: The paper's chain, or None if the circuit has none.
         growth_factors: g_m = ‖M_m ψ‖²/‖ψ‖² for each segment of this sample or path.
         gamma: Γ = Σ 1/√g_m over the growth of the second moment's trace, for Algorithm I. It is None for a
@@ -144,7 +145,8 @@ def resources(
     for that sample. With a score network, another seed may need many times as many.
 
     A field of any size is costed without a simulation. Its figures are those of leaving it on the wires, as
-    means over the noise. Its shots are those of reading every pixel.
+    means over the noise. Its shots are those of reading every pixel. A grid model's figures are those of
+    the first sample's label. It takes no ``error``: ``shots`` is 1, and ``usage`` adds rejected ones.
 
     Args:
         model: A model, or an SDE.
@@ -189,6 +191,7 @@ def resources(
             f"{type(model).__name__}"
         )
     _refuse("a model", for_paths | {"segment": None if segment == 1 else repr(segment)})
+    model.score.check_options(error=error)
     error = DEFAULT_ERROR if error is None else positive_number("error", error)
     settings = checked_settings("amplify", None if amplify is True else amplify)
     options = SampleOptions.of(model, steps, chain, tolerance, dilation, unit)
@@ -249,7 +252,7 @@ def _sample_resources(
         bases=len(runs[0].bases),
         stepwise=stepwise,
         amplified=amplified,
-        error=error,
+        error=None if sampler.shares_circuits else error,
         chain=sampler.dilation.chain,
         growth_factors=growth_factors,
         gamma=None if spreads is None else float((-moment_growth(spreads) / 2).exp().sum()),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -42,10 +42,7 @@ class WholeRuns:
     def of(cls, model: Any, n: int, seed: int, labels: Any, latents: Any, noise: Any, **circuit: Any) -> Self:
         """Check the arguments. Unless they or a tuning say otherwise, the dilation is the compact one."""
         draws = Draws(whole_number("seed", seed, least=0), 0, whole_number("n", n))
-        given = tuple(name for name, value in circuit.items() if value is not None)
-        if check_model(model).tuning is None and "dilation" not in given:
-            circuit["dilation"] = "compact"
-        options = replace(SampleOptions.of(model, **circuit), given=given)
+        options = SampleOptions.of(check_model(model), **circuit, usual="compact")
         if (sampler := sampler_for(model, options)).name != "coherent":
             raise ValueError(
                 "this model has no coherent run to export, since its score network runs classically between "

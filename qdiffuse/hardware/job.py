@@ -24,7 +24,7 @@ from qdiffuse.hardware.manifest import Manifest, SampleRecord, model_digest, pro
 from qdiffuse.hardware.programs import LAYOUTS, PROGRAM_FORMS
 from qdiffuse.hardware.reading import PARTIAL, read_samples
 from qdiffuse.hardware.results import by_program
-from qdiffuse.models.model import DiffusionModel
+from qdiffuse.models.model import DiffusionModel, check_model
 from qdiffuse.samplers.inputs import SampleInputs
 
 _HOPELESS = 1e-6  # Below this success probability, no device's shots are enough.
@@ -246,6 +246,7 @@ def export(
     if shots is not None and error is not None:
         raise ValueError("give shots or error, not both: the error only serves to choose the shots")
     shots = None if shots is None else whole_number("shots", shots)
+    check_model(model).score.check_options(error=error)
     error = DEFAULT_ERROR if error is None else positive_number("error", error)
     machine, layout = Machine(repetition_time, job_limit), layout or (None if dialect == "qasm3" else "plain")
     circuit = {"steps": steps, "dilation": dilation, "unit": unit, "tolerance": tolerance}

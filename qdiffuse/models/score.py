@@ -46,6 +46,9 @@ class Score(FixedPrecision, ABC):
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
 
+    def check_options(self, **options: Any) -> None:
+        """Refuse those of a caller's options, other than None, that mean nothing for this kind of score."""
+
     def gaussians(self, classes: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The weights, means and covariances of a score that is a sum of Gaussians, for one class or all."""
         raise ValueError(f"model must have a mixture score, whose reverse SDEs are linear; got {self.kind!r}")

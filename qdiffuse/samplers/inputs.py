@@ -78,6 +78,7 @@ class SampleInputs:
         components: Any = None,
     ) -> "SampleInputs":
         space = model.space
+        model.score.check_options(latents=latents, noise=noise)
         if latents is not None:
             latents = finite_array("latents", latents, (n, *space.coder.shape)).reshape(n, -1)
         if noise is not None:

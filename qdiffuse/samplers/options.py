@@ -34,7 +34,6 @@ class SampleOptions:
     guidance: float = 1.0
     strength: float = 1.0
     masked: bool = False
-    given: tuple[str, ...] = ()  # Those of the circuit's options that the caller set.
     exact_mask: bool = False
 
     @classmethod
@@ -46,13 +45,14 @@ class SampleOptions:
         tolerance: float | None = None,
         dilation: str | None = None,
         unit: float | None = None,
+        usual: str | None = None,
         **others: Any,
     ) -> "SampleOptions":
-        """The caller's steps and dilation, or else the model's. A tuned model runs only as it was tuned."""
-        circuit = {"steps": steps, "chain": chain, "tolerance": tolerance, "dilation": dilation, "unit": unit}
-        tuning, others["given"] = model.tuning, tuple(name for name in circuit if circuit[name] is not None)
+        """The caller's choices, or else the ``usual`` dilation or the model's own. A tuning fixes them."""
+        model.score.check_options(steps=steps, chain=chain, tolerance=tolerance, dilation=dilation, unit=unit)
+        tuning = model.tuning
         steps = whole_number("steps", (tuning or model).steps if steps is None else steps, most=MOST_STEPS)
-        name = (model.dilation if tuning is None else "paper") if dilation is None else dilation
+        name = ((usual or model.dilation) if tuning is None else "paper") if dilation is None else dilation
         chosen = choose_dilation(name, chain, tolerance, unit)
         if tuning is None:
             return cls(steps, chosen, **others)
@@ -108,5 +108,5 @@ class SampleOptions:
         """These options, for the fingerprint by which a stream's folder is known again."""
         fields = {"steps": self.steps, "chain": self.dilation.identity()} | vars(self)
         # An exact mask shows as one that is among the inputs, and yet not ``masked``.
-        del fields["dilation"], fields["given"], fields["exact_mask"]
+        del fields["dilation"], fields["exact_mask"]
         return spelt("Method", **fields)

@@ -5,9 +5,11 @@ import pennylane as qp
 import pytest
 import scipy.stats
 import torch
+from matplotlib.figure import Figure
 
 import qdiffuse as qd
 from qdiffuse.base.draws import Draws
+from qdiffuse.io.plots import draw_panels
 from reference.grid import grid_amplitudes
 from tests.grid.cases import histogram, random_model
 
@@ -96,6 +98,8 @@ def test_a_saved_model_a_stream_and_a_path_give_the_same_samples(tmp_path):
     "option",
     [
         {"noise": np.zeros((2, 1, 2))},
+        {"noise": 0.1},
+        {"unit": 2},
         {"latents": np.zeros((1, 2))},
         {"eta": 1.0},
         {"dilation": "paper"},
@@ -125,6 +129,26 @@ def test_other_misuses_name_their_cause():
         qd.tune(MODEL)
     with pytest.warns(qd.QdiffuseWarning, match="acts as shots=1"):
         assert qd.sample(MODEL, 3, shots=100).accepted_shots.tolist() == [1, 1, 1]
+
+
+def test_no_error_is_forecast_where_a_shot_is_a_sample(cli):
+    MODEL.save("grid")
+    status, out, _ = cli("resources", "grid")
+    assert status == 0 and "shots in all" in out and "error" not in out and "Γ" not in out
+    for call in (qd.resources, qd.export):
+        with pytest.raises(ValueError, match="error does not apply to a grid model"):
+            call(MODEL, n=1, error=0.01)
+
+
+def test_a_dots_area_shows_the_samples_in_its_cell():
+    result = qd.sample(MODEL, 500, labels="a")
+    (axes,) = draw_panels(Figure(), [result.samples.numpy()], result, MODEL.space)
+    (dots,) = axes.collections
+    counts = [(result.samples.numpy() == place).all(1).sum() for place in dots.get_offsets()]
+    assert sum(counts) == 500
+    assert dots.get_sizes() == pytest.approx(
+        (np.array(counts) * dots.get_sizes().max() / max(counts)).clip(1)
+    )
 
 
 def test_the_command_line_samples_draws_and_counts(cli):

@@ -45,13 +45,11 @@ class GridSampler(Sampler):
     @classmethod
     def of(cls, model: DiffusionModel, options: SampleOptions) -> Self:
         assert isinstance(model.score, GridScore)
-        steering = {"eta": options.eta is not None, "guidance": options.guidance != 1}
-        steering["linearisation"] = options.linearisation not in (None, "coherent")
-        for name in (*options.given, *(name for name, present in steering.items() if present)):
-            raise ValueError(
-                f"{name} does not apply to a grid model, whose circuit was fixed when it was fitted, by its "
-                "bits, gates and walks: leave it out"
-            )
+        model.score.check_options(
+            eta=options.eta,
+            guidance=None if options.guidance == 1 else options.guidance,
+            linearisation=None if options.linearisation == "coherent" else options.linearisation,
+        )
         if torch.is_grad_enabled() and model.score.angles.requires_grad:
             raise ValueError("a grid model's samples are cells, and carry no gradient: use qd.probabilities")
         if not model.score.angles.isfinite().all():
@@ -71,10 +69,6 @@ class GridSampler(Sampler):
     def trace(self, batch: SampleBatch) -> list[GridRun]:
         if batch.image is not None:
             raise ValueError("image does not apply to a grid model: to fix some values, use qd.condition")
-        for name in (name for name in ("latents", "noise") if getattr(batch, f"own_{name}") is not None):
-            raise ValueError(
-                f"{name} does not apply to a grid model, whose noise is the device's: leave it out"
-            )
         self._check_labels(batch)
         return [GridRun(self.score, (int(batch.classes[0]),))]
 

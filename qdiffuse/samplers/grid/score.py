@@ -69,6 +69,15 @@ class GridScore(Score):
         sizes |= {"classes": len(self.class_weights), "own_cells": len(self.cells.values) > 1}
         return sizes if self.allowed is None else sizes | {"fixed": True}
 
+    def check_options(self, **options: Any) -> None:
+        reasons = dict.fromkeys(("latents", "noise"), "whose noise is the device's")
+        reasons["error"] = "whose every accepted shot is a whole sample"
+        fixed = "whose circuit was fixed when it was fitted, by its bits, gates and walks"
+        for name in (name for name, value in options.items() if value is not None):
+            raise ValueError(
+                f"{name} does not apply to a grid model, {reasons.get(name, fixed)}: leave it out"
+            )
+
     def terms(self, label: int = 0) -> list[Series]:
         """The terms of each turn of the class with this index. Gradients reach :attr:`angles`."""
         turns, starts = self.grid.turns, [*(self.sets == 0).nonzero().flatten().tolist(), len(self.sets)]
