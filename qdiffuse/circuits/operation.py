@@ -74,6 +74,11 @@ class StepOperation(qp.operation.Operation):
         return self.decomposition()
 
     @property
+    def resource_params(self) -> dict[str, Any]:
+        """The arguments of its recipe. By default they are its hyperparameters."""
+        return dict(self.hyperparameters)
+
+    @property
     def overhead(self) -> float:
         """The factor by which its postselection's success falls short of the growth of the state."""
         return 1.0

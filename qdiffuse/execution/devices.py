@@ -33,8 +33,8 @@ def open_device(device: Any, qubits: int = 1) -> qp.devices.Device:
         return _with_readout_error(device)
     if isinstance(device, torch.device) or (isinstance(device, str) and _TORCH_NAME.fullmatch(device)):
         raise ValueError(
-            "device is the PennyLane device that runs the circuits, such as 'lightning.qubit', and "
-            f"{str(device)!r} is one of torch's: to move the model there, use model.to"
+            f"unknown device {str(device)!r}: device is the PennyLane device that runs the circuits, such as "
+            "'lightning.qubit', and this is one of torch's. To move the model there, use model.to"
         )
     if not isinstance(device, str):
         raise ValueError(f"device must be a PennyLane device or the name of one, got {device!r}")

@@ -54,10 +54,6 @@ class FieldOperation(StepOperation):
         super().__init__(*data, wires=wires)
 
     @property
-    def resource_params(self) -> dict[str, Any]:
-        return dict(self.hyperparameters)
-
-    @property
     def at(self) -> FieldPlaces:
         return FieldPlaces(self.hyperparameters["bands"])
 

@@ -90,6 +90,7 @@ def _powers(power: Any, k: Array) -> Array:
         raise ValueError("power must return real numbers, got complex ones")
     if found.shape not in ((), k.shape):
         raise ValueError(f"power must return one number for each |k|: got shape {found.shape} for {k.shape}")
+    found = np.broadcast_to(found, k.shape)
     if np.isnan(found[k == 0]).any() and not found[k > 0].any():  # A power law's mean is infinite.
         raise ValueError(
             "power is NaN at k = 0 and 0 elsewhere, as when it is divided by the array's infinite mean or "

@@ -53,10 +53,6 @@ class _GridOperation(StepOperation):
 
     gates_carry_gradients = True
 
-    @property
-    def resource_params(self) -> dict[str, Any]:
-        return dict(self.hyperparameters)
-
     def _turn(self, index: int, sets: tuple[int, ...], target: int) -> BlockGate:
         """A :func:`parity_turn` as one matrix, on the wires that its sets name."""
         used = reduce(or_, sets)
