@@ -248,9 +248,9 @@ class DataSpace(FixedPrecision):
     def arranged(self, data: Any) -> Any:
         """The rows of a DataFrame with this space's columns, in its order and with texts as their indices.
 
-        Anything else is returned as it is.
+        Its other columns, such as the labels', are left out. Anything else is returned as it is.
         """
-        if not self.columns or set(self.columns) != set(getattr(data, "columns", ())):
+        if not self.columns or not set(self.columns) <= set(getattr(data, "columns", ())):
             return data
         codes = {name: {text: at for at, text in enumerate(texts)} for name, texts in self.categories.items()}
         columns = ([codes.get(name, {}).get(cell, cell) for cell in data[name]] for name in self.columns)

@@ -1,6 +1,7 @@
 """A grid model's samples are the device's shots."""
 
 import numpy as np
+import pandas as pd
 import pennylane as qp
 import pytest
 import scipy.stats
@@ -162,3 +163,9 @@ def test_the_command_line_samples_draws_and_counts(cli):
     status, out, _ = cli("resources", "grid")
     assert status == 0
     assert str(qd.resources(MODEL).two_qubit_gates) in out
+
+
+def test_log_prob_takes_the_table_that_the_model_was_fitted_to():
+    table = pd.DataFrame({"kind": ["a", "b"] * 8, "count": [0, 1, 1, 1] * 4})
+    model = qd.fit(table, "kind", score="grid", validation=0)
+    np.testing.assert_allclose(model.log_prob(table[:2]).detach().exp(), [0.25, 0.75], atol=1e-9)
