@@ -16,6 +16,7 @@ from qdiffuse.readout.reading import Counts, Reading
 
 _LEAST_YIELD = 0.1  # Of the forecast accepted shots. The fake backends give over half.
 _SURE = 25  # So many shots, when they are expected, do not stay away by chance.
+_MOST_TILT = 1.2  # The most by which one label's shots, over those asked for, may exceed another's.
 UNCHECKED = "To read them all the same, pass check=False (--no-check)"
 
 
@@ -116,3 +117,17 @@ def review_acceptance(readings: Mapping[int, Reading], records: Sequence[SampleR
         if stories:
             others = f", and {len(stories) - 1:,} more are like it" if stories[1:] else ""
             warn(f"{stories[0]}{others}. {meaning}")
+
+
+def review_shares(readings: Mapping[int, Reading], records: Sequence[SampleRecord]) -> None:
+    """Where a program is a label, its shots set how often that label occurs."""
+    shares = [
+        int(one.spent.sum()) / asked
+        for row, one in readings.items()
+        if one.spent is not None and (asked := records[row].shots)
+    ]
+    if shares and max(shares) > _MOST_TILT * min(shares):
+        warn(
+            f"the programs got from {min(shares):.3g} to {max(shares):.3g} times the shots that were asked "
+            "for. Each label's samples are right, but the labels do not occur as often as they were drawn"
+        )

@@ -12,7 +12,7 @@ from qdiffuse.base.warnings import warn
 from qdiffuse.diffusion.result import Decoding, SampleResult, choices_of
 from qdiffuse.execution.run import Run
 from qdiffuse.hardware.compiling import WholeRuns
-from qdiffuse.hardware.counts import UNCHECKED, MixUpError, Tally, as_counts, review_acceptance
+from qdiffuse.hardware.counts import UNCHECKED, MixUpError, Tally, as_counts, review_acceptance, review_shares
 from qdiffuse.hardware.manifest import SampleRecord
 from qdiffuse.readout.reading import Reading
 
@@ -59,6 +59,8 @@ def read_samples(
         unit = "programs" if sampler.shares_circuits else "samples"
         warn(f"{len(faults):,} of {len(records):,} {unit} are left out, {listed(list(faults))}: {causes}")
     review_acceptance(readings, records)
+    if sampler.shares_circuits:
+        review_shares(readings, records)
 
     total = sum(len(reading.values) for reading in readings.values())
     size = 2 * total * decoding.row_bytes(0, with_errors=True)

@@ -44,8 +44,9 @@ def by_program(counts: Any, names: Sequence[str]) -> dict[str, list[Any]]:
             f"counts must be a list with a dict of counts for each of the {len(names):,} programs, or a dict "
             f"of those by name; got {found}"
         )
-    if (counts := list(counts)) and all(map(_is_named, counts)):
-        pairs = [(str(name).removesuffix(".qasm"), one) for job in counts for name, one in job.items()]
+    counts = list(counts)
+    if (jobs := [one for one in counts if one is not None]) and all(map(_is_named, jobs)):
+        pairs = [(str(name).removesuffix(".qasm"), one) for job in jobs for name, one in job.items()]
     elif len(counts) == len(names):
         pairs = list(zip(names, counts, strict=True))
     else:
@@ -73,10 +74,16 @@ def _is_named(counts: Any) -> bool:
     )
 
 
+def _is_cirq_key(key: Any) -> bool:
+    return bool(re.fullmatch(r"c_\d+", str(key)))
+
+
 def _opened(result: Any) -> Any:
     """What is inside a result of IBM's Sampler, of Braket or Cirq, or of Aer or pytket."""
     if hasattr(result, "join_data"):
         result = result.join_data()
+    if hasattr(result, "columns") and all(map(_is_cirq_key, result.columns)):  # Cirq's result.data.
+        return dict(result.items())
     if hasattr(result, "measurement_counts") and result.measurement_counts:
         return result.measurement_counts
     if hasattr(result, "measurements"):
@@ -92,7 +99,7 @@ def bit_strings(name: str, result: Any, bits: int, lowest_first: bool) -> Counte
     """
     if (counts := _opened(result)) is None:
         return Counter()
-    if isinstance(counts, Mapping) and counts and all(re.fullmatch(r"c_\d+", str(key)) for key in counts):
+    if isinstance(counts, Mapping) and counts and all(map(_is_cirq_key, counts)):
         counts = _cirq_rows(name, counts)
     if not isinstance(counts, Mapping):
         counts = _counted_rows(name, counts)
@@ -105,7 +112,7 @@ def bit_strings(name: str, result: Any, bits: int, lowest_first: bool) -> Counte
 def _cirq_rows(name: str, columns: Mapping[str, Any]) -> Any:
     """Cirq has a column of shots for each bit. It lists them in any order."""
     try:
-        return np.column_stack([columns[f"c_{bit}"] for bit in range(len(columns))])
+        return np.column_stack([np.ravel(columns[f"c_{bit}"]) for bit in range(len(columns))])
     except (KeyError, ValueError):
         raise ValueError(
             f"the measurements of program {name} must be c_0, c_1 and so on, with as many shots each; got "

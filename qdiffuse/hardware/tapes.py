@@ -1,6 +1,7 @@
 """Whole runs as PennyLane tapes, for the user's own transforms and executors."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,8 +52,8 @@ def tapes(
     Args:
         model: A model whose sample is one circuit.
         n: The number of samples. A grid model gives one for each accepted shot, which may be more.
-        shots: The shots of each tape. With None they end in exact ``qp.probs``. A grid model's are accepted
-            shots, shared out in proportion to the labels, and always enough for n samples.
+        shots: The shots of each tape. With None they end in exact ``qp.probs``, except a grid model's. Its
+            shots are accepted ones, shared out in proportion to the labels, and always enough for n samples.
         form: ``"deferred"`` has only unitary gates, and runs on any device. ``"measure"`` postselects in
             mid-circuit, on fewer wires, and needs shots. None is deferred up to 20 wires.
 
@@ -127,6 +128,9 @@ class _Reader:
                     "qd.tapes the shots"
                 )
             return Tally(name, dict(enumerate(result[: 2**record.system_bits].tolist())), None)
+        if getattr(result, "ndim", None) == 2:
+            # The rows of qp.sample follow the wires as the keys of qp.counts do, with c[0] last.
+            result = Counter("".join(f"{bit:g}" for bit in row) for row in np.asarray(result, float))
         if isinstance(result, Mapping) and (hidden := record.bits - width):
             # The device has discarded the shots that failed in mid-circuit, and keeps no bits of those.
             discarded = max(int(record.shots or 0) - sum(result.values()), 0)

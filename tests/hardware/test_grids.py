@@ -60,6 +60,20 @@ def test_the_samples_are_the_counts_and_a_label_without_one_is_named():
     assert (found.cells.tolist(), found.label_names) == ([[1, 2]] * 2, ["b"] * 2)
 
 
+def test_the_same_shots_for_labels_of_unlike_frequency_are_announced():
+    job = qd.export(labelled_grid(walks=0), 4, labels=["a", "a", "a", "b"])
+    with pytest.warns(qd.QdiffuseWarning, match="from 2 to 6 times the shots"):
+        job.read([{"0110": 6}] * 2)
+
+
+def test_a_tape_may_return_each_shot_in_place_of_counts():
+    (tape,), read = qd.tapes(labelled_grid(walks=0), 10, labels="a")
+    wires = tape.measurements[0].wires
+    both = tape.copy(measurements=[qp.counts(wires=wires), qp.sample(wires=wires)])
+    ((counts, rows),) = qp.execute([both], qp.device("default.qubit", seed=0))
+    assert torch.equal(read([rows]).cells, read([counts]).cells)
+
+
 def test_the_commands_take_a_grid_and_the_counts_of_its_one_program(cli):
     MODEL.save("model")
     status, out, err = cli("export", "model", "-n", 50, "--label", "b", "--out", "job")

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pennylane as qp
 import pytest
 import torch
@@ -74,6 +75,7 @@ def test_counts_of_several_jobs_are_added_up_but_not_twice(job, counts):
         for odd in (0, 1)
     ]
     assert torch.equal(job.read(halves).samples, job.read(counts).samples)
+    assert torch.equal(job.read([None] * 4 + halves).samples, job.read(counts).samples)  # Four jobs failed.
     with pytest.raises(ValueError, match="given twice"):
         job.read([counts, counts], partial=True)
 
@@ -83,6 +85,7 @@ def test_rows_tuples_and_columns_begin_with_the_lowest_bit(job, counts):
     for shape in (
         rows,
         lambda one: rows(one).tolist(),
+        lambda one: pd.DataFrame(rows(one)).add_prefix("c_").iloc[:, ::-1],
         lambda one: {tuple(np.uint8(bit) for bit in key[::-1]): number for key, number in one.items()},
         lambda one: {str(tuple(map(int, key[::-1]))): number for key, number in one.items()},
         lambda one: {f"c_{k}": column[:, None] for k, column in reversed(list(enumerate(rows(one).T)))},

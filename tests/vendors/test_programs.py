@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from operator import attrgetter
 
 import cirq
 import pennylane as qp
@@ -55,7 +56,7 @@ VENDORS = {
     "braket": (on_braket, "braket", [lambda one: one.measurement_counts, lambda one: one.measurements]),
     "aer": (on_aer, "qasm3", [lambda one: one.get_counts()]),
     "aer-2": (on_aer, "qasm2", []),
-    "cirq": (on_cirq, "qasm2", [lambda one: one.measurements]),
+    "cirq": (on_cirq, "qasm2", [attrgetter(part) for part in ("measurements", "records", "data")]),
     "pytket": (through_pytket, "qasm2", [lambda one: one.get_counts(), lambda one: one.get_shots()]),
     "pennylane": (on_pennylane, "pennylane", []),
 }
