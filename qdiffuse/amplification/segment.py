@@ -14,6 +14,7 @@ from pennylane.ops import MidMeasure
 from pennylane.wires import Wires
 
 from qdiffuse.base.checks import finite_array
+from qdiffuse.base.pennylane_private import Uncaptured
 from qdiffuse.circuits.multiplexer import MultiplexedRotation
 from qdiffuse.circuits.operation import BlockGate, StartOperation, StepOperation
 from qdiffuse.circuits.start import PrepareState
@@ -44,7 +45,7 @@ class GateList:
         return [BlockGate(gate.blocks.mH, gate.wires) for gate in reversed(self.fused)]
 
 
-class Query(Operation):
+class Query(Uncaptured, Operation):
     """Apply a list of gates, or its adjoint."""
 
     num_params = 0

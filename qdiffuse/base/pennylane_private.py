@@ -13,6 +13,17 @@ from pennylane.operation import Operator
 LAST_RUN = {"_statevector", "_current_job"}  # What Lightning and Qiskit keep of it, and cannot pickle.
 
 
+class Uncaptured:
+    """A first base for operations that hold more than arrays, which is all that program capture takes."""
+
+    @classmethod
+    def _primitive_bind_call(cls, *args: Any, **kwargs: Any) -> Any:
+        raise ValueError(
+            f"{cls.__name__} does not support PennyLane's program capture: call Catalyst's qjit without "
+            "capture=True, and leave qp.capture disabled"
+        )
+
+
 def shot_generator(device: qp.devices.Device) -> Any:
     """What a simulator draws its shots from, or None. PennyLane takes a seed only when a device is made."""
     return getattr(device, "_rng", None)

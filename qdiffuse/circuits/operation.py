@@ -11,6 +11,7 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.base.checks import as_double
+from qdiffuse.base.pennylane_private import Uncaptured
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class BlockGate:
         return spread.reshape(batch, count * size, count * size).squeeze(0)
 
 
-class StartOperation(qp.operation.Operation):
+class StartOperation(Uncaptured, qp.operation.Operation):
     """An operation that takes its wires from |0⟩ to a state. A simulator is given that state whole."""
 
     num_params = 1
@@ -52,7 +53,7 @@ class StartOperation(qp.operation.Operation):
         return base_label or self.name
 
 
-class StepOperation(qp.operation.Operation):
+class StepOperation(Uncaptured, qp.operation.Operation):
     """An operation with two forms: it decomposes into gates and measurements, and it has projector gates.
 
     Attributes:

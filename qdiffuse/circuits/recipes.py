@@ -215,6 +215,8 @@ def _for_compiler(op: qp.operation.Operator) -> list[qp.operation.Operator]:
 
 
 def _is_elementary(op: qp.operation.Operator) -> bool:
+    if op.name == "MultiControlledX" and qp.compiler.active():
+        return True  # Catalyst takes it whole. Split here, it can leave loops that Catalyst fails on.
     core = op
     while isinstance(core, qp.ops.SymbolicOp):
         core = core.base

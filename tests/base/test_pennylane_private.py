@@ -77,6 +77,10 @@ def test_every_wrapper_can_be_refused_and_still_takes_other_operations(wrap, mon
     assert recorded.queue[-1] is wrapped
 
 
+def test_program_capture_makes_operations_through_the_method_that_we_replace():
+    assert "_primitive_bind_call" in vars(private.Uncaptured).keys() & vars(qp.operation.Operator)
+
+
 def private_names(file):
     """The private attributes, methods and imports that a file names, and ``data =`` if it sets an op's."""
     for node in ast.walk(ast.parse(file.read_text("utf-8"))):

@@ -88,6 +88,20 @@ def test_a_unitary_operation_is_right_as_it_stands(circuit):
     np.testing.assert_allclose(qp.qjit(qnode(circuit))(), qnode(circuit)(), atol=1e-9)
 
 
+def test_a_walk_without_spare_wires_is_right_in_gate_form():
+    def circuit():
+        qd.GridState(random_model([3, 2], walks=1), range(5), range(5, 9))
+        return qp.state()
+
+    np.testing.assert_allclose(qp.qjit(qd.gate_form(qnode(circuit)))(), qnode(circuit)(), atol=1e-9)
+
+
+@pytest.mark.parametrize("circuit", [hop, weak_step, xy_hop, lambda: field(2), grid])
+def test_program_capture_is_refused_by_name(circuit):
+    with pytest.raises(ValueError, match=r"Catalyst.*capture=True"):
+        qp.qjit(qnode(circuit), capture=True)()
+
+
 def test_the_xy_form():
     moved = qd.xy_form(qnode(lambda: step(chain=SHORT), mcm_method="tree-traversal"), site_wires=range(3, 7))
     np.testing.assert_allclose(qp.qjit(qd.gate_form(moved))(), qd.gate_form(moved)(), atol=1e-9)

@@ -13,7 +13,7 @@ from pennylane.wires import Wires
 
 from qdiffuse.base.checks import whole_number
 from qdiffuse.base.draws import Draws
-from qdiffuse.base.pennylane_private import refuse_wrappers
+from qdiffuse.base.pennylane_private import Uncaptured, refuse_wrappers
 from qdiffuse.circuits.recipes import Array
 from qdiffuse.dilations.compact.gates import CompactRefresh
 from qdiffuse.execution.devices import open_device
@@ -27,7 +27,7 @@ from qdiffuse.samplers.field.score import FieldScore
 from qdiffuse.samplers.options import SampleOptions
 
 
-class FieldState(qp.operation.StatePrepBase):
+class FieldState(Uncaptured, qp.operation.StatePrepBase):
     """Leave a sample of a field on wires that are in |0⟩, with one amplitude for each pixel.
 
     The amplitudes are in proportion to a complex field. Its real part is sample ``index`` of
