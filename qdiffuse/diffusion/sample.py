@@ -125,7 +125,7 @@ def sample(
     wanted = inputs.need_gradients if differentiable is None else bool(differentiable)
     gradients = wanted and torch.is_grad_enabled()
     batching = Batching("sample", workers, executor, stream, progress, gradients, batch_size)
-    # A mixture that is asked to inpaint approximately does so as it always has, with labels drawn blind.
+    # A mixture that is asked by name to inpaint approximately draws its labels without regard to the image.
     blind = options.masked and linearisation is not None and model.score.inpaints_exactly
     if options.exact_mask and "components" not in (batching.columns_begun() or ["components"]):
         warn(f"{stream} was begun with approximate inpainting, and is finished so: a new one would be exact")

@@ -24,17 +24,16 @@ from qdiffuse.circuits.operation import BlockGate
 from qdiffuse.execution.backend import Backend
 from qdiffuse.execution.devices import execute, is_plain, untransformed
 from qdiffuse.execution.gate_by_gate import real_gates
-from qdiffuse.execution.run import Needs, wires_on
+from qdiffuse.execution.run import wires_on
 from qdiffuse.execution.torch_device import TorchDevice
 from qdiffuse.models.model import DiffusionModel, check_model
 from qdiffuse.models.space import label_indices
 from qdiffuse.readout.reading import Counts, Reading
-from qdiffuse.samplers.grid.run import GridRun, grid_operations
+from qdiffuse.samplers.grid.run import FEWER_QUBITS, GridRun, grid_operations
 from qdiffuse.samplers.grid.score import GridScore
 
 _BACKPROPAGATE = (TorchDevice, qp.devices.DefaultQubit, qp.devices.DefaultMixed)  # A subclass may not.
 _BATCH_CELLS = 2**22
-_FEWER_QUBITS = "fit a model with fewer bits, or with walks=0"
 
 
 @qp.QueuingManager.stop_recording()
@@ -71,19 +70,16 @@ def probabilities(
             f"model must be a grid model, from fit(score='grid'); got one with a {score.kind!r} score. To "
             "train that through a device, use SamplerLayer"
         )
-    if not score.angles.isfinite().all():
-        raise ValueError("the angles of this grid model must be finite")
+    score.check_angles()
     if label is None and len(score.cells.values) > 1:
         raise ValueError("label must be given, since each label of this model has cells of its own")
     weights = {k: weight for k, weight in enumerate(score.class_weights.tolist()) if weight}
     if label is not None:
         weights = {int(label_indices(label, model.classes, 1)): 1.0}
-    typical, grid = GridRun(score, (next(iter(weights)),)), score.grid
-    needs = Needs(grid.qubits, 0, lambda: [typical], held=grid.held, advice=_FEWER_QUBITS)
-    backend = Backend(device, None, shots).fitted(needs)
+    backend = Backend(device, None, shots).fitted(GridRun(score, (next(iter(weights)),)).needs())
     seed = (fresh_seed() if backend.shots else 0) if seed is None else seed
     parts = (weight * _law(score, k, backend, Draws(seed, 0, 1)) for k, weight in weights.items())
-    return sum(parts, torch.zeros(grid.shape)).to(score.angles)
+    return sum(parts, torch.zeros(score.grid.shape)).to(score.angles)
 
 
 def _law(score: GridScore, label: int, backend: Backend, draws: Draws) -> Tensor:
@@ -177,7 +173,7 @@ def _backpropagated(device: qp.devices.Device, gates: list[Operator], zeros: Any
     require_memory(
         f"backpropagation through {len(gates):,} gates on {qubits} qubits",
         len(gates) * 32 * (4.0 if mixed else 2.0) ** qubits,
-        f"set shots for the shift rule, use torch.no_grad(), or {_FEWER_QUBITS}",
+        f"set shots for the shift rule, use torch.no_grad(), or {FEWER_QUBITS}",
     )
     return execute(device, tape, diff_method="backprop", interface="torch")[: 2 ** len(system)].double()
 

@@ -14,7 +14,7 @@ from pennylane.wires import Wires
 from torch import Tensor
 
 from qdiffuse.execution.gate_by_gate import multiplied_gates, projected_amplitudes, takes_products
-from qdiffuse.execution.run import Run, wires_on
+from qdiffuse.execution.run import Needs, Run, wires_on
 from qdiffuse.readout.budget import ShotBudget
 from qdiffuse.readout.reading import Counts, Reading
 from qdiffuse.samplers.grid.law import Series, amplitudes, states
@@ -22,6 +22,7 @@ from qdiffuse.samplers.grid.layout import Grid, renumbered
 from qdiffuse.samplers.grid.operations import Split, WalkHop, WalkRefresh, WalkWeakStep
 from qdiffuse.samplers.grid.score import GridScore
 
+FEWER_QUBITS = "fit a model with fewer bits, or with walks=0"
 _LEAST_TELLING_SHOTS, _MOST_COMPARED_CELLS = 20, 2**27
 _SPLIT_LEGEND = (
     "Split         halve a value's cells: turn a new wire by an angle that depends on the cell so far"
@@ -87,6 +88,9 @@ class GridRun(Run):
     def qubits(self) -> int:
         return self.score.grid.qubits
 
+    def needs(self) -> Needs:
+        return Needs(self.qubits, 0, lambda: [self], held=self.score.grid.held, advice=FEWER_QUBITS)
+
     def shots(self, usual: int) -> int:
         return self.tries[0] if self.tries else usual
 
@@ -120,16 +124,17 @@ class GridRun(Run):
             reading = self._law(counts.shares)
             hidden = self._log_successes(fixed=False).sum() if counts.renormalised else 0
             return replace(reading, log_success=reading.log_success + hidden)
-        spent = int(np.sum(counts.shots))
-        if counts.outcomes is None:
-            cells = _interleaved(torch.repeat_interleave((counts.shares[0] * spent).round().long()))
-        else:
-            cells = torch.from_numpy(counts.outcomes @ 2 ** np.arange(self.score.grid.size)[::-1])
+        cells, spent = self._cells(counts), int(np.sum(counts.shots))
         if self.score.allowed is not None:
             cells = cells[self.score.kept(self.classes[0]).flatten().cpu()[cells]]
         return shot_reading(
             torch.stack([torch.full_like(cells, self.classes[0]), cells], 1), len(cells), spent
         )
+
+    def _cells(self, counts: Counts) -> Tensor:
+        """The flat index of each shot's cell."""
+        assert counts.outcomes is not None
+        return torch.from_numpy(counts.outcomes @ 2 ** np.arange(self.score.grid.size)[::-1])
 
     def _law(self, shares: Tensor) -> Reading:
         if self.score.allowed is not None:
@@ -147,7 +152,7 @@ class GridRun(Run):
         grid, labels = self.score.grid, len(self.score.class_weights)
         if counts.outcomes is None or len(counts.outcomes) < _LEAST_TELLING_SHOTS:
             return False
-        cells = torch.from_numpy(counts.outcomes @ 2 ** np.arange(grid.size)[::-1])
+        cells = self._cells(counts)
         own = amplitudes(grid, self.score.terms(self.classes[0])).square().flatten()
         others = range(labels) if labels**2 * len(own) <= _MOST_COMPARED_CELLS else ()
         rivals = (amplitudes(grid, self.score.terms(label)).square().flatten() for label in others)
@@ -202,8 +207,3 @@ def shot_reading(values: Tensor, passed: int, spent: int) -> Reading:
     shares = (torch.arange(len(values) + 1) * spent // n).diff()
     log_success = torch.full((len(values),), math.log(max(passed, 1) / spent), dtype=torch.float64)
     return Reading(values, log_success, accepted=torch.ones_like(shares), spent=shares)
-
-
-def _interleaved(cells: Tensor) -> Tensor:
-    """Counts have no order. A fixed shuffle keeps like samples apart, so that any part is like the whole."""
-    return cells[torch.randperm(len(cells), generator=torch.Generator().manual_seed(0))]

@@ -11,7 +11,6 @@ from qdiffuse.base.draws import Draws
 from qdiffuse.base.warnings import warn
 from qdiffuse.circuits.circuit import Registers
 from qdiffuse.execution.backend import Backend
-from qdiffuse.execution.run import Needs
 from qdiffuse.models.model import DiffusionModel
 from qdiffuse.readout.reading import Reading, joined
 from qdiffuse.samplers.grid.run import GridRun, shot_reading
@@ -23,7 +22,6 @@ from qdiffuse.samplers.sampler import Sampler
 _EXACT_ROWS, _SHOT_VALUES = 2**16, 2**21  # A batch with shots is larger, since it runs its circuits anew.
 _MOST_TRIES = 10**5  # For one sample. A device that passes none of so many shots will not be waited for.
 _MOST_AT_ONCE = 2**21  # The shots of one circuit in one round, which are all held in memory.
-_FEWER_QUBITS = "fit a model with fewer bits, or with walks=0"
 
 
 class _GridRegisters(Registers):
@@ -52,8 +50,7 @@ class GridSampler(Sampler):
         )
         if torch.is_grad_enabled() and model.score.angles.requires_grad:
             raise ValueError("a grid model's samples are cells, and carry no gradient: use qd.probabilities")
-        if not model.score.angles.isfinite().all():
-            raise ValueError("the angles of this grid model must be finite")
+        model.score.check_angles()
         return cls(model.score)
 
     def settings(self) -> dict[str, Any]:
@@ -77,10 +74,7 @@ class GridSampler(Sampler):
             raise ValueError("labels holds one for which the fixed values are impossible: leave it out")
 
     def fitted(self, backend: Backend, typical: Callable[[], SampleBatch]) -> Backend:
-        runs = self.trace(typical())
-        backend = backend.fitted(
-            Needs(self.qubits, 0, lambda: runs, held=self.score.grid.held, advice=_FEWER_QUBITS)
-        )
+        backend = backend.fitted(self.trace(typical())[0].needs())
         if (backend.shots or 1) > 1:
             warn(
                 f"a grid model's sample is one accepted shot, so shots={backend.shots:,} acts as shots=1: "

@@ -78,6 +78,10 @@ class GridScore(Score):
                 f"{name} does not apply to a grid model, {reasons.get(name, fixed)}: leave it out"
             )
 
+    def check_angles(self) -> None:
+        if not self.angles.isfinite().all():
+            raise ValueError("the angles of this grid model must be finite")
+
     def terms(self, label: int = 0) -> list[Series]:
         """The terms of each turn of the class with this index. Gradients reach :attr:`angles`."""
         turns, starts = self.grid.turns, [*(self.sets == 0).nonzero().flatten().tolist(), len(self.sets)]
